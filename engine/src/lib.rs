@@ -1,0 +1,1 @@
+//! A command monitor on crossmem: log records, nucleus, hub and reports.

@@ -1,0 +1,1 @@
+//! Zero-copy calls and posts between Linux processes, through shared memory.

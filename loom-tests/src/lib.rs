@@ -1,0 +1,1 @@
+//! Loom models of crossmem's shared-memory protocols.

@@ -1,0 +1,1 @@
+//! The crossmem daemon: ID table, lane set-up, timeouts and clean-up.
