@@ -45,16 +45,9 @@ fn the_layout_changes_only_with_the_version() {
             (words[1].parse().unwrap(), words[2].parse().unwrap());
         let stored = &mut expected[offset..offset + width];
         for (byte, pattern) in stored.iter_mut().zip(b'0' + index as u8..) {
-            *byte = if field == Field::TransactionCount {
-                1
-            } else {
-                pattern
-            };
+            *byte = if field == Field::TransactionCount { 1 } else { pattern };
         }
-        let integer = stored
-            .iter()
-            .rev()
-            .fold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        let integer = stored.iter().rev().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
         let value = match command.as_record().get(field) {
             Value::Text(_) => Value::Text(stored),
             Value::Number(_) => Value::Number(integer),
@@ -65,51 +58,29 @@ fn the_layout_changes_only_with_the_version() {
         assert_eq!(command.as_record().get(field), value, "{field}");
         checked.push(field.name());
     }
-    command
-        .set(Field::CommandType, Value::Text(b"update"))
-        .unwrap();
+    command.set(Field::CommandType, Value::Text(b"update")).unwrap();
     expected[..8].copy_from_slice(b"XMLR\x01\x00\x0f\x03");
-    for (index, name) in ["FB", "RB", "SB", "VB", "IB", "MB", "USERAREA"]
-        .into_iter()
-        .enumerate()
-    {
+    for (index, name) in ["FB", "RB", "SB", "VB", "IB", "MB", "USERAREA"].into_iter().enumerate() {
         let bytes = vec![index as u8; index + 1];
-        command
-            .set(Field::from_name(name).unwrap(), Value::Text(&bytes))
-            .unwrap();
+        command.set(Field::from_name(name).unwrap(), Value::Text(&bytes)).unwrap();
         expected[8 + 2 * index] = bytes.len() as u8;
         expected.extend(bytes);
         checked.push(name);
     }
     assert_eq!(encode(&command), expected);
 
-    let others = Field::ALL
-        .iter()
-        .map(|field| field.name())
-        .filter(|name| !checked.contains(name));
+    let others = Field::ALL.iter().map(|field| field.name()).filter(|name| !checked.contains(name));
     let others: Vec<_> = others.collect();
-    assert_eq!(
-        others,
-        [
-            "CMDTYPE", "COMMANDS", "ENDTIME", "DATE", "HOUR", "TOTDURA", "IOS"
-        ]
-    );
+    assert_eq!(others, ["CMDTYPE", "COMMANDS", "ENDTIME", "DATE", "HOUR", "TOTDURA", "IOS"]);
 }
 
 #[test]
 fn a_new_or_cleared_command_is_blank() {
     let mut command = Command::new();
-    command
-        .set_file(7)
-        .set_response_time(Duration::ZERO)
-        .set_buffer(Buffer::User, b"x")
-        .unwrap();
+    command.set_file(7).set_response_time(Duration::ZERO).set_buffer(Buffer::User, b"x").unwrap();
     command.clear();
     assert_eq!(command, Command::new());
-    assert_eq!(
-        format!("{:?}", command.as_record()),
-        "Record { COMMANDS: Number(1) }"
-    );
+    assert_eq!(format!("{:?}", command.as_record()), "Record { COMMANDS: Number(1) }");
 }
 
 #[test]
@@ -117,27 +88,11 @@ fn typed_setters_and_computed_fields() {
     let day = UNIX_EPOCH + Duration::from_secs(20_000 * 86_400);
     let start = day + Duration::from_secs(13 * 3_600 + 5);
     let mut command = Command::new();
-    command
-        .set_code(*b"L3")
-        .set_file(1)
-        .set_isn(2)
-        .set_response(3, 4)
-        .set_thread(5);
-    command
-        .set_ios(u32::MAX, u32::MAX, 2)
-        .set_start_time(start)
-        .unwrap();
-    command
-        .set_processing_time(Duration::from_nanos(30))
-        .set_queue_time(Duration::from_nanos(12));
-    command
-        .set_job_name("PAYROLL")
-        .unwrap()
-        .set_user_id("ann")
-        .unwrap();
-    command
-        .set(Field::JobNumber, Value::Text(b"00123"))
-        .unwrap();
+    command.set_code(*b"L3").set_file(1).set_isn(2).set_response(3, 4).set_thread(5);
+    command.set_ios(u32::MAX, u32::MAX, 2).set_start_time(start).unwrap();
+    command.set_processing_time(Duration::from_nanos(30)).set_queue_time(Duration::from_nanos(12));
+    command.set_job_name("PAYROLL").unwrap().set_user_id("ann").unwrap();
+    command.set(Field::JobNumber, Value::Text(b"00123")).unwrap();
     for (field, value) in [
         (Field::Code, Value::Text(b"L3")),
         (Field::File, Value::Number(1)),
@@ -150,10 +105,7 @@ fn typed_setters_and_computed_fields() {
         (Field::Ios, Value::Number(1 << 33)),
         (Field::TotalTime, nanos(42)),
         (Field::ResponseTime, nanos(42)),
-        (
-            Field::EndTime,
-            Value::Time(start + Duration::from_nanos(42)),
-        ),
+        (Field::EndTime, Value::Time(start + Duration::from_nanos(42))),
         (Field::Date, Value::Date(day)),
         (Field::Hour, Value::Number(13)),
         (Field::JobId, Value::Text(b"JOB00123")),
@@ -174,18 +126,9 @@ fn a_stamp_fills_in_only_what_the_command_left_out() {
     };
     let mut command = Command::new();
     assert_eq!(stamped(&command), (7, 8, 9));
-    assert_eq!(
-        stamped(command.set(Field::Nucid, Value::Number(0)).unwrap()),
-        (7, 8, 0)
-    );
-    assert_eq!(
-        stamped(command.set(Field::Dbid, Value::Number(1)).unwrap()),
-        (7, 1, 0)
-    );
-    assert_eq!(
-        stamped(command.set(Field::Sequence, Value::Number(0)).unwrap()),
-        (0, 1, 0)
-    );
+    assert_eq!(stamped(command.set(Field::Nucid, Value::Number(0)).unwrap()), (7, 8, 0));
+    assert_eq!(stamped(command.set(Field::Dbid, Value::Number(1)).unwrap()), (7, 1, 0));
+    assert_eq!(stamped(command.set(Field::Sequence, Value::Number(0)).unwrap()), (0, 1, 0));
 }
 
 #[test]
@@ -197,26 +140,10 @@ fn a_refused_value_names_the_limit_and_changes_nothing() {
             Value::Text(&long[..33]),
             "FILENAME: is 33 bytes long, but the limit is 32",
         ),
-        (
-            Field::Code,
-            Value::Text(b"L"),
-            "CMD: a command code has two characters",
-        ),
-        (
-            Field::Dbid,
-            Value::Number(65_536),
-            "DBID: is more than the limit of 65535",
-        ),
-        (
-            Field::Hour,
-            Value::Number(24),
-            "HOUR: is more than the limit of 23",
-        ),
-        (
-            Field::File,
-            Value::Text(b"1"),
-            "FILE: takes a Value::Number, not a Value::Text",
-        ),
+        (Field::Code, Value::Text(b"L"), "CMD: a command code has two characters"),
+        (Field::Dbid, Value::Number(65_536), "DBID: is more than the limit of 65535"),
+        (Field::Hour, Value::Number(24), "HOUR: is more than the limit of 23"),
+        (Field::File, Value::Text(b"1"), "FILE: takes a Value::Number, not a Value::Text"),
         (
             Field::QueueTime,
             Value::Duration(Duration::MAX),
@@ -233,13 +160,8 @@ fn a_refused_value_names_the_limit_and_changes_nothing() {
         assert_eq!(command, Command::new());
     }
     let mut longest = Command::new();
-    longest
-        .set_buffer(Buffer::Record, &long[FIXED_LEN..])
-        .unwrap();
-    assert_eq!(
-        Record::parse(&encode(&longest)).unwrap().encoded_len(),
-        MAX_LEN
-    );
+    longest.set_buffer(Buffer::Record, &long[FIXED_LEN..]).unwrap();
+    assert_eq!(Record::parse(&encode(&longest)).unwrap().encoded_len(), MAX_LEN);
 }
 
 #[test]
@@ -247,26 +169,17 @@ fn bytes_that_hold_no_record_are_refused() {
     let mut command = Command::new();
     let mut bytes = encode(command.set_buffer(Buffer::Value, b"abc").unwrap());
     for len in 0..bytes.len() {
-        assert!(matches!(
-            Record::parse(&bytes[..len]),
-            Err(RecordError::TooShort { .. })
-        ));
+        assert!(matches!(Record::parse(&bytes[..len]), Err(RecordError::TooShort { .. })));
         assert!(command.write_to(&mut bytes[..len]).is_err());
     }
     bytes[8..10].fill(0xFF);
-    assert_eq!(
-        Record::parse(&bytes).unwrap_err(),
-        RecordError::TooLong { claimed: 65_906 }
-    );
+    assert_eq!(Record::parse(&bytes).unwrap_err(), RecordError::TooLong { claimed: 65_906 });
     bytes[4] = 9;
     assert_eq!(
         Record::parse(&bytes[..6]).unwrap_err().to_string(),
         "the log record has layout version 9, but this program reads version 1"
     );
-    assert_eq!(
-        Record::parse(&[0; FIXED_LEN]).unwrap_err(),
-        RecordError::NotARecord
-    );
+    assert_eq!(Record::parse(&[0; FIXED_LEN]).unwrap_err(), RecordError::NotARecord);
 }
 
 #[test]
@@ -274,20 +187,13 @@ fn a_reused_command_logs_without_allocating() {
     let (mut command, mut bytes) = (Command::new(), [0; 512]);
     let mut log = |sequence| {
         command.clear();
-        command
-            .set_buffer(Buffer::Record, b"record")
-            .unwrap()
-            .set_file_name("CARS")
-            .unwrap();
+        command.set_buffer(Buffer::Record, b"record").unwrap().set_file_name("CARS").unwrap();
         command.set_buffer(Buffer::Format, b"AA.").unwrap();
         command.write_to(&mut bytes).unwrap().stamp(sequence, 1, 0);
         assert_eq!(Record::parse(&bytes).unwrap().sequence(), sequence);
     };
     log(0);
-    assert_eq!(
-        allocation_counter::measure(|| (1..100).for_each(&mut log)).count_total,
-        0
-    );
+    assert_eq!(allocation_counter::measure(|| (1..100).for_each(&mut log)).count_total, 0);
 }
 
 proptest! {

@@ -27,39 +27,20 @@ fn names_are_found_in_any_case_and_near_ones_are_suggested() {
     for &field in Field::ALL {
         assert_eq!(field.name().to_lowercase().parse(), Ok(field));
     }
-    for (typed, meant) in [
-        ("file_name", "FILENAME"),
-        ("ADADUR", "ADADURA"),
-        ("StartTime", "STRTTIME"),
-    ] {
+    for (typed, meant) in
+        [("file_name", "FILENAME"), ("ADADUR", "ADADURA"), ("StartTime", "STRTTIME")]
+    {
         let message = typed.parse::<Field>().unwrap_err().to_string();
-        assert_eq!(
-            message,
-            format!("\"{typed}\" is not a field name; did you mean {meant}?")
-        );
+        assert_eq!(message, format!("\"{typed}\" is not a field name; did you mean {meant}?"));
     }
-    assert!(
-        "xyzzy"
-            .parse::<Field>()
-            .unwrap_err()
-            .to_string()
-            .contains("the fields are SEQ, DBID")
-    );
+    assert!("xyzzy".parse::<Field>().unwrap_err().to_string().contains("the fields are SEQ, DBID"));
 }
 
 #[test]
 fn whole_numbers() {
-    assert_reads_as(
-        Field::Isn,
-        "1200",
-        &["1200", " +01200 ", "1200.0", "1200,00", "1.2E+03"],
-    );
+    assert_reads_as(Field::Isn, "1200", &["1200", " +01200 ", "1200.0", "1200,00", "1.2E+03"]);
     assert_refuses(Field::Isn, "ambiguous", &["1,200", "1.000"]);
-    assert_refuses(
-        Field::Isn,
-        "thousands separators",
-        &["1,200,000", "1 200", "1'200"],
-    );
+    assert_refuses(Field::Isn, "thousands separators", &["1,200,000", "1 200", "1'200"]);
     assert_refuses(Field::Isn, "not a whole number", &["1.5", "1e-9"]);
     assert_refuses(Field::Isn, "negative", &["-1"]);
     assert_refuses(Field::Isn, "too large", &["18446744073709551616"]);
@@ -70,11 +51,7 @@ fn whole_numbers() {
 #[test]
 fn durations() {
     let field = Field::ProcessingTime;
-    assert_reads_as(
-        field,
-        "0.000010",
-        &["0.00001", "1E-05", ".00001", "0,00001", "0.0000095"],
-    );
+    assert_reads_as(field, "0.000010", &["0.00001", "1E-05", ".00001", "0,00001", "0.0000095"]);
     assert_reads_as(field, "1.234000", &["1.234", "1,2340"]);
     assert_eq!(
         field.parse_value("0.29999999999999993"),
@@ -108,16 +85,8 @@ fn times_and_dates() {
             "1550754940000000000",
         ],
     );
-    assert_reads_as(
-        field,
-        "2019-02-01T00:05:00.25Z",
-        &["1.2.2019 12:05:00,25 am"],
-    );
-    assert_reads_as(
-        Field::Date,
-        "2019-02-02",
-        &["20190202", "02/02/2019", "2019-02-02 00:00"],
-    );
+    assert_reads_as(field, "2019-02-01T00:05:00.25Z", &["1.2.2019 12:05:00,25 am"]);
+    assert_reads_as(Field::Date, "2019-02-02", &["20190202", "02/02/2019", "2019-02-02 00:00"]);
     assert_refuses(field, "ambiguous", &["01/02/2019 13:15", "43507.55"]);
     assert_refuses(field, "four digits", &["21/02/19"]);
     assert_refuses(field, "calendar", &["2019-02-29"]);
@@ -132,16 +101,10 @@ fn text_is_trimmed_except_in_buffers_and_shown_safely() {
     command.set_from_text(Field::JobName, " a b ").unwrap();
     command.set_from_text(Field::RecordBuffer, " a b ").unwrap();
     assert_eq!(command.as_record().get(Field::JobName), Value::Text(b"a b"));
-    assert_eq!(
-        command.as_record().get(Field::RecordBuffer),
-        Value::Text(b" a b ")
-    );
+    assert_eq!(command.as_record().get(Field::RecordBuffer), Value::Text(b" a b "));
     assert_reads_as(Field::Code, "zz", &["zz"]);
     assert_reads_as(Field::CommandType, "UPDATE", &["Update"]);
-    assert_eq!(
-        Value::Text(b"\x1b[2J\xff\n").to_string(),
-        r"\u{1b}[2J\xff\n"
-    );
+    assert_eq!(Value::Text(b"\x1b[2J\xff\n").to_string(), r"\u{1b}[2J\xff\n");
 }
 
 proptest! {

@@ -49,19 +49,14 @@ fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 fn a_clean_file_gives_its_values() {
     let commands = read_all(CLEAN.as_bytes()).unwrap();
     let mut first = Command::new();
-    first
-        .set_code(*b"L3")
-        .set_file(11)
-        .set_processing_time(std::time::Duration::from_micros(10));
+    first.set_code(*b"L3").set_file(11).set_processing_time(std::time::Duration::from_micros(10));
     first
         .set_file_name("Büro")
         .unwrap()
         .set(Field::RecordBuffer, Value::Text(b"a,\"b\"\nc"))
         .unwrap();
     let mut second = Command::new();
-    second
-        .set_code(*b"ET")
-        .set_processing_time(std::time::Duration::from_millis(1234));
+    second.set_code(*b"ET").set_processing_time(std::time::Duration::from_millis(1234));
     assert_eq!(commands, [first, second]);
     for empty in ["", "\n\n", "CMD,FILE"] {
         assert_eq!(read_all(empty.as_bytes()).unwrap(), []);
@@ -99,31 +94,15 @@ fn files_as_people_save_them_read_the_same() {
     }
     let expected = read_all(CLEAN.as_bytes()).unwrap();
     for file in &files {
-        assert_eq!(
-            read_all(&file[..]).unwrap(),
-            expected,
-            "{}",
-            file.escape_ascii()
-        );
-        assert_eq!(
-            read_all(Trickle(file)).unwrap(),
-            expected,
-            "{}",
-            file.escape_ascii()
-        );
+        assert_eq!(read_all(&file[..]).unwrap(), expected, "{}", file.escape_ascii());
+        assert_eq!(read_all(Trickle(file)).unwrap(), expected, "{}", file.escape_ascii());
     }
 }
 
 #[test]
 fn a_row_is_delivered_without_waiting_for_more() {
     let utf16 = utf16("\u{feff}CMD\nL3\n", u16::to_le_bytes);
-    for input in [
-        &b"CMD\nL3\n"[..],
-        b"CMD\rL3\r",
-        b"RB\r\n\"a\r\nb\"\r\n",
-        b"{}\n",
-        &utf16,
-    ] {
+    for input in [&b"CMD\nL3\n"[..], b"CMD\rL3\r", b"RB\r\n\"a\r\nb\"\r\n", b"{}\n", &utf16] {
         let mut trace = TraceReader::new(Trickle(input).chain(Stalled));
         assert!(trace.next_command().unwrap().is_some());
         let error = trace.next_command().unwrap_err();
@@ -138,30 +117,15 @@ fn errors_name_the_line_column_value_and_cause() {
             "RB,FILE\r\n\r\n\"a\r\n\r\nb\",x\r\n",
             r#"line 5, column FILE, value "x": is not a number"#,
         ),
-        (
-            "CMD\nL33\n",
-            r#"line 2, column CMD, value "L33": is 3 bytes long, but the limit is 2"#,
-        ),
-        (
-            "RSP\n\x1b[2J\n",
-            r#"line 2, column RSP, value "\u{1b}[2J": is not a number"#,
-        ),
+        ("CMD\nL33\n", r#"line 2, column CMD, value "L33": is 3 bytes long, but the limit is 2"#),
+        ("RSP\n\x1b[2J\n", r#"line 2, column RSP, value "\u{1b}[2J": is not a number"#),
         (
             "\nCMD,FILENAM\n",
             r#"line 2, column 2: "FILENAM" is not a field name; did you mean FILENAME?"#,
         ),
-        (
-            "Title\nfoo,bar\n1,2\n",
-            r#"line 2, column 1: "foo" is not a field name"#,
-        ),
-        (
-            "CMD,FILE,cmd\n",
-            "line 1, column 3: CMD is repeated; it is also column 1",
-        ),
-        (
-            "CMD,FILE\nL3\n",
-            "line 2, column FILE: the row ends after 1 of the header's 2 columns",
-        ),
+        ("Title\nfoo,bar\n1,2\n", r#"line 2, column 1: "foo" is not a field name"#),
+        ("CMD,FILE,cmd\n", "line 1, column 3: CMD is repeated; it is also column 1"),
+        ("CMD,FILE\nL3\n", "line 2, column FILE: the row ends after 1 of the header's 2 columns"),
         (
             "ADADURA\n0,5\n",
             r#"line 2, column 2, value "5": the header has no name for this column"#,
@@ -170,33 +134,15 @@ fn errors_name_the_line_column_value_and_cause() {
             "ADADURA;FILE\n0,5;1\n1.234;1\n",
             r#"line 3, column ADADURA, value "1.234": is ambiguous"#,
         ),
-        (
-            "CMD,RB\nL3,\"a\nL3,b\n",
-            "line 2, column RB: the quote is never closed",
-        ),
-        (
-            "CMD,RB\nL3,\"a\nL3,\"b\"\n",
-            "line 2, column RB: text follows the closing quote",
-        ),
-        (
-            "PK\x03\x04\x14\0",
-            "line 1: this is not UTF-8 or UTF-16 text",
-        ),
+        ("CMD,RB\nL3,\"a\nL3,b\n", "line 2, column RB: the quote is never closed"),
+        ("CMD,RB\nL3,\"a\nL3,\"b\"\n", "line 2, column RB: text follows the closing quote"),
+        ("PK\x03\x04\x14\0", "line 1: this is not UTF-8 or UTF-16 text"),
         ("[{\"CMD\":\"L3\"}]", "line 1: this is a JSON array"),
         ("\"CMD\":\"L3\"}\n{}\n", "line 1: this is not a JSON object"),
-        (
-            "{}\n\n{\"CMD\":\n",
-            "line 3: EOF while parsing a value at byte 7;",
-        ),
+        ("{}\n\n{\"CMD\":\n", "line 3: EOF while parsing a value at byte 7;"),
         ("{\"CMD\":\"L3\",\"cmd\":null}", "line 1: CMD is repeated"),
-        (
-            "{\"FILES\":1}",
-            r#"line 1: "FILES" is not a field name; did you mean FILE?"#,
-        ),
-        (
-            "{\"RB\":[1]}",
-            r#"line 1, column RB, value "[1]": must be a string"#,
-        ),
+        ("{\"FILES\":1}", r#"line 1: "FILES" is not a field name; did you mean FILE?"#),
+        ("{\"RB\":[1]}", r#"line 1, column RB, value "[1]": must be a string"#),
     ] {
         let message = error_of(input.as_bytes());
         assert!(message.starts_with(start), "{input:?}: {message}");
@@ -209,10 +155,7 @@ fn an_endless_row_is_refused_at_the_limit() {
     for (start, filler) in [("CMD\n", b'x'), ("RB\n\"", b'\n'), ("\n{", b' ')] {
         let message = error_of(start.as_bytes().chain(io::repeat(filler)));
         assert!(message.starts_with("line 2"), "{message}");
-        assert!(
-            message.ends_with(&format!("limit of {MAX_ROW_LEN} bytes")),
-            "{message}"
-        );
+        assert!(message.ends_with(&format!("limit of {MAX_ROW_LEN} bytes")), "{message}");
     }
 }
 
@@ -222,51 +165,23 @@ fn derived_fields_fill_in_absent_parts() {
         ("TOTDURA\n0.5", Field::ProcessingTime, "0.500000"),
         ("TOTDURA,CQDURA\n0.5,0.1", Field::ProcessingTime, "0.400000"),
         ("TOTDURA,ADADURA\n0.5,0.1", Field::QueueTime, "0.400000"),
-        (
-            "TOTDURA,ADADURA,CQDURA\n0.500001,0.4,0.1",
-            Field::TotalTime,
-            "0.500000",
-        ),
+        ("TOTDURA,ADADURA,CQDURA\n0.500001,0.4,0.1", Field::TotalTime, "0.500000"),
         ("IOS,COMMANDS\n9,1", Field::Ios, "9"),
         ("IOS,DATAIO,ASSOIO\n9,2,3", Field::WorkIos, "4"),
-        (
-            "HOUR,DATE\n13,2019-02-11",
-            Field::StartTime,
-            "2019-02-11T13:00:00Z",
-        ),
-        (
-            "STRTTIME,DATE,HOUR\n13:15:40,11.02.2019,13",
-            Field::StartTime,
-            "2019-02-11T13:15:40Z",
-        ),
-        (
-            "ENDTIME,ADADURA\n2019-02-11 13:15:40,1",
-            Field::StartTime,
-            "2019-02-11T13:15:39Z",
-        ),
-        (
-            "DATE,STRTTIME,ENDTIME\n2019-02-11,23:59:59,00:00:01",
-            Field::ProcessingTime,
-            "2.000000",
-        ),
+        ("HOUR,DATE\n13,2019-02-11", Field::StartTime, "2019-02-11T13:00:00Z"),
+        ("STRTTIME,DATE,HOUR\n13:15:40,11.02.2019,13", Field::StartTime, "2019-02-11T13:15:40Z"),
+        ("ENDTIME,ADADURA\n2019-02-11 13:15:40,1", Field::StartTime, "2019-02-11T13:15:39Z"),
+        ("DATE,STRTTIME,ENDTIME\n2019-02-11,23:59:59,00:00:01", Field::ProcessingTime, "2.000000"),
         (
             "DATE,STRTTIME,ENDTIME,ADADURA\n2019-02-11,1:00:00,1:00:01,0.2",
             Field::TotalTime,
             "0.200000",
         ),
         ("JOBID,JOBNUM\nSTC00123,123", Field::JobNumber, "00123"),
-        (
-            "CQEUID,VMID\nCPU1    VM1     0001USER0001,VM1",
-            Field::UserBlockId,
-            "USER0001",
-        ),
+        ("CQEUID,VMID\nCPU1    VM1     0001USER0001,VM1", Field::UserBlockId, "USER0001"),
     ] {
         let commands = read_all(input.as_bytes()).unwrap();
-        assert_eq!(
-            commands[0].as_record().get(field).to_string(),
-            expected,
-            "{input}"
-        );
+        assert_eq!(commands[0].as_record().get(field).to_string(), expected, "{input}");
     }
 }
 
@@ -278,40 +193,22 @@ fn derived_fields_must_agree_with_their_parts() {
             "contradicts ADADURA + CQDURA, which makes it 0.500000",
         ),
         ("IOS,WORKIO\n1,2", "contradicts WORKIO, which makes it 2"),
-        (
-            "COMMANDS\n2",
-            "is always 1, because a record describes one command",
-        ),
+        ("COMMANDS\n2", "is always 1, because a record describes one command"),
         (
             "HOUR,STRTTIME\n14,2019-02-11T14:00+01:00",
             "contradicts STRTTIME in UTC, which makes it 13",
         ),
-        (
-            "DATE,STRTTIME\n2019-02-12,2019-02-11",
-            "which makes it 2019-02-11",
-        ),
-        (
-            "STRTTIME,ENDTIME\n2019-02-12,2019-02-11",
-            "is before STRTTIME",
-        ),
+        ("DATE,STRTTIME\n2019-02-12,2019-02-11", "which makes it 2019-02-11"),
+        ("STRTTIME,ENDTIME\n2019-02-12,2019-02-11", "is before STRTTIME"),
         (
             "STRTTIME,ENDTIME,TOTDURA\n2019-02-11,2019-02-12,1",
             "which makes it 2019-02-11T00:00:01Z",
         ),
-        (
-            "JOBID,JOBNUM\nJOB00123,23",
-            "contradicts JOBID, which makes it \"00123\"",
-        ),
-        (
-            "UBUID,CQEUID\nME,CPU1",
-            "contradicts CQEUID, which makes it \"\"",
-        ),
+        ("JOBID,JOBNUM\nJOB00123,23", "contradicts JOBID, which makes it \"00123\""),
+        ("UBUID,CQEUID\nME,CPU1", "contradicts CQEUID, which makes it \"\""),
     ] {
         let message = error_of(input.as_bytes());
-        assert!(
-            message.starts_with("line 2, column") && message.ends_with(end),
-            "{message}"
-        );
+        assert!(message.starts_with("line 2, column") && message.ends_with(end), "{message}");
     }
 }
 

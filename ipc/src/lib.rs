@@ -1,1 +1,77 @@
-//! Zero-copy calls and posts between Linux processes, through shared memory.
+//! Zero-copy calls and posts between the processes of one Linux machine.
+//!
+//! A [`Target`] registers under a numeric ID. A [`Client`] connects to that ID, and sends
+//! it *calls*, which get a reply, and *posts*, which do not. Messages are built and read
+//! in shared memory, with no system call while both sides are busy. A daemon, svcd, sets
+//! up connections and cleans up after dead and frozen processes. Start it with
+//! `crossmem svcd`, or embed it with the `crossmem-svcd` crate.
+//!
+//! ```no_run
+//! fn serve() -> crossmem::Result<()> {
+//!     let target = crossmem::Target::register(7)?;
+//!     loop {
+//!         let request = target.receive()?;
+//!         let loud = request.to_ascii_uppercase();
+//!         request.reply(&loud)?;
+//!     }
+//! }
+//!
+//! fn ask() -> crossmem::Result<()> {
+//!     let client = crossmem::Client::connect(7)?;
+//!     assert_eq!(&*client.call(b"hello")?, b"HELLO");
+//!     Ok(())
+//! }
+//! ```
+//!
+//! # Plain data
+//!
+//! A struct that derives [`zerocopy`]'s traits is built and read in place, without `unsafe`.
+//!
+//! ```no_run
+//! use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+//!
+//! #[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
+//! #[repr(C)]
+//! struct Quote {
+//!     price: u64,
+//!     volume: u64,
+//! }
+//!
+//! # fn both(client: &crossmem::Client, target: &crossmem::Target) -> crossmem::Result<()> {
+//! let mut loan = client.loan(size_of::<Quote>())?;
+//! *loan.view_mut()? = Quote { price: 101, volume: 5 };
+//! loan.post()?;
+//!
+//! let request = target.receive()?;
+//! assert_eq!(request.view::<Quote>()?.price, 101);
+//! # Ok(()) }
+//! ```
+
+// The protocols are written whole, and the daemon's side of them is used only by svcd.
+#![cfg_attr(not(feature = "daemon"), allow(dead_code))]
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("crossmem needs 64-bit Linux");
+
+mod client;
+mod control;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub mod daemon;
+mod entry;
+mod error;
+mod id_table;
+mod plain;
+mod protocol;
+mod svc;
+mod sys;
+mod target;
+mod wait;
+
+pub use client::{Client, ClientOptions, Loan, Pending, Reply, Size};
+pub use entry::TargetInfo;
+pub use error::{Absence, Error, Result};
+pub use svc::Svc;
+pub use target::{Force, Peer, ReplyLoan, Request, Stopper, Target, TargetOptions};
+pub use wait::Wait;
+pub use zerocopy;

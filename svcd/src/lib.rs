@@ -1,1 +1,93 @@
-//! The crossmem daemon: ID table, lane set-up, timeouts and clean-up.
+//! The crossmem daemon. It owns the ID table, connects clients to targets, and cleans up
+//! after dead and frozen processes. Messages never pass through it.
+//!
+//! Run it as `crossmem svcd` or `svcd`, or embed it:
+//!
+//! ```
+//! use crossmem::{Client, Svc, Target};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let dir = tempfile::tempdir()?;
+//! let svc = Svc::new(dir.path());
+//! let _svcd = crossmem_svcd::Svcd::start(&svc)?;
+//!
+//! let target = Target::options(7).svc(&svc).register()?;
+//! Client::options(7).svc(&svc).connect()?.post(b"hello")?;
+//! assert_eq!(&*target.receive()?, b"hello");
+//! # Ok(()) }
+//! ```
+//!
+//! It logs through `tracing`, and raises the process's soft limit on descriptors.
+
+#![forbid(unsafe_code)]
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod daemon;
+mod home;
+mod lane_watch;
+mod lobby;
+mod registry;
+mod rules;
+mod supervisor;
+mod timeouts;
+mod token;
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossmem::daemon::Context;
+use crossmem::{Result, Svc};
+use daemon::Daemon;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+/// A daemon on a thread of this process. Dropping it stops it; attached traffic goes on.
+#[derive(Debug)]
+#[must_use = "the daemon stops when this is dropped"]
+pub struct Svcd {
+    stop: Arc<EventFd>,
+    thread: Option<JoinHandle<()>>,
+    process: u32,
+}
+
+impl Svcd {
+    /// Starts a daemon for this user alone. It is ready when this returns.
+    pub fn start(svc: &Svc) -> Result<Self> {
+        Self::spawn(svc, None)
+    }
+
+    /// Starts a daemon that also admits the members of `group`, a name or a number.
+    pub fn start_for_group(svc: &Svc, group: &str) -> Result<Self> {
+        Self::spawn(svc, Some(group))
+    }
+
+    fn spawn(svc: &Svc, group: Option<&str>) -> Result<Self> {
+        let stop =
+            Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC).context("create an eventfd")?);
+        let daemon = Daemon::start(svc, group, stop.as_fd())?;
+        let run = move || {
+            if let Err(error) = daemon.run() {
+                tracing::error!("svcd has stopped: {error}");
+            }
+        };
+        let thread = std::thread::Builder::new()
+            .name("svcd".into())
+            .spawn(run)
+            .context("start svcd's thread")?;
+        Ok(Self { stop, thread: Some(thread), process: std::process::id() })
+    }
+}
+
+impl Drop for Svcd {
+    fn drop(&mut self) {
+        let thread = self.thread.take();
+        if std::process::id() == self.process && self.stop.write(1).is_ok() {
+            let _ = thread.map(JoinHandle::join);
+        } else {
+            // A forked child has no such thread, and must not stop its parent's.
+            std::mem::forget(thread);
+        }
+    }
+}

@@ -28,10 +28,7 @@ pub struct Command {
 impl Command {
     /// A command with every number zero and every text empty.
     pub fn new() -> Self {
-        Self {
-            fixed: Fixed::blank(),
-            buffers: Vec::new(),
-        }
+        Self { fixed: Fixed::blank(), buffers: Vec::new() }
     }
 
     /// Makes this command as new, but keeps its memory.
@@ -61,10 +58,7 @@ impl Command {
     #[inline]
     pub fn write_to<'a>(&self, bytes: &'a mut [u8]) -> Result<Written<'a>, RecordError> {
         let needed = self.encoded_len();
-        let too_short = RecordError::TooShort {
-            needed,
-            available: bytes.len(),
-        };
+        let too_short = RecordError::TooShort { needed, available: bytes.len() };
         let record = bytes.get_mut(..needed).ok_or(too_short)?;
         let (fixed, buffers) = Fixed::mut_from_prefix(record).map_err(|_| too_short)?;
         fixed.as_mut_bytes().copy_from_slice(self.fixed.as_bytes());
@@ -72,10 +66,7 @@ impl Command {
         if !buffers.is_empty() {
             buffers.copy_from_slice(&self.buffers);
         }
-        Ok(Written {
-            fixed,
-            given: self.fixed.given,
-        })
+        Ok(Written { fixed, given: self.fixed.given })
     }
 
     /// Sets CMD, the command code, such as `*b"L3"`.
@@ -185,9 +176,7 @@ impl Command {
         let old = buffer.range(&self.fixed.buffer_lengths);
         let record_len = self.encoded_len() - old.len() + bytes.len();
         if record_len > MAX_LEN {
-            let field = Field::ALL
-                .iter()
-                .find(|field| field.buffer() == Some(buffer));
+            let field = Field::ALL.iter().find(|field| field.buffer() == Some(buffer));
             return Err(ValueError::new(
                 *field.expect("every buffer has a field"),
                 format!("the record would be {record_len} bytes long, but the limit is {MAX_LEN}"),
@@ -228,9 +217,7 @@ impl Command {
             (_, Value::Duration(_), None) => Err("is longer than the limit of 584 years".into()),
             (_, _, None) => Err("is not between 1970 and July 2554".into()),
         };
-        outcome
-            .map(|()| self)
-            .map_err(|cause| ValueError::new(field, cause))
+        outcome.map(|()| self).map_err(|cause| ValueError::new(field, cause))
     }
 
     fn store_text(&mut self, field: Field, range: Range<usize>, text: &[u8]) -> Result<(), String> {

@@ -46,10 +46,7 @@ pub struct ValueError {
 impl ValueError {
     #[cold]
     pub(crate) fn new(field: Field, cause: impl Into<String>) -> Self {
-        Self {
-            field,
-            cause: cause.into(),
-        }
+        Self { field, cause: cause.into() }
     }
 
     /// The field that refused the value.

@@ -221,10 +221,7 @@ fields! {
 impl Field {
     /// Finds a field by its name, in any letter case.
     pub fn from_name(name: &str) -> Option<Self> {
-        Self::ALL
-            .iter()
-            .copied()
-            .find(|field| field.name().eq_ignore_ascii_case(name))
+        Self::ALL.iter().copied().find(|field| field.name().eq_ignore_ascii_case(name))
     }
 
     /// The buffer that this field stands for, if it is one.

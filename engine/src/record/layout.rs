@@ -30,9 +30,7 @@ pub(super) const COMMAND_TYPES: [&str; 4] = ["", "SIMPLE", "COMPLEX", "UPDATE"];
 pub(super) fn command_type_index(name: &[u8]) -> Result<u8, &'static str> {
     let is_named = |known: &&str| known.as_bytes().eq_ignore_ascii_case(name);
     let index = COMMAND_TYPES.iter().position(is_named);
-    index
-        .map(|index| index as u8)
-        .ok_or("must be SIMPLE, COMPLEX or UPDATE")
+    index.map(|index| index as u8).ok_or("must be SIMPLE, COMPLEX or UPDATE")
 }
 
 /// Bits of [`Fixed::given`], for the fields where "absent" differs from zero.

@@ -31,10 +31,7 @@ impl<'a> Record<'a> {
     /// If the bytes are not a whole record of this [`VERSION`].
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, RecordError> {
-        let too_short = |needed| RecordError::TooShort {
-            needed,
-            available: bytes.len(),
-        };
+        let too_short = |needed| RecordError::TooShort { needed, available: bytes.len() };
         // These come first because another version may have another length.
         let &[magic @ .., low, high] = bytes.first_chunk::<6>().ok_or(too_short(FIXED_LEN))?;
         if magic != MAGIC {
@@ -42,10 +39,7 @@ impl<'a> Record<'a> {
         }
         let found = u16::from_le_bytes([low, high]);
         if found != VERSION {
-            return Err(RecordError::Version {
-                found,
-                supported: VERSION,
-            });
+            return Err(RecordError::Version { found, supported: VERSION });
         }
 
         let (fixed, rest) = Fixed::ref_from_prefix(bytes).map_err(|_| too_short(FIXED_LEN))?;
@@ -58,20 +52,12 @@ impl<'a> Record<'a> {
             return Err(RecordError::TooLong { claimed });
         }
         let buffers = rest.get(..buffers_len).ok_or(too_short(claimed))?;
-        Ok(Self {
-            fixed,
-            buffers,
-            lengths,
-        })
+        Ok(Self { fixed, buffers, lengths })
     }
 
     #[inline]
     pub(super) fn from_private_parts(fixed: &'a Fixed, buffers: &'a [u8]) -> Self {
-        Self {
-            fixed,
-            buffers,
-            lengths: fixed.buffer_lengths,
-        }
+        Self { fixed, buffers, lengths: fixed.buffer_lengths }
     }
 
     /// The record's length in bytes.
@@ -128,12 +114,7 @@ impl<'a> Record<'a> {
     pub(crate) fn integer(&self, field: Field) -> u64 {
         let fixed = self.fixed;
         let start = || fixed.start_time.get();
-        let total = || {
-            fixed
-                .processing_time
-                .get()
-                .saturating_add(fixed.queue_time.get())
-        };
+        let total = || fixed.processing_time.get().saturating_add(fixed.queue_time.get());
         match field {
             Field::Commands => 1,
             Field::EndTime => start().saturating_add(total()),

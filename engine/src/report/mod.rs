@@ -69,20 +69,10 @@ struct Unchecked {
 impl TryFrom<Unchecked> for Report {
     type Error = &'static str;
 
-    fn try_from(
-        Unchecked {
-            name,
-            columns,
-            rows,
-        }: Unchecked,
-    ) -> Result<Self, Self::Error> {
+    fn try_from(Unchecked { name, columns, rows }: Unchecked) -> Result<Self, Self::Error> {
         if rows.iter().any(|row| row.len() != columns.len()) {
             return Err("a report row does not have one cell per column");
         }
-        Ok(Self {
-            name,
-            columns,
-            rows,
-        })
+        Ok(Self { name, columns, rows })
     }
 }

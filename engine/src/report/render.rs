@@ -75,25 +75,14 @@ impl Report {
         let rows: Vec<_> = self.text_rows(printable::escape).collect();
         let layout: Vec<_> = (0..self.columns.len())
             .map(|column| {
-                let width = rows
-                    .iter()
-                    .map(|row| row[column].width())
-                    .max()
-                    .unwrap_or(0);
-                (
-                    width,
-                    self.rows().any(|row| matches!(row[column], Cell::Text(_))),
-                )
+                let width = rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
+                (width, self.rows().any(|row| matches!(row[column], Cell::Text(_))))
             })
             .collect();
         for row in &rows {
             let pad = |(text, &(width, is_text)): (&String, &(usize, bool))| {
                 let padding = " ".repeat(width - text.width());
-                if is_text {
-                    format!("{text}{padding}")
-                } else {
-                    format!("{padding}{text}")
-                }
+                if is_text { format!("{text}{padding}") } else { format!("{padding}{text}") }
             };
             let cells: Vec<_> = row.iter().zip(&layout).map(pad).collect();
             writeln!(out, "{}", cells.join("  ").trim_end())?;
@@ -110,13 +99,7 @@ impl Report {
     }
 
     fn write_json(&self, out: &mut Vec<u8>) -> io::Result<()> {
-        let rows: Vec<_> = self
-            .rows()
-            .map(|cells| JsonRow {
-                report: self,
-                cells,
-            })
-            .collect();
+        let rows: Vec<_> = self.rows().map(|cells| JsonRow { report: self, cells }).collect();
         serde_json::to_writer_pretty(&mut *out, &rows)?;
         writeln!(out)
     }
@@ -125,11 +108,7 @@ impl Report {
 fn disarm_formula(text: &str) -> String {
     let is_formula =
         text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
-    if is_formula {
-        format!("'{text}")
-    } else {
-        text.to_owned()
-    }
+    if is_formula { format!("'{text}") } else { text.to_owned() }
 }
 
 struct JsonRow<'a> {

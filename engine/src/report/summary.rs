@@ -67,19 +67,12 @@ impl Summary {
     pub fn report(&self) -> Report {
         let mut sorted: Vec<_> = self.rows.iter().collect();
         sorted.sort_unstable_by_key(|&(key, _)| key.sort_order());
-        let mut rows: Vec<_> = sorted
-            .iter()
-            .map(|(key, totals)| totals.row(key.cells()))
-            .collect();
+        let mut rows: Vec<_> = sorted.iter().map(|(key, totals)| totals.row(key.cells())).collect();
         if self.overflow.commands > 0 {
             let label = Cell::Text(OVERFLOW_LABEL.to_owned());
             rows.push(self.overflow.row([Cell::Empty, label, Cell::Empty]));
         }
-        Report {
-            name: Self::NAME.to_owned(),
-            columns: COLUMNS.map(str::to_owned).into(),
-            rows,
-        }
+        Report { name: Self::NAME.to_owned(), columns: COLUMNS.map(str::to_owned).into(), rows }
     }
 }
 
@@ -103,21 +96,13 @@ impl Key {
 
     fn sort_order(&self) -> (u64, &[u8], [u8; 2]) {
         let code = (self.file_and_code as u16).to_le_bytes();
-        (
-            self.file_and_code >> 16,
-            unpadded(self.name.as_bytes()),
-            code,
-        )
+        (self.file_and_code >> 16, unpadded(self.name.as_bytes()), code)
     }
 
     fn cells(&self) -> [Cell; 3] {
         let (file, name, code) = self.sort_order();
         let text = |bytes| Cell::Text(printable::decode(bytes));
-        [
-            Cell::Integer(file.into()),
-            text(name),
-            text(unpadded(&code)),
-        ]
+        [Cell::Integer(file.into()), text(name), text(unpadded(&code))]
     }
 }
 

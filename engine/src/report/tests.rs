@@ -7,19 +7,14 @@ use crate::record::{Command, Field, Value};
 
 fn command(file: u32, name: &[u8], code: &[u8; 2], micros: u64) -> Command {
     let mut command = Command::new();
-    command
-        .set_file(file)
-        .set_code(*code)
-        .set_processing_time(Duration::from_micros(micros));
+    command.set_file(file).set_code(*code).set_processing_time(Duration::from_micros(micros));
     command.set(Field::FileName, Value::Text(name)).unwrap();
     command
 }
 
 fn summarise(commands: &[Command]) -> Report {
     let mut summary = Summary::new();
-    commands
-        .iter()
-        .for_each(|command| summary.add(&command.as_record()));
+    commands.iter().for_each(|command| summary.add(&command.as_record()));
     summary.report()
 }
 
@@ -31,17 +26,10 @@ fn render(report: &Report, format: &str) -> String {
 
 fn sample() -> Report {
     let mut queued = command(2, b"CARS", b"L3", 2);
-    queued
-        .set_queue_time(Duration::from_micros(10))
-        .set_ios(1, 2, 4);
+    queued.set_queue_time(Duration::from_micros(10)).set_ios(1, 2, 4);
     let mut answered = command(10, "車両".as_bytes(), b"A1", 1_500_000);
     answered.set_response_time(Duration::from_secs(2));
-    summarise(&[
-        answered,
-        queued,
-        command(2, b"CARS", b"L3", 1),
-        command(2, b"CARS", b"A1", 0),
-    ])
+    summarise(&[answered, queued, command(2, b"CARS", b"L3", 1), command(2, b"CARS", b"A1", 0)])
 }
 
 #[test]
@@ -74,21 +62,13 @@ fn json_has_numbers_as_numbers() {
     });
     assert_eq!(rows[1], expected);
     assert_eq!(render(&summarise(&[]), "json"), "[]\n");
-    assert!(
-        "xml"
-            .parse::<Format>()
-            .unwrap_err()
-            .to_string()
-            .contains("table, csv or json")
-    );
+    assert!("xml".parse::<Format>().unwrap_err().to_string().contains("table, csv or json"));
 }
 
 #[test]
 fn users_text_stays_text() {
-    let report = summarise(&[
-        command(1, b"=1+2,\"", b"@A", 0),
-        command(2, b"\x1b[2J\n\xff", b"L3", 0),
-    ]);
+    let report =
+        summarise(&[command(1, b"=1+2,\"", b"@A", 0), command(2, b"\x1b[2J\n\xff", b"L3", 0)]);
     assert!(render(&report, "csv").contains("\n1,\"'=1+2,\"\"\",'@A,1,"));
     assert!(render(&report, "table").contains(r"2  \u{1b}[2J\n\xff  L3"));
     assert!(render(&report, "json").contains(r#""CMD": "@A""#));
@@ -97,14 +77,9 @@ fn users_text_stays_text() {
 #[test]
 fn the_largest_values_sum_exactly_and_survive_serde() {
     let mut slowest = Command::new();
-    slowest
-        .set_processing_time(Duration::MAX)
-        .set_queue_time(Duration::MAX);
+    slowest.set_processing_time(Duration::MAX).set_queue_time(Duration::MAX);
     let report = summarise(&[slowest.clone(), slowest.clone(), slowest]);
-    assert_eq!(
-        report.rows[0][4],
-        Cell::Nanoseconds(3 * u128::from(u64::MAX))
-    );
+    assert_eq!(report.rows[0][4], Cell::Nanoseconds(3 * u128::from(u64::MAX)));
     let sent = serde_json::to_vec(&report).unwrap();
     assert_eq!(serde_json::from_slice::<Report>(&sent).unwrap(), report);
 }
@@ -129,8 +104,5 @@ fn keys_beyond_the_limit_share_a_row_and_nothing_allocates() {
     assert_eq!(rows.len(), Summary::MAX_ROWS + 1);
     assert_eq!(rows[0][3], Cell::Integer(2));
     let label = Cell::Text("(all other keys: row limit reached)".into());
-    assert_eq!(
-        rows[Summary::MAX_ROWS][..4],
-        [Cell::Empty, label, Cell::Empty, Cell::Integer(3)]
-    );
+    assert_eq!(rows[Summary::MAX_ROWS][..4], [Cell::Empty, label, Cell::Empty, Cell::Integer(3)]);
 }

@@ -32,13 +32,7 @@ struct Parsed {
 impl CsvRows {
     pub fn new(header: Header) -> Self {
         let parser = ReaderBuilder::new().delimiter(header.delimiter).build();
-        Self {
-            header,
-            parser,
-            unescaped: Vec::new(),
-            position: 0,
-            earlier_len: 0,
-        }
+        Self { header, parser, unescaped: Vec::new(), position: 0, earlier_len: 0 }
     }
 
     /// Fills `row` from the next row that has data; false at the end.
@@ -119,10 +113,7 @@ impl CsvRows {
             if is_quoted {
                 raw_quotes += count_quotes(&input[..read]);
             }
-            let ReadFieldResult::Field {
-                record_end: ends_row,
-            } = result
-            else {
+            let ReadFieldResult::Field { record_end: ends_row } = result else {
                 self.continue_on_next_line(lines, first_line, index)?;
                 continue;
             };
@@ -137,11 +128,7 @@ impl CsvRows {
                     return Err(self.error(first_line, index, cause));
                 }
             }
-            return Ok(Parsed {
-                len,
-                is_quoted,
-                ends_row,
-            });
+            return Ok(Parsed { len, is_quoted, ends_row });
         }
     }
 

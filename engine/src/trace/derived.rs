@@ -20,12 +20,8 @@ const DERIVED: [Field; 8] = [
 // The first part that is absent takes the remainder of a sum.
 const TIME_PARTS: &[Field] = &[Field::ProcessingTime, Field::QueueTime];
 const IO_PARTS: &[Field] = &[Field::DataIos, Field::AssociatorIos, Field::WorkIos];
-const CALLER_PARTS: &[Field] = &[
-    Field::CpuId,
-    Field::VmId,
-    Field::AddressSpace,
-    Field::UserBlockId,
-];
+const CALLER_PARTS: &[Field] =
+    &[Field::CpuId, Field::VmId, Field::AddressSpace, Field::UserBlockId];
 
 /// Durations are commonly rounded to six decimals, each on its own.
 const ROUNDING_NANOS: u64 = 1_000;
@@ -73,15 +69,9 @@ fn match_sum(
     tolerance: u64,
 ) -> Result<(), TraceError> {
     let record = command.as_record();
-    let sum = parts
-        .iter()
-        .map(|&part| record.integer(part))
-        .fold(0, u64::saturating_add);
+    let sum = parts.iter().map(|&part| record.integer(part)).fold(0, u64::saturating_add);
     let agrees = sum.abs_diff(total) <= tolerance;
-    match (
-        parts.iter().find(|&&part| !row.has(part)),
-        total.checked_sub(sum),
-    ) {
+    match (parts.iter().find(|&&part| !row.has(part)), total.checked_sub(sum)) {
         // A difference within the rounding is no evidence for a secondary part.
         (Some(&absent), Some(rest)) if absent == parts[0] || !agrees => command
             .set(absent, absent.kind().value_of(rest))
@@ -90,10 +80,7 @@ fn match_sum(
         _ if agrees => Ok(()),
         _ => {
             let start = (field == Field::EndTime).then_some(&Field::StartTime);
-            let given = start
-                .into_iter()
-                .chain(parts)
-                .filter(|&&part| row.has(part));
+            let given = start.into_iter().chain(parts).filter(|&&part| row.has(part));
             let names: Vec<_> = given.map(|part| part.name()).collect();
             Err(contradiction(row, command, field, &names.join(" + ")))
         }
@@ -101,13 +88,10 @@ fn match_sum(
 }
 
 fn match_end(row: &mut Row, command: &mut Command) -> Result<(), TraceError> {
-    let (start, end) = (
-        command.as_record().integer(Field::StartTime),
-        row.integer(Field::EndTime)?,
-    );
-    let elapsed = end
-        .checked_sub(start)
-        .ok_or_else(|| row.error(Field::EndTime, "is before STRTTIME"))?;
+    let (start, end) =
+        (command.as_record().integer(Field::StartTime), row.integer(Field::EndTime)?);
+    let elapsed =
+        end.checked_sub(start).ok_or_else(|| row.error(Field::EndTime, "is before STRTTIME"))?;
     // Two stamps in whole seconds can be up to a second off the true duration.
     let tolerance = [1_000_000_000, 1_000_000]
         .into_iter()
@@ -116,18 +100,8 @@ fn match_end(row: &mut Row, command: &mut Command) -> Result<(), TraceError> {
     if !row.has(Field::TotalTime) {
         return match_sum(row, command, Field::EndTime, elapsed, TIME_PARTS, tolerance);
     }
-    if command
-        .as_record()
-        .integer(Field::TotalTime)
-        .abs_diff(elapsed)
-        > tolerance
-    {
-        return Err(contradiction(
-            row,
-            command,
-            Field::EndTime,
-            "STRTTIME + TOTDURA",
-        ));
+    if command.as_record().integer(Field::TotalTime).abs_diff(elapsed) > tolerance {
+        return Err(contradiction(row, command, Field::EndTime, "STRTTIME + TOTDURA"));
     }
     Ok(())
 }
@@ -159,8 +133,5 @@ fn match_text(
 
 fn contradiction(row: &Row, command: &Command, field: Field, source: &str) -> TraceError {
     let computed = command.as_record().get(field);
-    row.error(
-        field,
-        format!("contradicts {source}, which makes it {computed}"),
-    )
+    row.error(field, format!("contradicts {source}, which makes it {computed}"))
 }

@@ -17,11 +17,7 @@ pub struct TraceError {
 impl TraceError {
     #[cold]
     pub(super) fn in_line(line: u64, cause: impl fmt::Display) -> Self {
-        Self {
-            line,
-            detail: format!(": {cause}"),
-            io_kind: None,
-        }
+        Self { line, detail: format!(": {cause}"), io_kind: None }
     }
 
     #[cold]
@@ -30,11 +26,7 @@ impl TraceError {
         column: impl fmt::Display,
         cause: impl fmt::Display,
     ) -> Self {
-        Self {
-            line,
-            detail: format!(", column {column}: {cause}"),
-            io_kind: None,
-        }
+        Self { line, detail: format!(", column {column}: {cause}"), io_kind: None }
     }
 
     #[cold]
@@ -44,20 +36,13 @@ impl TraceError {
         value: &str,
         cause: impl fmt::Display,
     ) -> Self {
-        Self::in_column(
-            line,
-            format_args!("{column}, value {}", quote(value)),
-            cause,
-        )
+        Self::in_column(line, format_args!("{column}, value {}", quote(value)), cause)
     }
 
     #[cold]
     pub(super) fn unreadable(line: u64, error: &io::Error) -> Self {
         let cause = format!("cannot read the trace: {error}");
-        Self {
-            io_kind: Some(error.kind()),
-            ..Self::in_line(line, cause)
-        }
+        Self { io_kind: Some(error.kind()), ..Self::in_line(line, cause) }
     }
 
     /// The physical line, counted from 1.

@@ -34,10 +34,7 @@ pub(super) fn find(lines: &mut Lines<impl Read>) -> Result<Start, TraceError> {
         }
         if line.trim_start().starts_with('{') {
             if let Some((_, title)) = titles.first() {
-                return Err(TraceError::in_line(
-                    title.line(),
-                    "this is not a JSON object",
-                ));
+                return Err(TraceError::in_line(title.line(), "this is not a JSON object"));
             }
             lines.repeat();
             return Ok(Start::JsonLines);
@@ -54,17 +51,11 @@ pub(super) fn find(lines: &mut Lines<impl Read>) -> Result<Start, TraceError> {
             continue;
         }
         let delimiter = declared.unwrap_or_else(|| likeliest_delimiter(line));
-        match (
-            count_names(line, delimiter),
-            parse_columns(line, number, delimiter),
-        ) {
+        match (count_names(line, delimiter), parse_columns(line, number, delimiter)) {
             ((_, 0), _) => {}
             ((0, width), Err(error)) => titles.push((width, error)),
             (_, columns) => {
-                return Ok(Start::Csv(Header {
-                    delimiter,
-                    columns: columns?,
-                }));
+                return Ok(Start::Csv(Header { delimiter, columns: columns? }));
             }
         }
     }
@@ -95,42 +86,28 @@ fn declared_delimiter(line: &str) -> Option<u8> {
 
 fn likeliest_delimiter(line: &str) -> u8 {
     let likelihood = |&delimiter: &u8| {
-        (
-            count_names(line, delimiter).0,
-            line.matches(char::from(delimiter)).count(),
-        )
+        (count_names(line, delimiter).0, line.matches(char::from(delimiter)).count())
     };
-    DELIMITERS
-        .into_iter()
-        .max_by_key(likelihood)
-        .unwrap_or(b',')
+    DELIMITERS.into_iter().max_by_key(likelihood).unwrap_or(b',')
 }
 
 /// No field name holds a delimiter or a quote, so this needs no CSV parser,
 /// and a stray quote in a title cannot swallow the header.
 fn names(line: &str, delimiter: u8) -> impl Iterator<Item = &str> {
-    line.split(char::from(delimiter))
-        .map(|name| name.trim().trim_matches('"').trim())
+    line.split(char::from(delimiter)).map(|name| name.trim().trim_matches('"').trim())
 }
 
 /// How many of the line's names are fields, and how many it has in all.
 fn count_names(line: &str, delimiter: u8) -> (usize, usize) {
     let named = || names(line, delimiter).filter(|name| !name.is_empty());
-    (
-        named().filter_map(Field::from_name).count(),
-        named().count(),
-    )
+    (named().filter_map(Field::from_name).count(), named().count())
 }
 
 fn parse_columns(line: &str, number: u64, delimiter: u8) -> Result<Vec<Option<Field>>, TraceError> {
     let mut columns = Vec::new();
-    for (index, name) in names(line, delimiter)
-        .enumerate()
-        .filter(|(_, name)| !name.is_empty())
-    {
-        let field: Field = name
-            .parse()
-            .map_err(|unknown| TraceError::in_column(number, index + 1, unknown))?;
+    for (index, name) in names(line, delimiter).enumerate().filter(|(_, name)| !name.is_empty()) {
+        let field: Field =
+            name.parse().map_err(|unknown| TraceError::in_column(number, index + 1, unknown))?;
         if let Some(earlier) = columns.iter().position(|&column| column == Some(field)) {
             let cause = format!("{field} is repeated; it is also column {}", earlier + 1);
             return Err(TraceError::in_column(number, index + 1, cause));

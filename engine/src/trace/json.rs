@@ -28,19 +28,14 @@ pub(super) fn read(lines: &mut Lines<impl Read>, row: &mut Row) -> Result<bool, 
     }
     let Members(members) = serde_json::from_str(line).map_err(|error| {
         let cause = format!("{} at byte {}", without_position(&error), error.column());
-        TraceError::in_line(
-            number,
-            format!("{cause}; each line must be one whole JSON object"),
-        )
+        TraceError::in_line(number, format!("{cause}; each line must be one whole JSON object"))
     })?;
 
     row.start(number);
     let mut seen = Vec::new();
     for (key, value) in members {
-        let field: Field = key
-            .trim()
-            .parse()
-            .map_err(|unknown| TraceError::in_line(number, unknown))?;
+        let field: Field =
+            key.trim().parse().map_err(|unknown| TraceError::in_line(number, unknown))?;
         if seen.contains(&field) {
             return Err(TraceError::in_line(number, format!("{field} is repeated")));
         }

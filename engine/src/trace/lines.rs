@@ -71,11 +71,7 @@ impl<R: Read> Lines<R> {
             if self.line.starts_with('\u{feff}') {
                 self.line.remove(0);
             }
-            if !self
-                .line
-                .chars()
-                .all(|c| c.is_whitespace() || c == '\u{1a}')
-            {
+            if !self.line.chars().all(|c| c.is_whitespace() || c == '\u{1a}') {
                 return Ok(true);
             }
         }
@@ -120,11 +116,7 @@ impl<R: Read> Lines<R> {
     }
 
     fn decode_chunk(&mut self) -> Result<(), TraceError> {
-        let wanted = if self.decoder.is_none() {
-            SNIFFED_LEN
-        } else {
-            1
-        };
+        let wanted = if self.decoder.is_none() { SNIFFED_LEN } else { 1 };
         let (mut len, mut at_end) = (0, false);
         while len < wanted && !at_end {
             match self.input.read(&mut self.chunk[len..]) {

@@ -108,8 +108,6 @@ impl<R: Read> TraceReader<R> {
 
 impl<R> fmt::Debug for TraceReader<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TraceReader")
-            .field("line", &self.row.line())
-            .finish_non_exhaustive()
+        f.debug_struct("TraceReader").field("line", &self.row.line()).finish_non_exhaustive()
     }
 }

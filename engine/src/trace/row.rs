@@ -57,11 +57,7 @@ impl Row {
             self.text.extend(unpadded().nfc());
         }
         if self.text.len() > start {
-            self.cells.push(Cell {
-                field,
-                text: start..self.text.len(),
-                line,
-            });
+            self.cells.push(Cell { field, text: start..self.text.len(), line });
             self.present |= 1 << field as u32;
         }
     }
@@ -92,9 +88,7 @@ impl Row {
 
     pub fn set_stored_fields(&mut self, command: &mut Command) -> Result<(), TraceError> {
         for index in 0..self.cells.len() {
-            let Cell {
-                field, ref text, ..
-            } = self.cells[index];
+            let Cell { field, ref text, .. } = self.cells[index];
             if !is_derived(field) {
                 self.set_from(field, text.clone(), command)?;
             }
@@ -134,9 +128,7 @@ impl Row {
             && self.has(Field::Date)
             && let Some(time_of_day) = parse_time_of_day(&self.text[text.clone()])
         {
-            return self
-                .on_own_date(field, time_of_day)
-                .map(|nanos| Kind::Time.value_of(nanos));
+            return self.on_own_date(field, time_of_day).map(|nanos| Kind::Time.value_of(nanos));
         }
         let value = field.parse_with(&self.text[text], &mut self.decimal_mark);
         value.map_err(|error| self.error(field, error.cause))
@@ -150,11 +142,7 @@ impl Row {
         let is_next_day = field == Field::EndTime
             && self.has(Field::StartTime)
             && self.integer(Field::StartTime)?.saturating_sub(nanos) > DAY_NANOS / 2;
-        Ok(if is_next_day {
-            nanos.saturating_add(DAY_NANOS)
-        } else {
-            nanos
-        })
+        Ok(if is_next_day { nanos.saturating_add(DAY_NANOS) } else { nanos })
     }
 
     fn cell(&self, field: Field) -> Option<&Cell> {

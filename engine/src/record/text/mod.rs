@@ -45,9 +45,7 @@ impl Field {
                     .map_err(|cause| ValueError::new(self, cause));
             }
             Kind::Text if self == Self::Code => {
-                let known = COMMAND_CODES
-                    .iter()
-                    .find(|code| code.eq_ignore_ascii_case(trimmed));
+                let known = COMMAND_CODES.iter().find(|code| code.eq_ignore_ascii_case(trimmed));
                 return Ok(Value::Text(known.unwrap_or(&trimmed).as_bytes()));
             }
             Kind::Text => return Ok(Value::Text(trimmed.as_bytes())),
@@ -124,11 +122,7 @@ impl FromStr for Field {
 fn nearest_field(name: &str) -> Option<Field> {
     const MIN_SIMILARITY: f64 = 0.8;
     const MAX_COMPARED_CHARS: usize = 32;
-    let name = name
-        .chars()
-        .take(MAX_COMPARED_CHARS)
-        .collect::<String>()
-        .to_uppercase();
+    let name = name.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_uppercase();
     Field::ALL
         .iter()
         .map(|&field| (strsim::jaro_winkler(&name, field.name()), field))

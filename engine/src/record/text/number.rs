@@ -31,21 +31,15 @@ impl<'a> Decimal<'a> {
         }
         let is_digit_or_separator =
             |c: char| c.is_ascii_digit() || c.is_whitespace() || ".,'’_".contains(c);
-        Err(
-            if text
-                .strip_prefix(['-', '−'])
-                .and_then(Self::split)
-                .is_some()
-            {
-                "is negative"
-            } else if text.starts_with(|c: char| c.is_ascii_digit())
-                && text.chars().all(is_digit_or_separator)
-            {
-                "is not a plain number; write it without thousands separators"
-            } else {
-                "is not a number"
-            },
-        )
+        Err(if text.strip_prefix(['-', '−']).and_then(Self::split).is_some() {
+            "is negative"
+        } else if text.starts_with(|c: char| c.is_ascii_digit())
+            && text.chars().all(is_digit_or_separator)
+        {
+            "is not a plain number; write it without thousands separators"
+        } else {
+            "is not a number"
+        })
     }
 
     fn split(text: &'a str) -> Option<Self> {
@@ -60,12 +54,7 @@ impl<'a> Decimal<'a> {
             "" => None,
             _ => Some(rest.strip_prefix(['e', 'E'])?.parse().ok()?),
         };
-        (whole.len() + fraction.len() > 0).then_some(Self {
-            whole,
-            mark,
-            fraction,
-            exponent,
-        })
+        (whole.len() + fraction.len() > 0).then_some(Self { whole, mark, fraction, exponent })
     }
 
     fn could_be_thousands(&self) -> bool {
@@ -76,10 +65,7 @@ impl<'a> Decimal<'a> {
     }
 
     fn digits(&self) -> impl Iterator<Item = u64> {
-        self.whole
-            .bytes()
-            .chain(self.fraction.bytes())
-            .map(|digit| u64::from(digit - b'0'))
+        self.whole.bytes().chain(self.fraction.bytes()).map(|digit| u64::from(digit - b'0'))
     }
 
     /// How many digits stand before the point once it has moved right by `shift`.
@@ -94,13 +80,9 @@ impl<'a> Decimal<'a> {
         };
         let mut digits = self.digits().chain(std::iter::repeat(0));
         let mut whole = digits.by_ref().take(kept);
-        let value = whole.try_fold(0_u64, |value, digit| {
-            value.checked_mul(10)?.checked_add(digit)
-        });
+        let value = whole.try_fold(0_u64, |value, digit| value.checked_mul(10)?.checked_add(digit));
         let carry = u64::from(digits.next() >= Some(5));
-        value
-            .and_then(|value| value.checked_add(carry))
-            .ok_or(TOO_LARGE)
+        value.and_then(|value| value.checked_add(carry)).ok_or(TOO_LARGE)
     }
 }
 
@@ -142,9 +124,7 @@ pub(super) fn parse_seconds(text: &str, known: &mut DecimalMark) -> Result<u64, 
             return Err(MAYBE_THOUSANDS);
         }
     }
-    decimal
-        .scaled(9)
-        .map_err(|_| "is longer than the limit of 584 years")
+    decimal.scaled(9).map_err(|_| "is longer than the limit of 584 years")
 }
 
 /// Reads a number times ten to the power of `shift`, with either decimal mark.

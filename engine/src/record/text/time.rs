@@ -34,11 +34,7 @@ pub(super) fn parse_instant(text: &str) -> Result<u64, &'static str> {
     if date.is_empty() && !clock.is_empty() {
         return Err("has a time of day but no date");
     }
-    let time_of_day = if clock.is_empty() {
-        0
-    } else {
-        parse_clock(clock)?
-    };
+    let time_of_day = if clock.is_empty() { 0 } else { parse_clock(clock)? };
     nanos_since_epoch(parse_date(date)?, time_of_day)
 }
 
@@ -76,10 +72,8 @@ fn parse_numeric(text: &str) -> Result<u64, &'static str> {
         18 | 19 => 0,
         _ if parse_scaled(text, 9) == Some(0) => 0,
         _ => {
-            return Err(
-                "is ambiguous: it could be a Unix time or a spreadsheet's day number; \
-                        write it like 2024-03-31T13:15:40Z",
-            );
+            return Err("is ambiguous: it could be a Unix time or a spreadsheet's day number; \
+                        write it like 2024-03-31T13:15:40Z");
         }
     };
     parse_scaled(text, shift).ok_or(OUT_OF_RANGE)
@@ -114,15 +108,9 @@ fn parse_date(text: &str) -> Result<Date, &'static str> {
 
 fn month_by_name(word: &str) -> Option<i8> {
     let abbreviates = |month: &&str| {
-        word.len() >= 3
-            && month
-                .get(..word.len())
-                .is_some_and(|s| s.eq_ignore_ascii_case(word))
+        word.len() >= 3 && month.get(..word.len()).is_some_and(|s| s.eq_ignore_ascii_case(word))
     };
-    MONTHS
-        .iter()
-        .position(abbreviates)
-        .map(|index| index as i8 + 1)
+    MONTHS.iter().position(abbreviates).map(|index| index as i8 + 1)
 }
 
 /// Reads one or two digits.
@@ -142,28 +130,19 @@ fn calendar_date(year: &str, month: i8, day: &str) -> Result<Date, &'static str>
 }
 
 fn nanos_since_epoch(date: Date, time_of_day: i64) -> Result<u64, &'static str> {
-    let midnight = date
-        .duration_since(jiff::civil::date(1970, 1, 1))
-        .as_nanos();
+    let midnight = date.duration_since(jiff::civil::date(1970, 1, 1)).as_nanos();
     u64::try_from(midnight + i128::from(time_of_day)).map_err(|_| OUT_OF_RANGE)
 }
 
 /// Reads `h:mm[:ss[.f]] [AM|PM] [offset]`. The offset can take the result out of the day.
 fn parse_clock(text: &str) -> Result<i64, &'static str> {
-    let clock_len = text
-        .bytes()
-        .take_while(|b| b.is_ascii_digit() || b":.,".contains(b))
-        .count();
+    let clock_len = text.bytes().take_while(|b| b.is_ascii_digit() || b":.,".contains(b)).count();
     let (clock, suffix) = text.split_at(clock_len);
     let mut parts = clock.splitn(3, ':');
     let mut hour = small_number(parts.next().unwrap_or_default())?;
     let minute = small_number(parts.next().unwrap_or_default())?;
-    let nanos = parts
-        .next()
-        .map_or(Some(0), |seconds| parse_scaled(seconds, 9));
-    let nanos = nanos
-        .and_then(|nanos| i64::try_from(nanos).ok())
-        .ok_or(NOT_A_TIME)?;
+    let nanos = parts.next().map_or(Some(0), |seconds| parse_scaled(seconds, 9));
+    let nanos = nanos.and_then(|nanos| i64::try_from(nanos).ok()).ok_or(NOT_A_TIME)?;
 
     let mut zone = suffix.trim_start();
     for (half_day, first_hour) in [("AM", 0), ("PM", 12)] {
@@ -182,10 +161,7 @@ fn parse_clock(text: &str) -> Result<i64, &'static str> {
 }
 
 fn offset_minutes(zone: &str) -> Option<i64> {
-    let offset = ["Z", "UTC", "GMT"]
-        .iter()
-        .find_map(|utc| strip_word(zone, utc))
-        .unwrap_or(zone);
+    let offset = ["Z", "UTC", "GMT"].iter().find_map(|utc| strip_word(zone, utc)).unwrap_or(zone);
     let (sign, digits) = match offset.split_at_checked(1) {
         Some(("+", digits)) => (1, digits),
         Some(("-", digits)) => (-1, digits),

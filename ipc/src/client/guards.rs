@@ -1,0 +1,252 @@
+//! A message on the client's side: loaned, in flight, and answered.
+
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::{Client, Session};
+use crate::error::{Error, Result};
+use crate::plain;
+use crate::protocol::layout::Place;
+use crate::protocol::words::{Answer, Kind};
+use crate::sys::Span;
+
+/// Shared memory in which to build one message. The target reads these same bytes.
+///
+/// The bytes start as zeros or as parts of this client's earlier messages. Dropping a
+/// loan cancels it. One that is kept past the target's timeout stays valid memory, but
+/// sending it fails with response 254.
+///
+/// Sending consumes the loan, so a sent message cannot be changed:
+///
+/// ```compile_fail,E0382
+/// # fn misuse(client: &crossmem::Client) -> crossmem::Result<()> {
+/// let mut loan = client.loan(1)?;
+/// loan.post()?;
+/// loan[0] = 1;
+/// # Ok(()) }
+/// ```
+#[must_use = "a loan is cancelled unless it is posted or called"]
+pub struct Loan<'a> {
+    client: &'a Client,
+    place: Place,
+    bytes: Span,
+}
+
+impl<'a> Loan<'a> {
+    #[inline(always)]
+    pub(super) fn new(client: &'a Client, place: Place, bytes: Span) -> Self {
+        Self { client, place, bytes }
+    }
+
+    #[inline(always)]
+    pub(super) fn filled_with(mut self, bytes: &[u8]) -> Self {
+        self.copy_from_slice(bytes);
+        self
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    #[inline]
+    pub fn view_mut<T: FromBytes + IntoBytes + KnownLayout>(&mut self) -> Result<&mut T> {
+        plain::view_mut(self)
+    }
+
+    /// Shortens the message to at most `len` bytes. It keeps the space that it reserved.
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.place.len = len.min(self.len()) as u32;
+        self.bytes = self.client.session.borrow().producer.lane.request(&self.place);
+    }
+
+    /// Sends the message one way. It is delivered even if this process then dies.
+    #[inline(always)]
+    pub fn post(self) -> Result<()> {
+        self.send(Kind::Post)
+    }
+
+    /// Sends the message as a call, without waiting for the reply.
+    #[inline(always)]
+    pub fn call(self) -> Result<Pending<'a>> {
+        let (client, place) = (self.client, self.place);
+        self.send(Kind::Call)?;
+        Ok(Pending { client, place: Some(place) })
+    }
+
+    #[inline(always)]
+    fn send(self, kind: Kind) -> Result<()> {
+        let loan = ManuallyDrop::new(self);
+        let mut session = loan.client.session()?;
+        session.producer.publish(&loan.place, kind).map_err(|refusal| session.explain(refusal))
+    }
+}
+
+impl Deref for Loan<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 2 and 5. The guard borrows the client, which owns the mapping.
+        unsafe { self.bytes.read() }
+    }
+}
+
+impl DerefMut for Loan<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: rules 2 and 5, and the guard is borrowed exclusively.
+        unsafe { self.bytes.write() }
+    }
+}
+
+impl Drop for Loan<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let _ = release(self.client, self.place.slot);
+    }
+}
+
+/// A call in flight. A client can have many, and can collect them in any order.
+///
+/// Dropping it gives up on the reply; the call is still delivered.
+#[must_use = "the reply is discarded unless it is collected"]
+pub struct Pending<'a> {
+    client: &'a Client,
+    /// `None` once the answer has been collected.
+    place: Option<Place>,
+}
+
+impl<'a> Pending<'a> {
+    /// Waits for the reply.
+    #[inline(always)]
+    pub fn wait(mut self) -> Result<Reply<'a>> {
+        self.wait_at_most(None)
+    }
+
+    /// The reply, if it has come.
+    #[inline]
+    pub fn try_wait(&mut self) -> Result<Option<Reply<'a>>> {
+        let (mut session, place) = (self.client.session()?, self.place()?);
+        if session.has_answer(place.slot)? {
+            self.collect(&mut session, place).map(Some)
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Waits for the reply. After [`Error::TimedOut`] it can be waited for again.
+    #[inline]
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply<'a>> {
+        self.wait_at_most(Some(timeout))
+    }
+
+    #[inline(always)]
+    fn wait_at_most(&mut self, timeout: Option<Duration>) -> Result<Reply<'a>> {
+        let (mut session, place) = (self.client.session()?, self.place()?);
+        session.wait_for_answer(place.slot, timeout)?;
+        self.collect(&mut session, place)
+    }
+
+    #[inline(always)]
+    fn place(&self) -> Result<Place> {
+        self.place
+            .ok_or_else(|| Error::Invalid("this call's answer has already been collected".into()))
+    }
+
+    #[inline(always)]
+    fn collect(&mut self, session: &mut Session, place: Place) -> Result<Reply<'a>> {
+        self.place = None;
+        let producer = &mut session.producer;
+        let capacity = producer.lane.geometry.reply_capacity(&place);
+        let error = match producer.collect(place.slot) {
+            Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
+                let bytes = producer.lane.reply(&place, len as usize);
+                return Ok(Reply { client: self.client, slot: place.slot, bytes });
+            }
+            Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
+                Error::ReplyTooLarge { len: len as usize, capacity }
+            }
+            Some(Ok(Answer::Nothing)) | None => Error::Rejected,
+            Some(Err(_)) => Error::Expired,
+        };
+        Err(producer.release(place.slot).map_or(Error::Expired, |()| error))
+    }
+}
+
+impl Drop for Pending<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(place) = self.place
+            && let Ok(mut session) = self.client.session()
+        {
+            session.producer.abandon(place.slot);
+        }
+    }
+}
+
+/// A reply, read where the target wrote it. It holds its element until it is dropped.
+///
+/// If it is kept past the target's timeout the element is taken back, but the bytes
+/// stay as they are.
+pub struct Reply<'a> {
+    client: &'a Client,
+    slot: u32,
+    bytes: Span,
+}
+
+impl Reply<'_> {
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    #[inline]
+    pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
+        plain::view(self)
+    }
+
+    /// Like dropping the reply, but gives response 254 if it was kept for too long.
+    #[inline]
+    pub fn release(self) -> Result<()> {
+        let reply = ManuallyDrop::new(self);
+        release(reply.client, reply.slot)
+    }
+}
+
+impl Deref for Reply<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 4 and 5. The guard borrows the client, which owns the mapping.
+        unsafe { self.bytes.read() }
+    }
+}
+
+impl Drop for Reply<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let _ = release(self.client, self.slot);
+    }
+}
+
+#[inline(always)]
+fn release(client: &Client, slot: u32) -> Result<()> {
+    client.session()?.producer.release(slot).map_err(|_| Error::Expired)
+}
+
+impl fmt::Debug for Loan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Loan").field("len", &self.len()).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Pending<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pending").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Reply<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,257 @@
+//! A client's waits: for room, for a reply and for a flush.
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use crate::error::{Absence, Error, Result};
+use crate::protocol::admission::Manner;
+use crate::protocol::lane::Party;
+use crate::protocol::layout::Place;
+use crate::protocol::producer::{Producer, Refusal};
+use crate::protocol::quota::{Quota, Shortage};
+use crate::protocol::words::{Life, Want};
+use crate::sys::poller::{Interest, Poller};
+use crate::wait::{Pacer, Stall, Step, Wait};
+
+const WIRE: u64 = 0;
+const TARGET: u64 = 1;
+
+/// Spins between two looks at the target's progress. Each look takes a cache line
+/// from the target, and so slows the very thing that it waits for.
+const SPINS_PER_LOOK: u32 = 16;
+
+#[derive(Debug)]
+pub struct Session {
+    pub producer: Producer,
+    pub id: u16,
+    wait: Wait,
+    shares_core: bool,
+    stall: Stall,
+    poller: Poller,
+    _target: OwnedFd,
+}
+
+impl Session {
+    pub fn new(id: u16, producer: Producer, target: OwnedFd, wait: Wait) -> Result<Self> {
+        let poller = Poller::new()?;
+        poller.add(&producer.lane.wire.0, Interest::Input, WIRE)?;
+        poller.add(&target, Interest::Input, TARGET)?;
+        Ok(Self {
+            producer,
+            id,
+            wait,
+            shares_core: false,
+            stall: Stall::default(),
+            poller,
+            _target: target,
+        })
+    }
+
+    /// Goes on from a loan that was refused.
+    #[inline(never)]
+    pub fn wait_for_room(
+        &mut self,
+        len: usize,
+        cost: Quota,
+        manner: Manner,
+        refusal: Refusal,
+        timeout: Option<Duration>,
+    ) -> Result<Place> {
+        if !is_shortage(refusal) {
+            return Err(self.explain(refusal));
+        }
+        self.producer.alert_target(true);
+        if manner == Manner::Try {
+            self.check_if_stalled()?;
+            return Err(self.explain(if self.producer.is_cut_off() {
+                Refusal::CutOff
+            } else {
+                refusal
+            }));
+        }
+        let loan = self.retry_loan(len, cost, refusal, timeout)?;
+        loan.map_err(|refusal| {
+            self.producer.stop_waiting_for_room();
+            self.explain(refusal)
+        })
+    }
+
+    fn retry_loan(
+        &mut self,
+        len: usize,
+        cost: Quota,
+        mut refusal: Refusal,
+        timeout: Option<Duration>,
+    ) -> Result<Result<Place, Refusal>> {
+        let mut manner = if self.producer.is_queued() { Manner::Yielding } else { Manner::Firm };
+        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        loop {
+            let Some(want) = self.producer.want_room(cost, refusal, manner) else {
+                return Ok(Err(refusal));
+            };
+            let step = (0..SPINS_PER_LOOK).map(|_| pacer.step()).find(|&step| step != Step::Spin);
+            match step {
+                Some(Step::TimedOut) => return Ok(self.producer.loan(len, cost, Manner::Firm)),
+                Some(Step::Check) => self.poll(Some(Duration::ZERO))?,
+                Some(Step::Sleep(limit)) => {
+                    let mut last_look = Err(refusal);
+                    self.sleep_unless(want, limit, |producer| {
+                        last_look = producer.loan(len, cost, manner);
+                        last_look != Err(refusal)
+                    })?;
+                    if !last_look.is_err_and(is_shortage) {
+                        return Ok(last_look);
+                    }
+                    manner = Manner::Firm;
+                }
+                _ if self.wait == Wait::Spin && pacer.is_long() => manner = Manner::Firm,
+                _ => {}
+            }
+            match self.producer.loan(len, cost, manner) {
+                Err(again) if is_shortage(again) => refusal = again,
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    /// Waits until the call in `slot` has an answer.
+    #[inline]
+    pub fn wait_for_answer(&mut self, slot: u32, timeout: Option<Duration>) -> Result<()> {
+        let answered = |producer: &mut Producer| producer.lane.cqe(slot).answer().is_some();
+        if self.wait_until(Want::Nothing, timeout, answered)? {
+            Ok(())
+        } else {
+            Err(self.explain(Refusal::CutOff))
+        }
+    }
+
+    /// Says whether the call in `slot` has an answer.
+    #[inline]
+    pub fn has_answer(&mut self, slot: u32) -> Result<bool> {
+        let answered = |producer: &mut Producer| producer.lane.cqe(slot).answer().is_some();
+        self.look(answered)?.ok_or_else(|| self.explain(Refusal::CutOff))
+    }
+
+    pub fn flush(&mut self, timeout: Option<Duration>) -> Result<()> {
+        if self.producer.refresh() > 0 {
+            self.producer.alert_target(true);
+        }
+        let want = self.producer.want_flush();
+        if self.wait_until(want, timeout, |producer| producer.refresh() == 0)? {
+            Ok(())
+        } else {
+            Err(self.unconfirmed())
+        }
+    }
+
+    pub fn try_flush(&mut self) -> Result<bool> {
+        self.look(|producer| producer.refresh() == 0)?.ok_or_else(|| self.unconfirmed())
+    }
+
+    /// Whether `done` holds, or `None` if the target has ended and it never will.
+    #[inline]
+    fn look(&mut self, done: impl Fn(&mut Producer) -> bool) -> Result<Option<bool>> {
+        if done(&mut self.producer) {
+            return Ok(Some(true));
+        }
+        self.check_if_stalled()?;
+        Ok(if self.producer.is_cut_off() {
+            done(&mut self.producer).then_some(true)
+        } else {
+            Some(false)
+        })
+    }
+
+    /// False if the target ended before `done` held.
+    #[inline]
+    fn wait_until(
+        &mut self,
+        want: Want,
+        timeout: Option<Duration>,
+        done: impl Fn(&mut Producer) -> bool,
+    ) -> Result<bool> {
+        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        while !done(&mut self.producer) {
+            if self.producer.is_cut_off() {
+                return Ok(done(&mut self.producer));
+            }
+            match pacer.step() {
+                Step::Spin => {}
+                Step::Check => self.poll(Some(Duration::ZERO))?,
+                Step::Sleep(limit) => self.sleep_unless(want, limit, &done)?,
+                Step::TimedOut if done(&mut self.producer) => break,
+                Step::TimedOut => {
+                    self.check_if_stalled()?;
+                    return Err(Error::TimedOut);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn sleep_unless(
+        &mut self,
+        want: Want,
+        limit: Option<Duration>,
+        ready: impl FnOnce(&mut Producer) -> bool,
+    ) -> Result<()> {
+        self.producer.announce_sleep(want);
+        let slept = if ready(&mut self.producer) || self.producer.is_cut_off() {
+            Ok(())
+        } else {
+            self.poll(limit)
+        };
+        self.producer.end_sleep();
+        slept
+    }
+
+    fn check_if_stalled(&mut self) -> Result<()> {
+        if self.stall.needs_check(self.producer.ticket().into()) {
+            self.poll(Some(Duration::ZERO))
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
+        for event in self.poller.wait::<2>(limit)? {
+            if event.token == TARGET || event.hung_up {
+                self.producer.hang_up();
+            } else {
+                self.shares_core = self.producer.lane.hear(Party::Client);
+            }
+        }
+        Ok(())
+    }
+
+    fn unconfirmed(&mut self) -> Error {
+        Error::Unconfirmed { id: self.id, posts: self.producer.refresh().into() }
+    }
+
+    #[cold]
+    pub fn explain(&self, refusal: Refusal) -> Error {
+        match refusal {
+            Refusal::Pool(Shortage::Elements) | Refusal::Lane(Shortage::Elements) => {
+                Error::QueueFull
+            }
+            Refusal::Pool(Shortage::Buffers) | Refusal::Lane(Shortage::Buffers) => {
+                Error::BuffersFull
+            }
+            Refusal::Expired => Error::Expired,
+            Refusal::CutOff => {
+                let cause = match self.producer.pool.life() {
+                    Life::Ending => Absence::Ending,
+                    Life::ForcedOut => Absence::Replaced,
+                    Life::Active | Life::Ended | Life::Dead => Absence::Gone,
+                };
+                Error::NotActive { id: self.id, cause }
+            }
+        }
+    }
+}
+
+fn is_shortage(refusal: Refusal) -> bool {
+    matches!(refusal, Refusal::Pool(_) | Refusal::Lane(_))
+}

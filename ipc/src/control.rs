@@ -1,0 +1,230 @@
+//! The messages on svcd's sockets. None of them is on the data path.
+//!
+//! A packet is a header and a fixed-size body. The header never changes, so that any
+//! two versions can name each other.
+
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::entry::{Entry, Name, printable};
+use crate::error::{Absence, Context, Error, Result};
+use crate::protocol::layout::LAYOUT_VERSION;
+use crate::sys::socket::Packets;
+use crate::target::Force;
+
+const MAGIC: u32 = u32::from_le_bytes(*b"XMEM");
+const PACKET_BYTES: usize = 512;
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Header {
+    magic: u32,
+    version: u32,
+    kind: u32,
+    /// A small value of the kind's own.
+    value: u32,
+}
+
+/// A client, as svcd describes it to a target.
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+#[allow(missing_docs)]
+pub struct LaneInfo {
+    pub account: u32,
+    pub pid: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub job: Name,
+}
+
+/// Why svcd said no.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Denial {
+    Absent(Absence),
+    InUse { pid: u32, stale: bool },
+    NotPermitted(String),
+    Failed(String),
+}
+
+impl Denial {
+    /// The error for a request that concerned `id`.
+    pub fn into_error(self, id: u16) -> Error {
+        match self {
+            Self::Absent(cause) => Error::NotActive { id, cause },
+            Self::InUse { pid, stale } => Error::IdInUse { id, pid, stale },
+            Self::NotPermitted(why) => Error::NotPermitted(why),
+            Self::Failed(why) => Error::System {
+                action: "get what is needed from svcd".into(),
+                cause: io::Error::other(why),
+            },
+        }
+    }
+}
+
+impl From<Error> for Denial {
+    fn from(error: Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// Each variant names, in order, the descriptors that travel with it.
+#[derive(Debug)]
+pub enum Message {
+    /// To svcd: the target's pidfd.
+    Register(Entry, Force),
+    /// To the new target: board, ledger, epoch.
+    Registered(Entry),
+    /// To svcd: the client's pidfd.
+    Attach {
+        /// The target.
+        id: u16,
+        /// A cluster member, or any.
+        nucid: Option<u16>,
+        /// The client's job name.
+        job: Name,
+    },
+    /// To the client, with its account: lane, wire, board (read-only), ledger, the target's pidfd.
+    Attached(Entry, u32),
+    /// To svcd.
+    List,
+    /// The answer: the ID table (read-only), just brought up to date.
+    Table,
+    /// The answer to any request.
+    Denied(Denial),
+    /// To a target, and from it to a new svcd: lane, wire, the client's pidfd.
+    Lane(LaneInfo),
+    /// To a target whose svcd is new, or whose folder has been restored: epoch.
+    Adopted,
+    /// To a new svcd, ahead of the lanes: board, ledger, the target's pidfd.
+    Resume(Entry),
+    /// To a new svcd, after the lanes.
+    Resumed,
+    /// To a target whose board svcd may not have.
+    ForcedOut,
+    /// To a target: the client with this account may have frozen before it could ring.
+    Nudge(u32),
+}
+
+impl Message {
+    /// The packet.
+    pub fn encode(&self) -> Vec<u8> {
+        let (kind, value, body): (u32, u32, &[u8]) = match self {
+            Self::Register(entry, Force::No) => (1, 0, entry.as_bytes()),
+            Self::Register(entry, Force::Stale) => (1, 1, entry.as_bytes()),
+            Self::Register(entry, Force::Yes) => (1, 2, entry.as_bytes()),
+            Self::Registered(entry) => (2, 0, entry.as_bytes()),
+            Self::Attach { id, nucid, job } => {
+                (3, u32::from(*id) | u32::from(nucid.unwrap_or(u16::MAX)) << 16, job.as_bytes())
+            }
+            Self::Attached(entry, account) => (4, *account, entry.as_bytes()),
+            Self::List => (5, 0, &[]),
+            Self::Table => (6, 0, &[]),
+            Self::Lane(lane) => (7, 0, lane.as_bytes()),
+            Self::Adopted => (8, 0, &[]),
+            Self::Resume(entry) => (9, 0, entry.as_bytes()),
+            Self::Resumed => (10, 0, &[]),
+            Self::ForcedOut => (11, 0, &[]),
+            Self::Denied(Denial::Absent(Absence::NotRegistered)) => (12, 0, &[]),
+            Self::Denied(Denial::Absent(Absence::Ending)) => (12, 1, &[]),
+            Self::Denied(Denial::Absent(_)) => (12, 2, &[]),
+            Self::Denied(Denial::InUse { pid, stale }) => (13 + u32::from(*stale), *pid, &[]),
+            Self::Denied(Denial::NotPermitted(why)) => (15, 0, why.as_bytes()),
+            Self::Denied(Denial::Failed(why)) => (16, 0, why.as_bytes()),
+            Self::Nudge(account) => (17, *account, &[]),
+        };
+        let mut packet =
+            [Header { magic: MAGIC, version: LAYOUT_VERSION, kind, value }.as_bytes(), body]
+                .concat();
+        packet.truncate(PACKET_BYTES);
+        packet
+    }
+
+    /// Reads a packet from a peer that may send anything.
+    pub fn decode(packet: &[u8]) -> Result<Self> {
+        let junk =
+            || Error::Protocol("the peer sent something that is not a crossmem message".into());
+        let (header, body) = Header::read_from_prefix(packet).map_err(|_| junk())?;
+        if header.magic != MAGIC {
+            return Err(junk());
+        }
+        if header.version != LAYOUT_VERSION {
+            return Err(Error::Version { ours: LAYOUT_VERSION, theirs: header.version });
+        }
+        let entry = || Entry::read_from_bytes(body).map_err(|_| junk());
+        Ok(match (header.kind, header.value) {
+            (1, 0) => Self::Register(entry()?, Force::No),
+            (1, 1) => Self::Register(entry()?, Force::Stale),
+            (1, 2) => Self::Register(entry()?, Force::Yes),
+            (2, _) => Self::Registered(entry()?),
+            (3, ids) => Self::Attach {
+                id: ids as u16,
+                nucid: Some((ids >> 16) as u16).filter(|&nucid| nucid != u16::MAX),
+                job: Name::read_from_bytes(body).map_err(|_| junk())?,
+            },
+            (4, account) => Self::Attached(entry()?, account),
+            (5, _) => Self::List,
+            (6, _) => Self::Table,
+            (7, _) => Self::Lane(LaneInfo::read_from_bytes(body).map_err(|_| junk())?),
+            (8, _) => Self::Adopted,
+            (9, _) => Self::Resume(entry()?),
+            (10, _) => Self::Resumed,
+            (11, _) => Self::ForcedOut,
+            (12, 0) => Self::Denied(Denial::Absent(Absence::NotRegistered)),
+            (12, 1) => Self::Denied(Denial::Absent(Absence::Ending)),
+            (12, _) => Self::Denied(Denial::Absent(Absence::Gone)),
+            (kind @ (13 | 14), pid) => Self::Denied(Denial::InUse { pid, stale: kind == 14 }),
+            (15, _) => Self::Denied(Denial::NotPermitted(printable(body))),
+            (16, _) => Self::Denied(Denial::Failed(printable(body))),
+            (17, account) => Self::Nudge(account),
+            _ => return Err(junk()),
+        })
+    }
+}
+
+/// What a socket had to give.
+#[derive(Debug)]
+pub enum Incoming {
+    /// A message and its descriptors.
+    Message(Message, Vec<OwnedFd>),
+    /// Nothing yet.
+    Nothing,
+    /// The peer has gone.
+    Closed,
+}
+
+impl Packets {
+    /// Sends without waiting.
+    pub fn send(&self, message: &Message, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.send_bytes(&message.encode(), fds)
+    }
+
+    /// Receives without waiting.
+    pub fn receive(&self) -> Result<Incoming> {
+        let mut packet = [0; PACKET_BYTES];
+        match self.receive_bytes(&mut packet) {
+            Ok((0, _)) => Ok(Incoming::Closed),
+            Ok((len, fds)) => Ok(Incoming::Message(Message::decode(&packet[..len])?, fds)),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Incoming::Nothing),
+            Err(error) => Err(error).context("read a control socket"),
+        }
+    }
+}
+
+/// Whether a send that failed may work later: the socket is full, or too many
+/// descriptors are in flight.
+pub fn is_backpressure(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EAGAIN | libc::ETOOMANYREFS | libc::ENOBUFS | libc::ENOMEM)
+    )
+}
+
+/// The descriptors of a message. The kernel drops those that exceed the receiver's limit.
+pub fn descriptors<const N: usize>(fds: Vec<OwnedFd>) -> Result<[OwnedFd; N]> {
+    fds.try_into()
+        .map_err(|_| io::Error::from_raw_os_error(libc::EMFILE))
+        .context(format!("receive {N} descriptors"))
+}

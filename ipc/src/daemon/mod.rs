@@ -1,0 +1,21 @@
+//! The daemon's side of the protocols, for `crossmem-svcd` alone.
+//!
+//! This is not a stable interface: the two crates are released together.
+
+mod supervised;
+mod table_file;
+
+pub use supervised::{SupervisedLane, SupervisedPool};
+pub use table_file::TableFile;
+
+pub use crate::control::{Denial, Incoming, LaneInfo, Message, descriptors, is_backpressure};
+pub use crate::entry::{Entry, Name};
+pub use crate::error::Context;
+pub use crate::id_table::MAX_TARGETS;
+pub use crate::protocol::overseer::{Awaited, Duty};
+pub use crate::protocol::words::Life;
+pub use crate::svc::Paths;
+pub use crate::sys::enable_barriers;
+pub use crate::sys::poller::{Event, Interest, Poller, has_input};
+pub use crate::sys::process::{raise_descriptor_limit, random};
+pub use crate::sys::socket::{Listener, Packets};

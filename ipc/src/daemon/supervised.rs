@@ -1,0 +1,216 @@
+//! A target's pool and lanes, as svcd creates and watches them.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+
+use crate::entry::Entry;
+use crate::error::{Context, Error, Result};
+use crate::protocol::lane::{Lane, Party};
+use crate::protocol::layout::GRANULES_PER_BUFFER;
+use crate::protocol::overseer::{Awaited, Overseer};
+use crate::protocol::pool::Pool;
+use crate::protocol::quota::{Quota, Tally};
+use crate::protocol::words::{Lease, Life, Want};
+use crate::sys::process::random;
+use crate::sys::region::{Access, Region, create_sealed, reopen_read_only};
+use crate::sys::{Ordering, Wire};
+use crate::target::map_pool;
+
+/// A target's board and ledger.
+#[derive(Debug)]
+pub struct SupervisedPool {
+    pool: Pool,
+    board: File,
+    board_read_only: File,
+    ledger: File,
+    /// As of the last [`Self::measure`].
+    free: Quota,
+}
+
+impl SupervisedPool {
+    /// For a new target.
+    pub fn create(entry: &Entry) -> Result<Self> {
+        let geometry = entry.geometry()?;
+        let board = create_sealed("crossmem-board", geometry.board_bytes())?;
+        Self::adopt(entry, board, create_sealed("crossmem-ledger", geometry.ledger_bytes())?)
+    }
+
+    /// For a target that an earlier svcd registered.
+    pub fn adopt(entry: &Entry, board: File, ledger: File) -> Result<Self> {
+        let pool = map_pool(&board, &ledger, entry.geometry()?)?;
+        Ok(Self {
+            pool,
+            board_read_only: reopen_read_only(&board)?,
+            board,
+            ledger,
+            free: Quota::NONE,
+        })
+    }
+
+    /// Board and ledger, for the target.
+    pub fn for_target(&self) -> [BorrowedFd<'_>; 2] {
+        [self.board.as_fd(), self.ledger.as_fd()]
+    }
+
+    /// Board and ledger, for a client.
+    pub fn for_client(&self) -> [BorrowedFd<'_>; 2] {
+        [self.board_read_only.as_fd(), self.ledger.as_fd()]
+    }
+
+    /// How far the target has come.
+    pub fn life(&self) -> Life {
+        self.pool.life()
+    }
+
+    /// Moves the target on, unless it is already over.
+    pub fn advance(&self, life: Life) {
+        self.pool.advance(life);
+    }
+
+    /// Makes a target that never sleeps look at its descriptors.
+    pub fn call_attention(&self) {
+        self.pool.call_attention();
+    }
+
+    /// Whether the target has yet to finish with an account.
+    pub fn is_open(&self, account: u32) -> bool {
+        self.pool.is_open(account)
+    }
+
+    /// Closes an account whose lane the target does not have.
+    pub fn close(&self, account: u32) {
+        self.pool.close(account);
+    }
+
+    /// Every account that has ever been open.
+    pub fn accounts(&self) -> std::ops::Range<u32> {
+        0..self.pool.accounts()
+    }
+
+    /// Adds up the accounts. Gives the elements and the buffers in use.
+    pub fn measure(&mut self) -> (u32, u32) {
+        let limit = self.pool.geometry.pool;
+        let used = self.pool.survey(None).used.min(limit);
+        self.free = limit.minus(used);
+        (used.elements, used.granules.div_ceil(GRANULES_PER_BUFFER))
+    }
+}
+
+/// One lane. svcd shares the target's end of its wire.
+#[derive(Debug)]
+pub struct SupervisedLane {
+    overseer: Overseer,
+    memory: File,
+}
+
+impl SupervisedLane {
+    /// Makes a lane and opens its account. Also gives the client's end of the wire.
+    pub fn create(pool: &SupervisedPool, account: u32) -> Result<(Self, OwnedFd)> {
+        let memory = create_sealed("crossmem-lane", pool.pool.geometry.lane_bytes())?;
+        let (targets_end, clients_end) = Wire::pair().context("create a socket pair")?;
+        let lane = Self::adopt(pool, account, memory, targets_end.0)?;
+        lane.overseer.initialise();
+        pool.pool.open(account, Tally(random()));
+        Ok((lane, clients_end.0))
+    }
+
+    /// For a lane that an earlier svcd made.
+    pub fn adopt(pool: &SupervisedPool, account: u32, memory: File, wire: OwnedFd) -> Result<Self> {
+        let geometry = pool.pool.geometry;
+        if account >= geometry.accounts {
+            return Err(Error::Protocol(format!("the target has no account {account}")));
+        }
+        let region = Region::map_sealed(&memory, geometry.lane_bytes(), Access::ReadWrite)?;
+        Ok(Self {
+            overseer: Overseer { lane: Lane::new(region, Wire(wire), geometry, account) },
+            memory,
+        })
+    }
+
+    /// The lane's memory.
+    pub fn memory(&self) -> BorrowedFd<'_> {
+        self.memory.as_fd()
+    }
+
+    /// The target's end of the wire.
+    pub fn wire(&self) -> BorrowedFd<'_> {
+        self.overseer.lane.wire.0.as_fd()
+    }
+
+    /// A value that changes whenever the client takes or returns an element.
+    pub fn activity(&self, pool: &SupervisedPool) -> u64 {
+        pool.pool.charged_word(self.account()).load(Ordering::Relaxed)
+    }
+
+    /// Whether the account uses, caches or claims anything.
+    pub fn has_stake(&self, pool: &SupervisedPool) -> bool {
+        pool.pool.lease(self.account()) != Lease::EMPTY
+    }
+
+    /// The elements that wait on the client, in slot order.
+    pub fn awaited(&mut self, pool: &SupervisedPool) -> Vec<Awaited> {
+        self.overseer.awaited(&pool.pool)
+    }
+
+    /// Expires those of `overdue` that still wait, and gives them back.
+    pub fn expire(&mut self, pool: &SupervisedPool, overdue: Vec<Awaited>) -> Vec<Awaited> {
+        self.overseer.expire(&pool.pool, overdue)
+    }
+
+    /// Takes back all quota that the lane does not need. True if it now uses none.
+    pub fn reclaim(&mut self, pool: &SupervisedPool, client_lives: bool) -> bool {
+        pool.pool.revoke_one(self.account());
+        self.overseer.restate(&pool.pool, client_lives) == Some(Quota::NONE)
+    }
+
+    /// Whether the client holds a place in line, although the pool now has the room.
+    pub fn claims_free_room(&self, pool: &SupervisedPool) -> bool {
+        let lease = pool.pool.lease(self.account());
+        lease.is_claim() && lease.quota().minus(pool.pool.used_by(self.account())).fits(pool.free)
+    }
+
+    /// Takes away the client's place in line.
+    pub fn drop_claim(&self, pool: &SupervisedPool) {
+        let lease = pool.pool.lease(self.account());
+        if lease.is_claim() {
+            pool.pool.replace_lease(self.account(), lease, lease.emptied());
+        }
+    }
+
+    /// If the client sleeps for room: a value that changes at each sleep, and whether
+    /// the pool now has that room.
+    pub fn sleep_for_room(&self, pool: &SupervisedPool) -> Option<(u64, bool)> {
+        match self.overseer.sleep()? {
+            (Want::Room(granules) | Want::Turn { granules, .. }, sleep) => {
+                Some((sleep, Quota::one(granules).fits(pool.free)))
+            }
+            (Want::Nothing | Want::Progress { .. }, _) => None,
+        }
+    }
+
+    /// Wakes the client.
+    pub fn wake_client(&self) {
+        self.overseer.lane.ring(Party::Client);
+    }
+
+    /// Whether messages wait in a lane that the target does not poll.
+    pub fn is_unheard(&mut self, pool: &SupervisedPool) -> bool {
+        self.overseer.is_unheard(&pool.pool)
+    }
+
+    /// Frees the lane's memory if more than `allowance` bytes are resident. False if it is in use.
+    pub fn trim_to(&mut self, pool: &SupervisedPool, allowance: u64) -> bool {
+        self.memory.metadata().is_ok_and(|memory| memory.blocks() * 512 <= allowance)
+            || self.overseer.trim(&pool.pool)
+    }
+
+    /// Tells the client that nothing more will be read.
+    pub fn end(&self) {
+        self.overseer.lane.end();
+    }
+
+    fn account(&self) -> u32 {
+        self.overseer.lane.account
+    }
+}

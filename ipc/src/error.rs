@@ -1,0 +1,228 @@
+//! Errors, and the response codes that they carry.
+
+use std::{fmt, io};
+
+/// The result of anything in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong. [`Error::response`] gives the response code, where there is one.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Response 22: the target dropped the call without replying.
+    #[error("response 22: the target rejected the call; check that it serves this request")]
+    Rejected,
+
+    /// Response 53: the reply is larger than the space that the caller reserved.
+    #[error(
+        "response 53: a reply of {len} bytes does not fit the {capacity} that the caller reserved; reserve more"
+    )]
+    #[non_exhaustive]
+    ReplyTooLarge {
+        /// The length that the reply needs.
+        len: usize,
+        /// The space reserved.
+        capacity: usize,
+    },
+
+    /// Response 148: nobody serves the ID. Connect again once somebody does.
+    #[error("response 148: target {id} {cause}")]
+    #[non_exhaustive]
+    NotActive {
+        /// The target's ID.
+        id: u16,
+        /// Why it cannot be reached.
+        cause: Absence,
+    },
+
+    /// Response 148: the target ended before it confirmed every post.
+    #[error(
+        "response 148: target {id} ended with {posts} posts unconfirmed; it may not have processed them"
+    )]
+    #[non_exhaustive]
+    Unconfirmed {
+        /// The target's ID.
+        id: u16,
+        /// How many posts it had not released.
+        posts: u64,
+    },
+
+    /// Response 151: all of the target's elements (NC) are in use.
+    #[error("response 151: the target's command queue is full; try again, or raise its NC")]
+    QueueFull,
+
+    /// Response 152: the message is larger than the target allows (LU).
+    #[error(
+        "response 152: {len} bytes exceed the target's largest message of {max}; send less, or raise its NAB and LU"
+    )]
+    #[non_exhaustive]
+    TooLarge {
+        /// The length asked for.
+        len: usize,
+        /// The target's limit.
+        max: usize,
+    },
+
+    /// Response 200: this user may not do that.
+    #[error("response 200: not permitted: {0}")]
+    NotPermitted(String),
+
+    /// Response 213: svcd is not running, or does not answer.
+    #[error("response 213: {0}")]
+    NoDaemon(String),
+
+    /// Response 253: the bytes are not a value of the type asked for.
+    #[error("response 253: a message of {len} bytes is not a {type_name}, which has {size}")]
+    #[non_exhaustive]
+    WrongType {
+        /// The length of the message.
+        len: usize,
+        /// The type asked for.
+        type_name: &'static str,
+        /// Its size.
+        size: usize,
+    },
+
+    /// Response 254: the client kept an element for longer than the target's timeout
+    /// (CT), and svcd took it back. The client can go on working.
+    #[error(
+        "response 254: the element was held past the target's timeout and was released; send and collect sooner, or raise its CT"
+    )]
+    Expired,
+
+    /// Response 255: the target's attached buffers (NAB) have no room.
+    #[error("response 255: the target's attached buffers are full; try again, or raise its NAB")]
+    BuffersFull,
+
+    /// The ID table already has an entry for this ID. See [`Force`](crate::Force).
+    #[error("ADAM98: ID {id} is {}", describe_holder(*.pid, *.stale))]
+    #[non_exhaustive]
+    IdInUse {
+        /// The ID asked for.
+        id: u16,
+        /// The process that holds the entry.
+        pid: u32,
+        /// Whether that process has died.
+        stale: bool,
+    },
+
+    /// Another target has taken this one's ID with FORCE.
+    #[error("another target has taken this ID with FORCE")]
+    ForcedOut,
+
+    /// The target was [stopped](crate::Stopper), and has delivered all that was queued.
+    #[error("the target has been stopped")]
+    Stopped,
+
+    /// The time given to a wait ran out.
+    #[error("timed out")]
+    TimedOut,
+
+    /// The handle was made before a `fork`, and this is the child.
+    #[error("this handle belongs to the parent process; make a new one after fork")]
+    Forked,
+
+    /// A parameter is out of range, or a handle was misused.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// The peer was built with another shared-memory layout.
+    #[error(
+        "this program has layout version {ours}, but its peer has version {theirs}; build both from one crossmem release"
+    )]
+    #[non_exhaustive]
+    Version {
+        /// This program's version.
+        ours: u32,
+        /// The peer's.
+        theirs: u32,
+    },
+
+    /// A peer sent something that makes no sense.
+    #[error("{0}")]
+    Protocol(String),
+
+    /// The operating system refused something, here or in svcd.
+    #[error("cannot {action}: {cause}{}", name_limit(.cause))]
+    #[non_exhaustive]
+    System {
+        /// What was being done.
+        action: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    /// The response code, for the errors that have one.
+    pub fn response(&self) -> Option<u16> {
+        match self {
+            Self::Rejected => Some(22),
+            Self::ReplyTooLarge { .. } => Some(53),
+            Self::NotActive { .. } | Self::Unconfirmed { .. } => Some(148),
+            Self::QueueFull => Some(151),
+            Self::TooLarge { .. } => Some(152),
+            Self::NotPermitted(_) => Some(200),
+            Self::NoDaemon(_) => Some(213),
+            Self::WrongType { .. } => Some(253),
+            Self::Expired => Some(254),
+            Self::BuffersFull => Some(255),
+            _ => None,
+        }
+    }
+}
+
+/// Why a target cannot be reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Absence {
+    /// The ID table has no entry for it.
+    NotRegistered,
+    /// It is ending, and accepts nothing new (subcode 3).
+    Ending,
+    /// It has ended or died, or it has cut this client off.
+    Gone,
+    /// Another target has taken its ID.
+    Replaced,
+}
+
+impl fmt::Display for Absence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotRegistered => {
+                "is not active; start it, or see `crossmem ids` for those that are"
+            }
+            Self::Ending => "is ending (subcode 3); connect again once it has restarted",
+            Self::Gone => "is no longer active; connect again once it has restarted",
+            Self::Replaced => "has been replaced; connect again to reach the new one",
+        })
+    }
+}
+
+fn describe_holder(pid: u32, stale: bool) -> String {
+    if stale {
+        format!("still held for process {pid}, which ended abnormally; use FORCE=STALE to take it")
+    } else {
+        format!("in use by process {pid}; pick another ID, or use FORCE=YES to take it")
+    }
+}
+
+fn name_limit(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::EMFILE | libc::ETOOMANYREFS) => "; raise the limit on descriptors (ulimit -n)",
+        Some(libc::ENOMEM) => "; free memory, or raise ulimit -v or vm.max_map_count",
+        _ => "",
+    }
+}
+
+/// Says what was being done when the system refused.
+pub trait Context<T> {
+    /// `action` completes the sentence "cannot ...".
+    fn context(self, action: impl Into<String>) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for std::result::Result<T, E> {
+    fn context(self, action: impl Into<String>) -> Result<T> {
+        self.map_err(|cause| Error::System { action: action.into(), cause: cause.into() })
+    }
+}

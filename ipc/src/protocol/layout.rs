@@ -1,0 +1,229 @@
+//! The shared-memory ABI: where everything lies. `words` gives each word's bits.
+//!
+//! ```text
+//! per target   board    target and svcd write   state | crowded | accounts
+//!                       clients read            per account: open, released, watermark
+//!              ledger   everyone writes         attention | per account: lease, charged
+//!
+//! per client   lane     header                  target's bell, notice | client's bell, want
+//!                       bank 0 and bank 1       marks | CQE ring | spill | requests | replies
+//!
+//! CQE          0 link   8 request   16 outcome   24 verdict   32..192 inline payload
+//! ```
+//!
+//! The link words form a ring of positions, and each names the slot that holds its
+//! message. That is nearly always the same CQE, but a slot that is held for long
+//! never blocks the ring.
+//!
+//! ```text
+//!          client          client              target
+//! Free ---------> Loaned ----------> Posted ----------------------------------> Free
+//!                   :        \                 target            client  client
+//!                   :         `----> Called ----------> answered -----> Held --> Free
+//!                   :                                      :              :
+//!                   `......................................:..............'
+//!                                  svcd, after CT: the verdict becomes Expired
+//! ```
+
+use super::quota::Quota;
+use crate::sys::PAGE_BYTES;
+
+/// Covers this file, `words`, the ID table and the control messages.
+pub const LAYOUT_VERSION: u32 = 1;
+
+pub const CQE_BYTES: usize = 192;
+pub const CQE_HEADER_BYTES: usize = 32;
+pub const INLINE_BYTES: usize = CQE_BYTES - CQE_HEADER_BYTES;
+/// Payloads are packed into attached buffers in whole cache lines.
+pub const GRANULE_BYTES: usize = 64;
+pub const BUFFER_BYTES: usize = 4096;
+pub const GRANULES_PER_BUFFER: u32 = (BUFFER_BYTES / GRANULE_BYTES) as u32;
+pub const PAYLOAD_ALIGN: usize = 16;
+pub const MARK_BYTES: usize = 16;
+
+pub const MAX_ELEMENTS: u32 = 32_767;
+pub const MAX_BUFFERS: u32 = 262_144;
+pub const MAX_CLIENTS: u32 = 8_192;
+
+/// Just short of where a link's position wraps, so that every busy lane crosses it.
+pub const FIRST_POSITION: u64 = (1 << 44) - 1024;
+
+/// Words with different writers lie this far apart: CPUs prefetch lines in pairs.
+const APART: usize = 128;
+
+const _: () = assert!(CQE_HEADER_BYTES.is_multiple_of(PAYLOAD_ALIGN));
+const _: () = assert!(CQE_BYTES.is_multiple_of(GRANULE_BYTES));
+const _: () = assert!(INLINE_BYTES.is_multiple_of(PAYLOAD_ALIGN));
+
+pub mod lane {
+    use super::APART;
+    pub const TARGET_BELL: usize = 0;
+    pub const NOTICE: usize = 8;
+    pub const CLIENT_BELL: usize = APART;
+    pub const WANT: usize = APART + 8;
+    pub const TARGET_RINGS: usize = 2 * APART;
+    pub const CLIENT_RINGS: usize = 2 * APART + 8;
+    pub const HEADER_BYTES: usize = 3 * APART;
+}
+
+pub mod board {
+    use super::APART;
+    pub const STATE: usize = 0;
+    pub const CROWDED: usize = 8;
+    pub const ACCOUNTS: usize = 16;
+
+    /// Three words: open, released, watermark.
+    pub const fn account(index: u32) -> usize {
+        APART + index as usize * APART
+    }
+}
+
+pub mod ledger {
+    use super::APART;
+    pub const ATTENTION: usize = 0;
+
+    /// Leases lie back to back, because admission reads them all.
+    pub const fn lease(index: u32) -> usize {
+        APART + index as usize * 8
+    }
+
+    pub const fn charged(accounts: u32, index: u32) -> usize {
+        lease(accounts).next_multiple_of(APART) + index as usize * APART
+    }
+}
+
+/// The sizes and offsets that follow from a target's NC, NAB and LU.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    /// NC and NAB.
+    pub pool: Quota,
+    /// LU.
+    pub max_message: usize,
+    pub accounts: u32,
+    /// A power of two above NC, so that expired elements leave room to go on.
+    pub slots: u32,
+    /// Twice the pool, so that a stream always finds its next message contiguous.
+    pub arena_granules: u32,
+    ring: usize,
+    spill: usize,
+    requests: usize,
+    replies: usize,
+    pub bank_bytes: usize,
+}
+
+impl Geometry {
+    pub fn new(pool: Quota, max_message: usize, accounts: u32) -> Self {
+        let slots = (pool.elements + pool.elements.div_ceil(8)).next_power_of_two();
+        let arena_granules = 2 * pool.granules;
+        let arena_bytes = arena_granules as usize * GRANULE_BYTES;
+        let ring = (slots as usize * MARK_BYTES).next_multiple_of(APART);
+        let spill = ring + slots as usize * CQE_BYTES;
+        let requests = (spill + slots as usize * INLINE_BYTES).next_multiple_of(PAGE_BYTES);
+        let replies = requests + arena_bytes;
+        let bank_bytes = (replies + arena_bytes).next_multiple_of(PAGE_BYTES);
+        Self {
+            pool,
+            max_message,
+            accounts,
+            slots,
+            arena_granules,
+            ring,
+            spill,
+            requests,
+            replies,
+            bank_bytes,
+        }
+    }
+
+    pub fn lane_bytes(&self) -> usize {
+        self.bank(2)
+    }
+
+    pub fn board_bytes(&self) -> usize {
+        board::account(self.accounts)
+    }
+
+    pub fn ledger_bytes(&self) -> usize {
+        ledger::charged(self.accounts, self.accounts)
+    }
+
+    /// A lane uses one bank at a time, and moves to the other if it wakes while svcd
+    /// is trimming. The offsets below count from the start of a bank.
+    pub fn bank(&self, bank: usize) -> usize {
+        lane::HEADER_BYTES.next_multiple_of(PAGE_BYTES) + bank * self.bank_bytes
+    }
+
+    #[inline]
+    pub fn slot_at(&self, position: u64) -> u32 {
+        position as u32 & (self.slots - 1)
+    }
+
+    /// Two words: the mark, and the position at which the message was sent.
+    #[inline]
+    pub fn mark(&self, slot: u32) -> usize {
+        slot as usize * MARK_BYTES
+    }
+
+    #[inline]
+    pub fn cqe(&self, slot: u32) -> usize {
+        self.ring + slot as usize * CQE_BYTES
+    }
+
+    #[inline]
+    pub fn request(&self, place: &Place) -> usize {
+        if place.inline {
+            self.cqe(place.slot) + CQE_HEADER_BYTES
+        } else {
+            self.requests + place.first_granule as usize * GRANULE_BYTES
+        }
+    }
+
+    /// A reply never overlaps its request, so a target can read one while it writes
+    /// the other. A small reply ends where the CQE ends, if the request leaves room.
+    #[inline]
+    pub fn reply(&self, place: &Place, len: usize) -> usize {
+        if len > INLINE_BYTES {
+            return self.replies + place.first_granule as usize * GRANULE_BYTES;
+        }
+        let padded = len.next_multiple_of(PAYLOAD_ALIGN);
+        if !place.inline || place.len as usize + padded <= INLINE_BYTES {
+            self.cqe(place.slot) + CQE_BYTES - padded
+        } else {
+            self.spill + place.slot as usize * INLINE_BYTES
+        }
+    }
+
+    #[inline]
+    pub fn reply_capacity(&self, place: &Place) -> usize {
+        (place.granules as usize * GRANULE_BYTES).max(INLINE_BYTES).min(self.max_message)
+    }
+
+    /// Whether a place that a client described lies within its lane.
+    #[inline]
+    pub fn contains(&self, place: &Place) -> bool {
+        let room =
+            if place.inline { INLINE_BYTES } else { place.granules as usize * GRANULE_BYTES };
+        place.len as usize <= room.min(self.max_message)
+            && place.granules <= self.pool.granules
+            && place.first_granule <= self.arena_granules - place.granules
+    }
+}
+
+/// Where a message lies in its lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub slot: u32,
+    pub len: u32,
+    pub first_granule: u32,
+    /// Reserved at the same offset in both arenas, and charged once.
+    pub granules: u32,
+    /// Whether the request is in the CQE.
+    pub inline: bool,
+}
+
+impl Place {
+    #[inline]
+    pub fn cost(&self) -> Quota {
+        Quota::one(self.granules)
+    }
+}

@@ -1,0 +1,221 @@
+//! svcd's end of a lane: it sees who holds up each element, expires those that CT
+//! has run out on, corrects the account, and trims the memory of an idle lane.
+//!
+//! It keeps no state of its own, so a new svcd can go on at any point where one died.
+
+use super::lane::{Lane, Party};
+use super::pool::Pool;
+use super::quota::{Quota, Tally};
+use super::words::{Bell, Lease, Link, Mark, Notice, Phase, Posture, Tenure, Trim, Want, verdict};
+use crate::sys::{Ordering, heavy_barrier};
+
+/// What a client has yet to do with an element.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// Send or cancel a loan.
+    Send,
+    /// Collect a reply.
+    Collect,
+    /// Return a reply that it has collected.
+    Return,
+}
+
+/// An element that waits on its client. Equal values are the same wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Awaited {
+    /// The element's place in its lane.
+    pub slot: u32,
+    /// What it waits for.
+    pub duty: Duty,
+    mark: Mark,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    Free,
+    OnTarget,
+    OnClient(Duty),
+}
+
+#[derive(Debug)]
+pub struct Overseer {
+    pub lane: Lane,
+}
+
+impl Overseer {
+    /// Prepares a fresh lane: its target has yet to look at it.
+    pub fn initialise(&self) {
+        self.lane.bell(Party::Target).store(Bell::FIRST.0, Ordering::Relaxed);
+    }
+
+    /// The elements that wait on the client and have not expired, in slot order.
+    pub fn awaited(&mut self, pool: &Pool) -> Vec<Awaited> {
+        self.standings(pool)
+            .into_iter()
+            .filter_map(|(slot, mark, standing)| match standing {
+                Standing::OnClient(duty) if !self.has_expired(slot) => {
+                    Some(Awaited { slot, duty, mark })
+                }
+                _ => None,
+            })
+            .collect()
+    }
+
+    /// Expires those of `overdue` that still wait, and gives them back.
+    pub fn expire(&mut self, pool: &Pool, mut overdue: Vec<Awaited>) -> Vec<Awaited> {
+        let swap = |slot, from, to| {
+            let word = self.lane.cqe(slot).verdict;
+            word.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed).is_ok()
+        };
+        for element in &overdue {
+            swap(element.slot, verdict::NONE, verdict::PROPOSED);
+        }
+        // Release: pairs with `Lane::notice`.
+        self.lane.notice_word().fetch_add(Notice::NEXT_SERIAL, Ordering::Release);
+        // Pairs with the light barrier after each of the client's steps: the step is
+        // visible below, or else the client sees the proposal.
+        heavy_barrier();
+        let watermark = pool.watermark(self.lane.account);
+        overdue.retain(|element| {
+            let unmoved = self.standing(element.slot, watermark)
+                == (element.mark, Standing::OnClient(element.duty));
+            let decision = if unmoved { verdict::EXPIRED } else { verdict::NONE };
+            swap(element.slot, verdict::PROPOSED, decision) && unmoved
+        });
+        overdue
+    }
+
+    /// Sets the account to what the lane shows, for a client that will not do so soon.
+    /// Its lease must have been revoked. Gives what the account still uses, or `None`
+    /// if the lane moved meanwhile.
+    pub fn restate(&mut self, pool: &Pool, client_lives: bool) -> Option<Quota> {
+        let account = self.lane.account;
+        // Acquire: pairs with `Account::restate`.
+        let charged = pool.charged_word(account).load(Ordering::Acquire);
+        let released = pool.released(account);
+        let mut used = Quota::NONE;
+        for (slot, mark, standing) in self.standings(pool) {
+            if standing == Standing::OnTarget || (client_lives && !self.has_expired(slot)) {
+                used = used.plus(mark.cost());
+            }
+        }
+        // Garbage marks may add up to anything.
+        let used = used.min(pool.geometry.pool);
+        if pool.released(account) != released {
+            return None;
+        }
+        if Tally(charged).since(released) != used {
+            let word = pool.charged_word(account);
+            word.compare_exchange(
+                charged,
+                released.plus(used).0,
+                Ordering::Relaxed,
+                Ordering::Relaxed,
+            )
+            .ok()?;
+        }
+        if used != Quota::NONE {
+            // Garbage may have hidden the account from admission.
+            pool.replace_lease(
+                account,
+                Lease::EMPTY,
+                Lease::EMPTY.succeeded_by(Tenure::Cached, Quota::NONE),
+            );
+        }
+        Some(used)
+    }
+
+    /// Gives the memory of an empty lane back to the kernel. False if it is in use.
+    pub fn trim(&mut self, pool: &Pool) -> bool {
+        let advance = |lane: &Lane, from: Notice, trim| {
+            let to = from.with_trim(trim);
+            // Release: pairs with `Lane::notice`, so the client writes only after the punch.
+            let word = lane.notice_word();
+            word.compare_exchange(from.0, to.0, Ordering::Release, Ordering::Relaxed)
+                .is_ok()
+                .then_some(to)
+        };
+        let mut notice = self.lane.notice();
+        // Still punching means that an earlier svcd died here, with the lane empty.
+        if notice.trim() != Trim::Punching {
+            if !self.is_empty(pool) {
+                return false;
+            }
+            let Some(proposed) = advance(&self.lane, notice, Trim::Proposed) else { return false };
+            // Pairs with `Producer::take`: its mark is visible below, or else it sees this.
+            heavy_barrier();
+            let empty = self.is_empty(pool);
+            match advance(&self.lane, proposed, if empty { Trim::Punching } else { Trim::None }) {
+                Some(punching) if empty => notice = punching,
+                _ => return false,
+            }
+        }
+        let geometry = &self.lane.geometry;
+        // SAFETY: rule 5. No guard refers to this bank, and a client that wakes now moves
+        // to the other one.
+        unsafe { self.lane.region.punch(geometry.bank(notice.bank()), geometry.bank_bytes) };
+        advance(&self.lane, notice, Trim::None);
+        true
+    }
+
+    /// What the client sleeps for, with a value that changes at each sleep.
+    pub fn sleep(&self) -> Option<(Want, u64)> {
+        let bell = Bell(self.lane.bell(Party::Client).load(Ordering::Relaxed));
+        (bell.posture() == Posture::Asleep).then(|| (self.lane.want(), bell.0))
+    }
+
+    /// Whether messages wait in a lane that the target does not poll.
+    pub fn is_unheard(&mut self, pool: &Pool) -> bool {
+        Bell(self.lane.bell(Party::Target).load(Ordering::Relaxed)).posture() == Posture::Asleep
+            && self.standings(pool).iter().any(|&(_, _, standing)| standing == Standing::OnTarget)
+    }
+
+    /// A client that wakes must still find a verdict against it, so that counts too.
+    fn is_empty(&mut self, pool: &Pool) -> bool {
+        let slots = 0..self.lane.geometry.slots;
+        self.standings(pool).is_empty()
+            && slots
+                .into_iter()
+                .all(|slot| self.mark(slot).phase() == Phase::Free || !self.has_expired(slot))
+    }
+
+    /// Every slot that is not free.
+    fn standings(&mut self, pool: &Pool) -> Vec<(u32, Mark, Standing)> {
+        self.lane.use_bank(self.lane.notice());
+        let watermark = pool.watermark(self.lane.account);
+        (0..self.lane.geometry.slots)
+            .filter_map(|slot| {
+                let (mark, standing) = self.standing(slot, watermark);
+                (standing != Standing::Free).then_some((slot, mark, standing))
+            })
+            .collect()
+    }
+
+    fn standing(&self, slot: u32, watermark: u64) -> (Mark, Standing) {
+        let mark = self.mark(slot);
+        let sent_at = || self.lane.mark(slot)[1].load(Ordering::Relaxed);
+        // Acquire: pairs with `Producer::publish`, which resets the outcome first.
+        let published =
+            || Link(self.lane.link(sent_at()).load(Ordering::Acquire)).has_reached(sent_at());
+        let standing = match mark.phase() {
+            Phase::Free => Standing::Free,
+            Phase::Loaned => Standing::OnClient(Duty::Send),
+            Phase::Held => Standing::OnClient(Duty::Return),
+            Phase::Posted if sent_at() < watermark => Standing::Free,
+            Phase::Posted | Phase::Called if !published() => Standing::OnClient(Duty::Send),
+            _ if self.lane.cqe(slot).answer().is_none() => Standing::OnTarget,
+            Phase::Called => Standing::OnClient(Duty::Collect),
+            Phase::Posted | Phase::Abandoned => Standing::Free,
+        };
+        (mark, standing)
+    }
+
+    fn mark(&self, slot: u32) -> Mark {
+        // Acquire: pairs with `Producer::set_mark`.
+        Mark(self.lane.mark(slot)[0].load(Ordering::Acquire))
+    }
+
+    fn has_expired(&self, slot: u32) -> bool {
+        self.lane.cqe(slot).verdict.load(Ordering::Relaxed) == verdict::EXPIRED
+    }
+}

@@ -1,0 +1,388 @@
+//! The shared-memory ABI: the bits of each word. Nothing else knows a mask.
+
+use super::layout::Place;
+use super::quota::Quota;
+
+#[inline]
+const fn field(word: u64, first_bit: u32, bits: u32) -> u32 {
+    ((word >> first_bit) & ((1 << bits) - 1)) as u32
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Post = 1,
+    Call = 2,
+}
+
+/// Publishes a message: kind (2 bits), slot (18), position (44). The client writes it.
+#[derive(Clone, Copy, Debug)]
+pub struct Link(pub u64);
+
+impl Link {
+    #[inline]
+    pub fn new(position: u64, slot: u32, kind: Kind) -> Self {
+        Self(position << 20 | u64::from(slot) << 2 | kind as u64)
+    }
+
+    #[inline]
+    pub fn is_at(self, position: u64) -> bool {
+        (self.0 ^ position << 20) >> 20 == 0 && self.0 != 0
+    }
+
+    /// Whether `position` has been published, in this lap of the ring or an earlier one.
+    pub fn has_reached(self, position: u64) -> bool {
+        self.0 != 0 && self.0.wrapping_sub(position << 20) as i64 >= 0
+    }
+
+    #[inline]
+    pub fn slot(self) -> u32 {
+        field(self.0, 2, 18)
+    }
+
+    #[inline]
+    pub fn kind(self) -> Option<Kind> {
+        match self.0 & 3 {
+            1 => Some(Kind::Post),
+            2 => Some(Kind::Call),
+            _ => None,
+        }
+    }
+}
+
+/// Length (31 bits), inline (1), first granule (32). The client writes it.
+#[derive(Clone, Copy, Debug)]
+pub struct Request(pub u64);
+
+impl Request {
+    #[inline]
+    pub fn new(place: &Place) -> Self {
+        let inline = u64::from(place.inline) << 31;
+        Self(u64::from(place.len) | inline | u64::from(place.first_granule) << 32)
+    }
+
+    #[inline]
+    pub fn place(self, slot: u32, outcome: Outcome) -> Place {
+        Place {
+            slot,
+            len: field(self.0, 0, 31),
+            inline: field(self.0, 31, 1) == 1,
+            first_granule: field(self.0, 32, 32),
+            granules: field(outcome.0, 0, 32),
+        }
+    }
+}
+
+/// How the target finished with a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// A reply of this length.
+    Reply(u32),
+    /// The reply would have had this length.
+    TooLarge(u32),
+    /// No reply: a refused call, or a post that was released out of order.
+    Nothing,
+}
+
+/// Value (32 bits), tag (32). The client leaves the granules it reserved under tag 0,
+/// and the target overwrites them with its answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome(pub u64);
+
+impl Outcome {
+    #[inline]
+    pub fn open(granules: u32) -> Self {
+        Self(u64::from(granules))
+    }
+
+    #[inline]
+    pub fn answered(answer: Answer) -> Self {
+        Self(match answer {
+            Answer::Reply(len) => 1 << 32 | u64::from(len),
+            Answer::TooLarge(len) => 2 << 32 | u64::from(len),
+            Answer::Nothing => 3 << 32,
+        })
+    }
+
+    #[inline]
+    pub fn answer(self) -> Option<Answer> {
+        match self.0 >> 32 {
+            0 => None,
+            1 => Some(Answer::Reply(self.0 as u32)),
+            2 => Some(Answer::TooLarge(self.0 as u32)),
+            _ => Some(Answer::Nothing),
+        }
+    }
+}
+
+/// The values of a CQE's verdict word, on which a race against CT is decided.
+pub mod verdict {
+    pub const NONE: u64 = 0;
+    /// svcd means to expire the element. The client or the target may still veto.
+    pub const PROPOSED: u64 = 1;
+    pub const EXPIRED: u64 = 2;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Free = 0,
+    Loaned = 1,
+    Posted = 2,
+    Called = 3,
+    /// The client has collected the reply and still reads it.
+    Held = 4,
+    /// The client will not collect the reply.
+    Abandoned = 5,
+}
+
+/// What the client is doing with a slot: phase (3 bits), granules (29), ticket (32).
+/// Only svcd reads it, so writing it costs the client no cache miss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark(pub u64);
+
+impl Mark {
+    #[inline]
+    pub fn new(phase: Phase, granules: u32, ticket: u32) -> Self {
+        Self(phase as u64 | u64::from(granules) << 3 | u64::from(ticket) << 32)
+    }
+
+    pub fn phase(self) -> Phase {
+        match self.0 & 7 {
+            1 => Phase::Loaned,
+            2 => Phase::Posted,
+            3 => Phase::Called,
+            4 => Phase::Held,
+            5 => Phase::Abandoned,
+            _ => Phase::Free,
+        }
+    }
+
+    pub fn cost(self) -> Quota {
+        Quota::one(field(self.0, 3, 29))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trim {
+    None = 0,
+    Proposed = 1,
+    Punching = 2,
+}
+
+/// Changes whenever the client must leave its fast path: bank (1 bit), trim (2),
+/// ended (1), trims begun (28), serial (32).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Notice(pub u64);
+
+impl Notice {
+    pub const ENDED: u64 = 1 << 3;
+    pub const NEXT_SERIAL: u64 = 1 << 32;
+
+    pub fn bank(self) -> usize {
+        field(self.0, 0, 1) as usize
+    }
+
+    pub fn trim(self) -> Trim {
+        match field(self.0, 1, 2) {
+            1 => Trim::Proposed,
+            2 => Trim::Punching,
+            _ => Trim::None,
+        }
+    }
+
+    pub fn is_ended(self) -> bool {
+        self.0 & Self::ENDED != 0
+    }
+
+    pub fn trims(self) -> u32 {
+        field(self.0, 4, 28)
+    }
+
+    pub fn with_trim(self, trim: Trim) -> Self {
+        let begun = u64::from(trim == Trim::Punching) << 4;
+        Self((self.0 & !0b110 | (trim as u64) << 1).wrapping_add(Self::NEXT_SERIAL + begun))
+    }
+
+    pub fn in_other_bank(self) -> Self {
+        Self(self.with_trim(Trim::None).0 ^ 1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenure {
+    /// Quota that the client may use without asking. It may be none.
+    Cached = 0,
+    /// Void for its holder, but still counted until a barrier has passed.
+    Revoking = 1,
+    /// A blocked sender's place in line.
+    Waiting = 2,
+    /// The place in line of a sender that was refused and may try again.
+    Refused = 3,
+}
+
+/// Tenure (2 bits), elements (15), granules (25), version (22, never 0).
+/// The word is 0 while the account uses nothing, so that admission can skip it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease(pub u64);
+
+impl Lease {
+    pub const EMPTY: Self = Self(0);
+
+    pub fn succeeded_by(self, tenure: Tenure, quota: Quota) -> Self {
+        let version = u64::from(field(self.0, 42, 22) % ((1 << 22) - 1) + 1);
+        let amounts = u64::from(quota.elements) << 2 | u64::from(quota.granules) << 17;
+        Self(tenure as u64 | amounts | version << 42)
+    }
+
+    pub fn revoking(self) -> Self {
+        Self(self.0 & !3 | Tenure::Revoking as u64)
+    }
+
+    /// The same version, with nothing cached or claimed.
+    pub fn emptied(self) -> Self {
+        Self(self.0 >> 42 << 42)
+    }
+
+    pub fn tenure(self) -> Tenure {
+        match self.0 & 3 {
+            0 => Tenure::Cached,
+            1 => Tenure::Revoking,
+            2 => Tenure::Waiting,
+            _ => Tenure::Refused,
+        }
+    }
+
+    pub fn is_claim(self) -> bool {
+        matches!(self.tenure(), Tenure::Waiting | Tenure::Refused)
+    }
+
+    pub fn quota(self) -> Quota {
+        Quota { elements: field(self.0, 2, 15), granules: field(self.0, 17, 25) }
+    }
+}
+
+/// What a sleeping client needs from the target, besides replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    Nothing,
+    /// Room in the pool for one message of so many granules.
+    Room(u32),
+    /// The same, from a sender that already has messages in the queue. It gives way
+    /// to the others, and is due when the count of its released posts reaches `until`.
+    Turn {
+        granules: u32,
+        until: u32,
+    },
+    /// That count alone.
+    Progress {
+        until: u32,
+    },
+}
+
+impl Want {
+    /// Tag (2 bits), granules (30), until (32).
+    pub fn to_word(self) -> u64 {
+        let (tag, granules, until) = match self {
+            Self::Nothing => (0, 0, 0),
+            Self::Room(granules) => (1, granules, 0),
+            Self::Turn { granules, until } => (2, granules, until),
+            Self::Progress { until } => (3, 0, until),
+        };
+        tag | u64::from(granules) << 2 | u64::from(until) << 32
+    }
+
+    pub fn from_word(word: u64) -> Self {
+        let (granules, until) = (field(word, 2, 30), field(word, 32, 32));
+        match word & 3 {
+            0 => Self::Nothing,
+            1 => Self::Room(granules),
+            2 => Self::Turn { granules, until },
+            _ => Self::Progress { until },
+        }
+    }
+}
+
+/// The first word of a target's board. It only ever moves down this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Life {
+    /// Serving.
+    Active = 0,
+    /// Accepts nothing new, and serves what is queued.
+    Ending = 1,
+    /// Ended normally.
+    Ended = 2,
+    /// Ended abnormally.
+    Dead = 3,
+    /// Replaced by another target.
+    ForcedOut = 4,
+}
+
+impl Life {
+    #[inline]
+    pub(crate) fn from_word(word: u64) -> Self {
+        match word {
+            0 => Self::Active,
+            1 => Self::Ending,
+            2 => Self::Ended,
+            4 => Self::ForcedOut,
+            _ => Self::Dead,
+        }
+    }
+
+    /// Whether the target will serve nothing more.
+    #[inline]
+    pub fn is_over(self) -> bool {
+        self > Self::Ending
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Posture {
+    /// Awake, but may fall asleep after an ordinary fence. Senders must fence.
+    Awake = 0,
+    /// Awake, and will pay for a heavy barrier before it sleeps. Senders need no fence.
+    Streaming = 1,
+    /// Asleep on a timer. Only urgent messages ring.
+    Napping = 2,
+    Asleep = 3,
+}
+
+/// Posture (2 bits), and a count of sleeps (62) so that each is rung only once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bell(pub u64);
+
+impl Bell {
+    pub const FIRST: Self = Self(Posture::Asleep as u64);
+
+    #[inline]
+    pub fn posture(self) -> Posture {
+        match self.0 & 3 {
+            0 => Posture::Awake,
+            1 => Posture::Streaming,
+            2 => Posture::Napping,
+            _ => Posture::Asleep,
+        }
+    }
+
+    pub fn then(self, posture: Posture) -> Self {
+        Self((self.0 & !3).wrapping_add(4) | posture as u64)
+    }
+}
+
+/// Counts the wake-up bytes sent one way (upper 48 bits), and names the CPU that
+/// sent the last (lower 16).
+#[derive(Clone, Copy, Debug)]
+pub struct Rings(pub u64);
+
+impl Rings {
+    pub fn then(self, cpu: u16) -> Self {
+        Self((self.0 | 0xffff).wrapping_add(1) | u64::from(cpu))
+    }
+
+    pub fn count(self) -> u64 {
+        self.0 >> 16
+    }
+
+    pub fn cpu(self) -> u16 {
+        self.0 as u16
+    }
+}

@@ -1,0 +1,74 @@
+//! This process: its identity, its limits, and whether it is the one that made a handle.
+
+use std::hash::{BuildHasher, RandomState};
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::error::{Context, Result};
+
+/// Counts the forks that led to this process.
+static FORKS: AtomicU32 = AtomicU32::new(0);
+
+/// Tells the process that made a handle from its forked children.
+#[derive(Clone, Copy, Debug)]
+pub struct Origin(u32);
+
+impl Origin {
+    pub fn here() -> Self {
+        extern "C" fn count_fork() {
+            FORKS.fetch_add(1, Ordering::Relaxed);
+        }
+        static HOOK: Once = Once::new();
+        HOOK.call_once(|| {
+            // SAFETY: the handler only touches an atomic, so it is async-signal-safe.
+            unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
+        });
+        Self(FORKS.load(Ordering::Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn is_here(self) -> bool {
+        FORKS.load(Ordering::Relaxed) == self.0
+    }
+}
+
+/// A descriptor that becomes readable when this process ends. Unlike a socket, it
+/// does so even if a forked child lives on.
+pub fn own_pidfd() -> Result<OwnedFd> {
+    // SAFETY: pidfd_open takes no pointers.
+    let fd = unsafe { libc::syscall(libc::SYS_pidfd_open, std::process::id(), 0) };
+    let fd = Errno::result(fd).context("open a pidfd, which needs Linux 5.3")?;
+    // SAFETY: the kernel has just opened it, for us alone.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+/// The name that `ps` shows.
+pub fn own_name() -> String {
+    std::fs::read_to_string("/proc/self/comm").unwrap_or_default().trim_end().to_owned()
+}
+
+pub fn current_cpu() -> u16 {
+    // SAFETY: sched_getcpu takes no arguments.
+    unsafe { libc::sched_getcpu() as u16 }
+}
+
+/// Unique rather than secret.
+pub fn random() -> u64 {
+    RandomState::new().hash_one((std::process::id(), std::time::Instant::now()))
+}
+
+/// The soft and hard limits on open descriptors.
+pub fn descriptor_limits() -> (u64, u64) {
+    getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024))
+}
+
+/// Raises the soft limit on open descriptors to the hard one.
+pub fn raise_descriptor_limit() {
+    let (_, hard) = descriptor_limits();
+    // On failure, the call that later runs out of descriptors reports it.
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+}

@@ -1,0 +1,134 @@
+//! The target handle.
+
+mod dispatcher;
+mod options;
+mod ports;
+mod request;
+mod uplink;
+mod waiters;
+
+use std::cell::{RefCell, RefMut};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dispatcher::Dispatcher;
+use nix::sys::eventfd::EventFd;
+#[cfg(feature = "daemon")]
+pub use options::map_pool;
+pub use options::{Force, TargetOptions};
+pub use request::{Peer, ReplyLoan, Request};
+
+use crate::error::{Error, Result};
+use crate::protocol::pool::Pool;
+use crate::protocol::words::Life;
+use crate::sys::process::Origin;
+
+/// A server, registered in the ID table. It takes its clients' messages in turn.
+///
+/// It starts no thread, and does its housekeeping while it receives. Dropping it is a
+/// normal end: the entry is deleted, and whatever is still queued is discarded. To serve
+/// the queue first, use a [`Stopper`].
+pub struct Target {
+    dispatcher: RefCell<Dispatcher>,
+    stopper: Stopper,
+    origin: Origin,
+    id: u16,
+}
+
+impl Target {
+    /// Registers under `id`, from 1 to 65535, with the default options.
+    pub fn register(id: u16) -> Result<Self> {
+        Self::options(id).register()
+    }
+
+    /// Starts a registration under `id` with other options.
+    pub fn options(id: u16) -> TargetOptions {
+        TargetOptions::new(id)
+    }
+
+    /// The ID that clients connect to.
+    pub fn id(&self) -> u16 {
+        self.id
+    }
+
+    /// Waits for the next call or post.
+    ///
+    /// Fails with [`Error::Stopped`] after a [`Stopper`] was used, and with
+    /// [`Error::ForcedOut`] once another target has taken the ID.
+    #[inline(always)]
+    pub fn receive(&self) -> Result<Request<'_>> {
+        self.receive_within(None)
+    }
+
+    /// Like [`Self::receive`], but does not wait.
+    #[inline(always)]
+    pub fn try_receive(&self) -> Result<Option<Request<'_>>> {
+        let arrival = self.dispatcher()?.try_receive()?;
+        Ok(arrival.map(|arrival| Request::new(self, arrival)))
+    }
+
+    /// Like [`Self::receive`], but fails with [`Error::TimedOut`] after `timeout`.
+    #[inline(always)]
+    pub fn receive_timeout(&self, timeout: Duration) -> Result<Request<'_>> {
+        self.receive_within(Some(timeout))
+    }
+
+    #[inline(always)]
+    fn receive_within(&self, timeout: Option<Duration>) -> Result<Request<'_>> {
+        let arrival = self.dispatcher()?.receive(timeout)?;
+        Ok(Request::new(self, arrival))
+    }
+
+    /// A handle with which another thread can end this target in good order.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    #[inline(always)]
+    fn dispatcher(&self) -> Result<RefMut<'_, Dispatcher>> {
+        if self.origin.is_here() { Ok(self.dispatcher.borrow_mut()) } else { Err(Error::Forked) }
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        if let Ok(mut dispatcher) = self.dispatcher() {
+            dispatcher.end(if std::thread::panicking() { Life::Dead } else { Life::Ended });
+        }
+    }
+}
+
+impl fmt::Debug for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Target").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+/// Stops a [`Target`] from any thread, or from a signal handler.
+#[derive(Clone)]
+pub struct Stopper(Arc<StopperParts>);
+
+struct StopperParts {
+    pool: Pool,
+    alarm: EventFd,
+    origin: Origin,
+}
+
+impl Stopper {
+    /// From now on clients get response 148 for anything new. The target receives what
+    /// is already queued, and then [`Error::Stopped`].
+    pub fn stop(&self) {
+        if self.0.origin.is_here() {
+            self.0.pool.advance(Life::Ending);
+            // It can only fail by being full, which wakes the target as well.
+            let _ = self.0.alarm.write(1);
+        }
+    }
+}
+
+impl fmt::Debug for Stopper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stopper").finish_non_exhaustive()
+    }
+}

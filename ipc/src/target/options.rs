@@ -1,0 +1,182 @@
+//! Registering a target.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::uplink::Uplink;
+use super::{Dispatcher, Stopper, StopperParts, Target};
+use crate::entry::{Entry, Name};
+use crate::error::{Context, Result};
+use crate::protocol::layout::{BUFFER_BYTES, Geometry, MAX_CLIENTS};
+use crate::protocol::pool::Pool;
+use crate::svc::Svc;
+use crate::sys::enable_barriers;
+use crate::sys::poller::Poller;
+use crate::sys::process::{Origin, descriptor_limits, own_name, random};
+use crate::sys::region::{Access, Region};
+use crate::wait::Wait;
+
+/// CT=60, in the mainframe's units of 1.048576 s.
+const DEFAULT_TIMEOUT: Duration = Duration::from_micros(60 << 20);
+const DESCRIPTORS_PER_CLIENT: u64 = 3;
+const DESCRIPTORS_LEFT_FOR_THE_PROGRAM: u64 = 32;
+
+/// What to do if the ID table already has an entry for the ID.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Force {
+    /// Refuse to start, even if the holder has died.
+    #[default]
+    No,
+    /// Take the ID only if its holder has died.
+    Stale,
+    /// Take the ID. A holder that still lives serves nothing more.
+    Yes,
+}
+
+/// How to register. Made by [`Target::options`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TargetOptions {
+    id: u16,
+    nucid: u16,
+    svc: Option<Svc>,
+    job: Option<String>,
+    elements: u32,
+    buffers: u32,
+    max_message: Option<usize>,
+    timeout: Duration,
+    force: Force,
+    local: bool,
+    wait: Wait,
+    nap: Option<Duration>,
+}
+
+impl TargetOptions {
+    pub(super) fn new(id: u16) -> Self {
+        Self {
+            id,
+            nucid: 0,
+            svc: None,
+            job: None,
+            elements: 200,
+            buffers: 16,
+            max_message: None,
+            timeout: DEFAULT_TIMEOUT,
+            force: Force::No,
+            local: true,
+            wait: Wait::default(),
+            nap: None,
+        }
+    }
+
+    /// The svcd to register with. The default is [`Svc::default`].
+    pub fn svc(self, svc: &Svc) -> Self {
+        Self { svc: Some(svc.clone()), ..self }
+    }
+
+    /// Registers as one member, from 1 to 65000, of a cluster that shares the ID.
+    pub fn nucid(self, nucid: u16) -> Self {
+        Self { nucid, ..self }
+    }
+
+    /// A name of up to 32 bytes for the ID table. The default is the process's.
+    pub fn job(self, job: impl Into<String>) -> Self {
+        Self { job: Some(job.into()), ..self }
+    }
+
+    /// The most messages in flight over all clients, from 20 to 32767. The default is 200.
+    #[doc(alias = "NC")]
+    pub fn elements(self, elements: u32) -> Self {
+        Self { elements, ..self }
+    }
+
+    /// The payload space of all clients together, in buffers of 4096 bytes, from 1 to
+    /// 262144. The default is 16. A message of up to 160 bytes takes none.
+    #[doc(alias = "NAB")]
+    pub fn buffers(self, buffers: u32) -> Self {
+        Self { buffers, ..self }
+    }
+
+    /// The largest request or reply in bytes. The default is all the buffers together.
+    #[doc(alias = "LU")]
+    pub fn max_message(self, bytes: usize) -> Self {
+        Self { max_message: Some(bytes), ..self }
+    }
+
+    /// How long a client may keep a loan or a reply before svcd takes the element back.
+    /// At least 10 ms; the default is about 63 s. Waiting on the target never counts.
+    #[doc(alias = "CT")]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// What to do if the ID is taken.
+    pub fn force(self, force: Force) -> Self {
+        Self { force, ..self }
+    }
+
+    /// Whether to hide the target from other machines. The default is to hide it.
+    pub fn local(self, local: bool) -> Self {
+        Self { local, ..self }
+    }
+
+    /// How to wait for messages.
+    pub fn wait(self, wait: Wait) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// While posts keep coming, wakes every `interval` (in whole milliseconds) to
+    /// collect them, so that posters make no system call. A post then waits for up to
+    /// `interval`. A call, a flush or a half-full queue still wakes the target at once.
+    pub fn batch_wakeups(self, interval: Duration) -> Self {
+        Self { nap: Some(interval), ..self }
+    }
+
+    /// Registers. Clients can connect as soon as this returns.
+    pub fn register(&self) -> Result<Target> {
+        let entry = self.entry()?;
+        let geometry = entry.geometry()?;
+        enable_barriers()?;
+        let origin = Origin::here();
+        let poller = Poller::new()?;
+        let alarm = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
+            .context("create an eventfd")?;
+        let uplink =
+            Uplink::register(&self.svc.clone().unwrap_or_default(), entry, self.force, &poller)?;
+        let map = || map_pool(&uplink.board, &uplink.ledger, geometry);
+        let (pool, stoppers_pool) = (map()?, map()?);
+        let dispatcher = Dispatcher::new(pool, uplink, poller, &alarm, self.wait, self.nap)?;
+        let stopper = Stopper(Arc::new(StopperParts { pool: stoppers_pool, alarm, origin }));
+        Ok(Target { dispatcher: RefCell::new(dispatcher), stopper, origin, id: self.id })
+    }
+
+    fn entry(&self) -> Result<Entry> {
+        let max_message = self.max_message.unwrap_or(self.buffers as usize * BUFFER_BYTES);
+        let descriptors = descriptor_limits().1.saturating_sub(DESCRIPTORS_LEFT_FOR_THE_PROGRAM);
+        Ok(Entry {
+            token: random() | 1,
+            timeout_ns: self.timeout.as_nanos().try_into().unwrap_or(u64::MAX),
+            elements: self.elements,
+            buffers: self.buffers,
+            max_message: max_message.try_into().unwrap_or(u32::MAX),
+            max_clients: (descriptors / DESCRIPTORS_PER_CLIENT).min(MAX_CLIENTS.into()) as u32,
+            id: self.id,
+            nucid: self.nucid,
+            local: self.local.into(),
+            job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
+            ..Entry::default()
+        })
+    }
+}
+
+/// The pool as the target and svcd see it: both may write the board.
+pub fn map_pool(board: &File, ledger: &File, geometry: Geometry) -> Result<Pool> {
+    let board = Region::map_sealed(board, geometry.board_bytes(), Access::ReadWrite)?;
+    let ledger = Region::map_sealed(ledger, geometry.ledger_bytes(), Access::ReadWrite)?;
+    Ok(Pool::new(board, ledger, geometry))
+}

@@ -1,0 +1,308 @@
+//! A target's lanes. It polls the hot ones in turn; a parked one rings when it has news.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use super::Peer;
+use crate::control::{LaneInfo, descriptors};
+use crate::error::Result;
+use crate::protocol::consumer::{Consumer, Delivery, Head};
+use crate::protocol::doorbell::Barrier;
+use crate::protocol::lane::{Lane, Party};
+use crate::protocol::pool::Pool;
+use crate::protocol::words::{Posture, Want};
+use crate::sys::poller::{Event, Interest, Poller};
+use crate::sys::process::{descriptor_limits, raise_descriptor_limit};
+use crate::sys::region::{Access, Region};
+use crate::sys::{Span, Wire};
+
+/// Set in the poller's token for a client's pidfd. The rest of a token is the account.
+const DEATH: u64 = 1 << 32;
+/// How long a lane may be idle before it is parked for the sake of busy ones.
+const PARK_AFTER: Duration = Duration::from_millis(10);
+/// Idle lanes are polled on while they are this few and the rest are this quiet.
+const FEW_LANES: usize = 8;
+const FEW_MESSAGES: u64 = 1024;
+const DESCRIPTOR_HEADROOM: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Hot,
+    Parked,
+    /// Read to its end. It closes when the program lets go of its last request.
+    Drained,
+}
+
+#[derive(Debug)]
+pub struct Port {
+    pub consumer: Consumer,
+    pub info: LaneInfo,
+    pub peer: Peer,
+    /// As of the client's last summons, until it is woken.
+    pub want: Want,
+    state: State,
+    client_gone: bool,
+    taken_at_last_tidy: u64,
+    memory: File,
+    pidfd: OwnedFd,
+}
+
+impl Port {
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
+        [self.memory.as_fd(), self.consumer.lane.wire.0.as_fd(), self.pidfd.as_fd()]
+    }
+
+    #[inline(always)]
+    pub fn is_drained(&self) -> bool {
+        self.state == State::Drained
+    }
+
+    /// Whether polling it would do anything.
+    fn has_work(&self) -> bool {
+        self.client_gone || self.consumer.has_message()
+    }
+}
+
+/// A message, with what its guard needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub account: u32,
+    pub delivery: Delivery,
+    pub bytes: Span,
+}
+
+#[derive(Debug)]
+pub struct Ports {
+    by_account: Vec<Option<Port>>,
+    hot: Vec<u32>,
+    turn: usize,
+    adopted: u64,
+    last_tidy: Instant,
+}
+
+impl Ports {
+    pub fn new() -> Self {
+        Self {
+            by_account: Vec::new(),
+            hot: Vec::new(),
+            turn: 0,
+            adopted: 0,
+            last_tidy: Instant::now(),
+        }
+    }
+
+    pub fn get(&mut self, account: u32) -> Option<&mut Port> {
+        self.by_account.get_mut(account as usize)?.as_mut()
+    }
+
+    /// The port of a hot lane, or of a request that is still held.
+    #[inline(always)]
+    pub fn open(&mut self, account: u32) -> &mut Port {
+        self.by_account[account as usize].as_mut().expect("a port in use stays open")
+    }
+
+    pub fn first_from(&self, account: u32) -> Option<&Port> {
+        self.by_account.get(account as usize..)?.iter().flatten().next()
+    }
+
+    /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
+    pub fn adopt(&mut self, info: LaneInfo, fds: Vec<OwnedFd>, pool: &Pool, poller: &Poller) {
+        let account = info.account;
+        if account >= pool.geometry.accounts || self.get(account).is_some() {
+            return;
+        }
+        self.adopted += 1;
+        let Ok(port) = open_port(info, self.adopted, fds, pool, poller) else {
+            return pool.close(account);
+        };
+        if self.by_account.len() <= account as usize {
+            self.by_account.resize_with(account as usize + 1, || None);
+        }
+        self.by_account[account as usize] = Some(port);
+        self.heat(account);
+    }
+
+    /// Gives the account that rang, and whether it did so from this CPU.
+    pub fn on_event(&mut self, event: Event) -> Option<(u32, bool)> {
+        let account = event.token as u32;
+        let port = self.get(account)?;
+        port.client_gone |= event.hung_up || event.token & DEATH != 0;
+        let shares_core = port.consumer.lane.hear(Party::Target);
+        self.heat(account);
+        Some((account, shares_core))
+    }
+
+    pub fn heat(&mut self, account: u32) {
+        let Some(port) = self.get(account).filter(|port| !port.is_drained()) else { return };
+        port.consumer.wake();
+        if std::mem::replace(&mut port.state, State::Hot) == State::Parked {
+            // Not idle until a whole period has passed.
+            port.taken_at_last_tidy = port.consumer.taken().wrapping_sub(1);
+            self.hot.push(account);
+        }
+    }
+
+    pub fn heat_all(&mut self) {
+        (0..self.by_account.len() as u32).for_each(|account| self.heat(account));
+    }
+
+    /// One message from the next hot lane that has any.
+    #[inline(always)]
+    pub fn next(&mut self, pool: &Pool, poller: &Poller) -> Option<Arrival> {
+        let mut unvisited = self.hot.len();
+        while unvisited > 0 {
+            self.turn = if self.turn + 1 < self.hot.len() { self.turn + 1 } else { 0 };
+            let account = self.hot[self.turn];
+            let port = self.open(account);
+            match port.consumer.next(pool) {
+                Head::Message(delivery) => {
+                    return Some(Arrival {
+                        account,
+                        delivery,
+                        bytes: port.consumer.lane.request(&delivery.place),
+                    });
+                }
+                Head::Empty if !port.client_gone => unvisited -= 1,
+                head => unvisited = self.clear_head(head, pool, poller),
+            }
+        }
+        None
+    }
+
+    /// Gives the number of lanes to visit again.
+    #[cold]
+    fn clear_head(&mut self, head: Head, pool: &Pool, poller: &Poller) -> usize {
+        if matches!(head, Head::Skipped) {
+            // Its release may be what a client waits for.
+            pool.call_attention();
+        } else {
+            let account = self.hot.remove(self.turn);
+            self.finish(account, pool, poller);
+        }
+        self.hot.len()
+    }
+
+    fn finish(&mut self, account: u32, pool: &Pool, poller: &Poller) {
+        let port = self.open(account);
+        port.state = State::Drained;
+        port.consumer.lane.end();
+        self.close_if_done(account, pool, poller);
+    }
+
+    #[cold]
+    pub fn close_if_done(&mut self, account: u32, pool: &Pool, poller: &Poller) {
+        let done = |port: &mut Port| port.is_drained() && port.consumer.holds_nothing();
+        if let Some(port) = self.by_account[account as usize].take_if(done) {
+            poller.remove(&port.consumer.lane.wire.0);
+            poller.remove(&port.pidfd);
+            pool.close(account);
+        }
+    }
+
+    /// Asks every hot lane to ring. False if one turns out to have work.
+    pub fn prepare_to_sleep(
+        &mut self,
+        posture: Posture,
+        least: Barrier,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> bool {
+        self.park(posture, least, |_| true, pool, poller)
+    }
+
+    pub fn wake_from_nap(&mut self) {
+        for &account in &self.hot {
+            self.by_account[account as usize].iter_mut().for_each(|port| port.consumer.wake());
+        }
+    }
+
+    /// Parks the lanes that have gone quiet, where polling them would slow the rest.
+    pub fn tidy(&mut self, pool: &Pool, poller: &Poller) {
+        if self.hot.len() < 2 || self.last_tidy.elapsed() < PARK_AFTER {
+            return;
+        }
+        self.last_tidy = Instant::now();
+        let traffic = |port: &Port| port.consumer.taken().wrapping_sub(port.taken_at_last_tidy);
+        let hot_ports =
+            self.hot.iter().filter_map(|&account| self.by_account[account as usize].as_ref());
+        if self.hot.len() > FEW_LANES || hot_ports.map(traffic).sum::<u64>() > FEW_MESSAGES {
+            self.park(Posture::Asleep, Barrier::Fence, |port| traffic(port) == 0, pool, poller);
+        }
+        for index in 0..self.hot.len() {
+            let port = self.open(self.hot[index]);
+            port.taken_at_last_tidy = port.consumer.taken();
+        }
+    }
+
+    /// True if none of the `chosen` lanes had work. Napping lanes stay hot.
+    fn park(
+        &mut self,
+        posture: Posture,
+        mut barrier: Barrier,
+        chosen: impl Fn(&Port) -> bool,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> bool {
+        for index in 0..self.hot.len() {
+            let port = self.open(self.hot[index]);
+            if chosen(port) {
+                barrier = barrier.max(port.consumer.announce_sleep(posture));
+            }
+        }
+        barrier.pass();
+        let mut quiet = true;
+        for index in (0..self.hot.len()).rev() {
+            let account = self.hot[index];
+            let port = self.open(account);
+            if !chosen(port) {
+                continue;
+            }
+            if port.has_work() {
+                port.consumer.wake();
+                quiet = false;
+            } else if port.consumer.is_overwritten() {
+                self.hot.swap_remove(index);
+                self.finish(account, pool, poller);
+            } else if posture == Posture::Asleep {
+                port.state = State::Parked;
+                self.hot.swap_remove(index);
+            }
+        }
+        quiet
+    }
+
+    /// Tells every client that the target is gone.
+    pub fn end_all(&self) {
+        self.by_account.iter().flatten().for_each(|port| port.consumer.lane.end());
+    }
+}
+
+fn open_port(
+    info: LaneInfo,
+    serial: u64,
+    fds: Vec<OwnedFd>,
+    pool: &Pool,
+    poller: &Poller,
+) -> Result<Port> {
+    let [memory, wire, pidfd] = descriptors(fds)?;
+    if pidfd.as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
+        raise_descriptor_limit();
+    }
+    let memory = File::from(memory);
+    let region = Region::map_sealed(&memory, pool.geometry.lane_bytes(), Access::ReadWrite)?;
+    let token = u64::from(info.account);
+    poller.add(&wire, Interest::Input, token)?;
+    poller.add(&pidfd, Interest::Input, token | DEATH).inspect_err(|_| poller.remove(&wire))?;
+    Ok(Port {
+        consumer: Consumer::new(Lane::new(region, Wire(wire), pool.geometry, info.account), pool),
+        peer: Peer::new(serial, info),
+        info,
+        want: Want::Nothing,
+        state: State::Parked,
+        client_gone: false,
+        taken_at_last_tidy: 0,
+        memory,
+        pidfd,
+    })
+}

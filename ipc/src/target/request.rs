@@ -1,0 +1,241 @@
+//! A message on the target's side, and the reply to it.
+
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::Target;
+use super::ports::Arrival;
+use crate::control::LaneInfo;
+use crate::error::{Error, Result};
+use crate::plain;
+use crate::protocol::words::{Answer, Kind};
+use crate::sys::Span;
+
+/// The client that sent a message. The user, group and process come from the kernel.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    connection: u64,
+    info: LaneInfo,
+}
+
+impl Peer {
+    pub(super) fn new(connection: u64, info: LaneInfo) -> Self {
+        Self { connection, info }
+    }
+
+    /// A number for the client's connection, which this target never gives to another.
+    pub fn connection(&self) -> u64 {
+        self.connection
+    }
+
+    /// The client's process, as svcd sees it. 0 if it is outside svcd's PID namespace.
+    pub fn pid(&self) -> u32 {
+        self.info.pid
+    }
+
+    /// The client's effective user.
+    pub fn uid(&self) -> u32 {
+        self.info.uid
+    }
+
+    /// The client's effective group.
+    pub fn gid(&self) -> u32 {
+        self.info.gid
+    }
+
+    /// The name that the client gave itself.
+    pub fn job(&self) -> String {
+        self.info.job.text()
+    }
+}
+
+/// A call or a post, read where its client wrote it.
+///
+/// Dropping a post confirms that it has been processed. Dropping a call without a reply
+/// gives its client response 22. A target can hold many requests, and finish them in any
+/// order.
+///
+/// A faulty client can change its own message while the target reads it. So copy a
+/// length or an index out of a payload first, and check the copy.
+pub struct Request<'a> {
+    target: &'a Target,
+    arrival: Arrival,
+}
+
+impl<'a> Request<'a> {
+    #[inline(always)]
+    pub(super) fn new(target: &'a Target, arrival: Arrival) -> Self {
+        Self { target, arrival }
+    }
+
+    /// Whether the client waits for a reply.
+    #[inline(always)]
+    pub fn is_call(&self) -> bool {
+        self.arrival.delivery.kind == Kind::Call
+    }
+
+    /// Who sent it.
+    #[inline]
+    pub fn sender(&self) -> Peer {
+        self.target.dispatcher.borrow_mut().ports.open(self.arrival.account).peer
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    #[inline]
+    pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
+        plain::view(self)
+    }
+
+    /// The longest reply that the client has room for. 0 for a post.
+    #[inline]
+    pub fn reply_capacity(&self) -> usize {
+        let mut dispatcher = self.target.dispatcher.borrow_mut();
+        let geometry = &dispatcher.ports.open(self.arrival.account).consumer.lane.geometry;
+        if self.is_call() { geometry.reply_capacity(&self.arrival.delivery.place) } else { 0 }
+    }
+
+    /// Replies with a copy of `reply`. It fails as [`Self::loan_reply`] does.
+    #[inline]
+    pub fn reply(self, reply: &[u8]) -> Result<()> {
+        self.reply_with(reply.len(), |_, space| space.copy_from_slice(reply))
+    }
+
+    /// Replies with `len` bytes, which `build` writes in place while it reads the
+    /// request. It fails as [`Self::loan_reply`] does.
+    #[inline(always)]
+    pub fn reply_with(self, len: usize, build: impl FnOnce(&[u8], &mut [u8])) -> Result<()> {
+        let mut loan = self.loan_reply(len)?;
+        let (request, reply) = loan.split();
+        build(request, reply);
+        loan.send()
+    }
+
+    /// Borrows the space for a reply of `len` bytes. This never waits.
+    ///
+    /// Beyond [`Self::reply_capacity`], both sides get response 53. A post takes no
+    /// reply: it is confirmed, and the error is [`Error::Invalid`].
+    #[inline(always)]
+    pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
+        let capacity = self.reply_capacity();
+        if !self.is_call() || len > capacity {
+            return Err(self.refuse_reply(len, capacity));
+        }
+        let bytes = self.reply_space(len);
+        Ok(ReplyLoan { request: self, bytes })
+    }
+
+    #[cold]
+    fn refuse_reply(self, len: usize, capacity: usize) -> Error {
+        if !self.is_call() {
+            return Error::Invalid("a post takes no reply; check Request::is_call".into());
+        }
+        let told = self.answer(Answer::TooLarge(len.try_into().unwrap_or(u32::MAX)));
+        told.err().unwrap_or(Error::ReplyTooLarge { len, capacity })
+    }
+
+    #[inline(always)]
+    fn reply_space(&self, len: usize) -> Span {
+        let mut dispatcher = self.target.dispatcher.borrow_mut();
+        dispatcher
+            .ports
+            .open(self.arrival.account)
+            .consumer
+            .lane
+            .reply(&self.arrival.delivery.place, len)
+    }
+
+    #[inline(always)]
+    fn answer(self, answer: Answer) -> Result<()> {
+        let request = ManuallyDrop::new(self);
+        request.target.dispatcher()?.answer(&request.arrival, answer)
+    }
+}
+
+impl Deref for Request<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 3, 5 and 6. The lane stays mapped while it has a request out.
+        unsafe { self.arrival.bytes.read() }
+    }
+}
+
+impl Drop for Request<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let Ok(mut dispatcher) = self.target.dispatcher() else { return };
+        match self.arrival.delivery.kind {
+            Kind::Post => dispatcher.release(&self.arrival),
+            Kind::Call => dispatcher.reject(&self.arrival),
+        }
+    }
+}
+
+/// Shared memory in which to build a reply. The client reads these same bytes.
+///
+/// The bytes start as zeros or as parts of earlier messages to or from this client.
+/// Dropping the loan gives the client response 22.
+#[must_use = "the call is rejected unless the reply is sent"]
+pub struct ReplyLoan<'a> {
+    request: Request<'a>,
+    bytes: Span,
+}
+
+impl ReplyLoan<'_> {
+    /// The request, and the space for the reply.
+    #[inline(always)]
+    pub fn split(&mut self) -> (&[u8], &mut [u8]) {
+        // SAFETY: rules 4 and 5, and the guard is borrowed exclusively. A reply never
+        // overlaps its request.
+        (&self.request, unsafe { self.bytes.write() })
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    #[inline]
+    pub fn view_mut<T: FromBytes + IntoBytes + KnownLayout>(&mut self) -> Result<&mut T> {
+        plain::view_mut(self)
+    }
+
+    /// Sends the reply. This succeeds even if the client has gone meanwhile.
+    #[inline(always)]
+    pub fn send(self) -> Result<()> {
+        let len = self.len() as u32;
+        self.request.answer(Answer::Reply(len))
+    }
+}
+
+impl Deref for ReplyLoan<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 4 and 5.
+        unsafe { self.bytes.read() }
+    }
+}
+
+impl DerefMut for ReplyLoan<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.split().1
+    }
+}
+
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("len", &self.len())
+            .field("is_call", &self.is_call())
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for ReplyLoan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplyLoan").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

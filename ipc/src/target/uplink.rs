@@ -1,0 +1,177 @@
+//! A target's connection to svcd, and to each svcd after it.
+//!
+//! The target listens on a socket of its own, which a new svcd connects to. That proves
+//! that the target lives even while it is stopped, and needs no thread or timer. A target
+//! that never sleeps notices because svcd also counts up the epoch, a word in a file.
+
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+
+use super::Force;
+use super::ports::Ports;
+use crate::control::{Incoming, LaneInfo, Message, descriptors, is_backpressure};
+use crate::entry::Entry;
+use crate::error::{Context, Result};
+use crate::svc::{Paths, Svc, unexpected_answer};
+use crate::sys::Ordering;
+use crate::sys::poller::{Interest, Poller};
+use crate::sys::process::own_pidfd;
+use crate::sys::region::{Access, Region};
+use crate::sys::socket::{Listener, Packets};
+
+/// The poller's token for everything here.
+pub const UPLINK: u64 = u64::MAX;
+
+/// What svcd had to say.
+pub enum News {
+    Lane(LaneInfo, Vec<OwnedFd>),
+    Nudge(u32),
+    ForcedOut,
+}
+
+/// The next thing that a new svcd needs.
+#[derive(Clone, Copy, Debug)]
+enum Handover {
+    Pool,
+    LanesFrom(u32),
+    Done,
+}
+
+#[derive(Debug)]
+pub struct Uplink {
+    pub board: File,
+    pub ledger: File,
+    entry: Entry,
+    pidfd: OwnedFd,
+    control: Option<Packets>,
+    path: PathBuf,
+    listener: Listener,
+    epoch: Region,
+    epoch_seen: u64,
+    handover: Handover,
+}
+
+impl Uplink {
+    pub fn register(svc: &Svc, entry: Entry, force: Force, poller: &Poller) -> Result<Self> {
+        let control = svc.connect()?;
+        let path = Paths::of(svc)?.target(&entry);
+        let listener = Listener::bind(&path).context(format!("listen at {}", path.display()))?;
+        let finish = || {
+            let pidfd = own_pidfd()?;
+            let (answer, fds) =
+                svc.ask(&control, &Message::Register(entry, force), &[pidfd.as_fd()], entry.id)?;
+            let Message::Registered(entry) = answer else { return Err(unexpected_answer()) };
+            let [board, ledger, epoch] = descriptors(fds)?;
+            poller.add(&control, Interest::Input, UPLINK)?;
+            poller.add(&listener, Interest::Input, UPLINK)?;
+            Ok(Self {
+                board: board.into(),
+                ledger: ledger.into(),
+                entry,
+                pidfd,
+                control: Some(control),
+                path: path.clone(),
+                listener,
+                epoch: map_epoch(epoch)?,
+                epoch_seen: 0,
+                handover: Handover::Done,
+            })
+        };
+        finish().inspect_err(|_| drop(std::fs::remove_file(&path)))
+    }
+
+    #[inline(always)]
+    pub fn has_new_epoch(&self) -> bool {
+        self.epoch.word(0).load(Ordering::Relaxed) != self.epoch_seen
+    }
+
+    /// Call before looking at the descriptors.
+    pub fn note_epoch(&mut self) {
+        self.epoch_seen = self.epoch.word(0).load(Ordering::Relaxed);
+    }
+
+    /// Reads on from the old svcd to the end, and only then turns to a new one.
+    pub fn next_news(&mut self, poller: &Poller) -> Option<News> {
+        loop {
+            let incoming = self.control.as_ref().map_or(Ok(Incoming::Closed), Packets::receive);
+            match incoming {
+                Ok(Incoming::Message(Message::Lane(info), fds)) => {
+                    return Some(News::Lane(info, fds));
+                }
+                Ok(Incoming::Message(Message::ForcedOut, _)) => return Some(News::ForcedOut),
+                Ok(Incoming::Message(Message::Nudge(account), _)) => {
+                    return Some(News::Nudge(account));
+                }
+                Ok(Incoming::Message(Message::Adopted, fds)) => self.settle_in(fds, poller),
+                Ok(Incoming::Message(..)) => {}
+                Ok(Incoming::Nothing) => return None,
+                // Also a svcd of another version: traffic goes on without it.
+                Ok(Incoming::Closed) | Err(_) => {
+                    self.control.take().inspect(|old| poller.remove(old));
+                    let control = self.listener.accept().ok()??;
+                    poller.add(&control, Interest::InputAndOutput, UPLINK).ok()?;
+                    self.control = Some(control);
+                    self.handover = Handover::Pool;
+                }
+            }
+        }
+    }
+
+    /// Gives a new svcd as much as its socket takes.
+    pub fn hand_over(&mut self, ports: &Ports) {
+        while let Some(control) = &self.control {
+            let (sent, next) = match self.handover {
+                Handover::Done => return,
+                Handover::Pool => {
+                    let fds = [self.board.as_fd(), self.ledger.as_fd(), self.pidfd.as_fd()];
+                    (control.send(&Message::Resume(self.entry), &fds), Handover::LanesFrom(0))
+                }
+                Handover::LanesFrom(account) => match ports.first_from(account) {
+                    Some(port) => (
+                        control.send(&Message::Lane(port.info), &port.descriptors()),
+                        Handover::LanesFrom(port.info.account + 1),
+                    ),
+                    None => (control.send(&Message::Resumed, &[]), Handover::Done),
+                },
+            };
+            match sent {
+                Ok(()) => self.handover = next,
+                Err(error) if is_backpressure(&error) => return,
+                // This svcd has gone too, as the next read will show.
+                Err(_) => self.handover = Handover::Done,
+            }
+        }
+    }
+
+    pub fn is_handing_over(&self) -> bool {
+        !matches!(self.handover, Handover::Done)
+    }
+
+    /// Follows svcd to a folder that may have been deleted and made anew.
+    fn settle_in(&mut self, fds: Vec<OwnedFd>, poller: &Poller) {
+        if let Ok(epoch) = descriptors(fds).and_then(|[epoch]| map_epoch(epoch)) {
+            self.epoch = epoch;
+            self.epoch_seen = 0;
+        }
+        if !self.path.exists()
+            && let Ok(listener) = Listener::bind(&self.path)
+            && poller.add(&listener, Interest::Input, UPLINK).is_ok()
+        {
+            poller.remove(&self.listener);
+            self.listener = listener;
+        }
+    }
+
+    /// The socket stays behind after an abnormal end, and marks the entry as stale.
+    pub fn end(&mut self, normally: bool) {
+        if normally {
+            let _ = std::fs::remove_file(&self.path);
+        }
+        self.control.take().inspect(Packets::shut_down);
+    }
+}
+
+fn map_epoch(file: OwnedFd) -> Result<Region> {
+    Region::map(&file.into(), size_of::<u64>(), Access::Read)
+}

@@ -1,0 +1,138 @@
+//! The clients that sleep until the target has made room or progress.
+//!
+//! A sender with nothing queued is woken as soon as its message fits. Senders that had
+//! filled their share are woken one at a time, so that they stream in turns and do not
+//! crowd the target off its core.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::ports::{Port, Ports};
+use crate::protocol::pool::Pool;
+use crate::protocol::quota::Quota;
+use crate::protocol::words::Want;
+
+/// The least time between two turns while the target has work.
+const TURN: Duration = Duration::from_micros(500);
+/// The least time between two reviews while the target spins.
+const IDLE_REVIEW: Duration = Duration::from_micros(50);
+/// Messages between two reviews when only turns are waited for.
+const MESSAGES_PER_REVIEW: u32 = 64;
+
+/// What the target is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    Busy,
+    Idle,
+    AboutToSleep,
+}
+
+#[derive(Debug)]
+pub struct Waiters {
+    /// Accounts, in the order in which they began to wait.
+    line: VecDeque<u32>,
+    messages_to_review: u32,
+    last_review: Instant,
+    last_turn: Instant,
+}
+
+impl Waiters {
+    pub fn new() -> Self {
+        let now = Instant::now();
+        Self { line: VecDeque::new(), messages_to_review: 0, last_review: now, last_turn: now }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.line.is_empty()
+    }
+
+    /// Call when a client has rung.
+    pub fn hear(&mut self, port: &mut Port) {
+        let want = port.consumer.lane.want();
+        if want == Want::Nothing {
+            return;
+        }
+        if std::mem::replace(&mut port.want, want) == Want::Nothing {
+            self.line.push_back(port.info.account);
+        }
+        self.messages_to_review = 0;
+    }
+
+    /// Call after finishing with a message from `account`.
+    #[cold]
+    pub fn after_message(&mut self, account: u32, ports: &mut Ports, pool: &Pool) {
+        let just_due = ports.get(account).is_some_and(|port| match port.want {
+            Want::Turn { until, .. } | Want::Progress { until } => {
+                pool.released(account).count_after(0) == until
+            }
+            Want::Nothing | Want::Room(_) => false,
+        });
+        if just_due || self.messages_to_review == 0 {
+            self.review(Load::Busy, ports, pool);
+        } else {
+            self.messages_to_review -= 1;
+        }
+    }
+
+    /// Wakes whoever can go on. True if it held back someone who could: those it woke
+    /// may be frozen, so the target must then review again before long.
+    #[cold]
+    pub fn review(&mut self, load: Load, ports: &mut Ports, pool: &Pool) -> bool {
+        let now = Instant::now();
+        if load == Load::Idle && now - self.last_review < IDLE_REVIEW {
+            return true;
+        }
+        self.last_review = now;
+        let free = pool.geometry.pool.minus(pool.survey(None).used);
+        let mut unpromised = free;
+        let mut turn_is_open = load == Load::AboutToSleep || now - self.last_turn >= TURN;
+        let (mut held_back, mut crowded, mut needs_room) = (false, false, false);
+        self.line.retain(|&account| {
+            let Some(port) = ports.get(account).filter(|port| port.want != Want::Nothing) else {
+                return false;
+            };
+            let wakes = match port.want {
+                // It has stopped waiting by itself.
+                _ if port.consumer.lane.want() == Want::Nothing || port.is_drained() => true,
+                Want::Nothing => true,
+                Want::Progress { until } => pool.released(account).has_reached(until),
+                Want::Room(granules) => {
+                    let cost = Quota::one(granules);
+                    let wakes = cost.fits(unpromised);
+                    if wakes {
+                        // One message has made room for about one other.
+                        unpromised =
+                            if load == Load::Busy { Quota::NONE } else { unpromised.minus(cost) };
+                    } else {
+                        held_back |= cost.fits(free);
+                        (crowded, needs_room) = (true, true);
+                    }
+                    wakes
+                }
+                Want::Turn { granules, until } => {
+                    let due = pool.released(account).has_reached(until)
+                        || (load != Load::Busy && Quota::one(granules).fits(free));
+                    let wakes = due && std::mem::take(&mut turn_is_open);
+                    if wakes {
+                        self.last_turn = now;
+                    } else {
+                        held_back |= due;
+                        crowded = true;
+                    }
+                    wakes
+                }
+            };
+            if wakes {
+                port.want = Want::Nothing;
+                port.consumer.alert_client();
+            }
+            !wakes
+        });
+        if crowded != pool.is_crowded() {
+            pool.set_crowded(crowded);
+        }
+        self.messages_to_review = if needs_room { 0 } else { MESSAGES_PER_REVIEW };
+        held_back
+    }
+}

@@ -1,0 +1,60 @@
+//! What `svcd` and `crossmem svcd` share. Not a stable interface.
+
+use std::os::fd::AsFd;
+
+use crossmem::daemon::Context;
+use crossmem::{Error, Result, Svc};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::daemon::Daemon;
+
+/// The flag that every command takes.
+#[derive(Debug, clap::Args)]
+pub struct SvcFlag {
+    /// The SVC number. Each has its own daemon and ID table
+    #[arg(long, global = true, value_name = "N", default_value_t = 249, value_parser = clap::value_parser!(u8).range(1..))]
+    svc: u8,
+}
+
+impl SvcFlag {
+    /// The svcd that the flag and the environment name.
+    pub fn svc(&self) -> Svc {
+        Svc::default().with_number(self.svc)
+    }
+}
+
+/// The daemon's own flags.
+#[derive(Debug, clap::Args)]
+pub struct DaemonFlags {
+    /// Admit this group's members too. Otherwise only this user has access
+    #[arg(long)]
+    group: Option<String>,
+}
+
+/// Sends `tracing` events to standard error.
+pub fn log_to_stderr() {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}
+
+/// 2 for wrong parameters, else 1.
+pub fn exit_code(error: &Error) -> u8 {
+    if matches!(error, Error::Invalid(_)) { 2 } else { 1 }
+}
+
+/// Blocks SIGTERM and SIGINT in this thread and its future ones, so that they can be waited for.
+pub fn block_end_signals() -> Result<SigSet> {
+    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+    signals.thread_block().context("block signals").map(|()| signals)
+}
+
+/// Runs the daemon until SIGTERM or SIGINT.
+pub fn run(svc: &Svc, flags: &DaemonFlags) -> Result<()> {
+    let signals = SignalFd::with_flags(&block_end_signals()?, SfdFlags::SFD_CLOEXEC)
+        .context("create a signalfd")?;
+    Daemon::start(svc, flags.group.as_deref(), signals.as_fd())?.run()
+}

@@ -1,0 +1,133 @@
+//! What svcd does about one client over time.
+
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use crossmem::Result;
+use crossmem::daemon::{Awaited, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool};
+
+use crate::timeouts::Timeouts;
+use crate::token::Token;
+
+/// A client that has done nothing for this long loses its cached quota.
+const QUIET_AFTER: Duration = Duration::from_millis(200);
+/// And after this long, its resident memory beyond the allowance.
+const TRIM_AFTER: Duration = Duration::from_secs(1);
+/// 64 KiB, less its share of the board and the ledger.
+const RESIDENT_ALLOWANCE: u64 = 60 * 1024;
+
+/// What a look at a lane came to.
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub expired: Vec<Awaited>,
+    /// The target should be told to poll the lane.
+    pub unheard: bool,
+}
+
+#[derive(Debug)]
+pub struct LaneWatch {
+    pub lane: SupervisedLane,
+    pub info: LaneInfo,
+    /// `None` once the client has gone.
+    pidfd: Option<OwnedFd>,
+    timeouts: Timeouts<Awaited>,
+    activity: u64,
+    quiet_since: Duration,
+    /// Empty, trimmed and quiet: not worth a look until the client stirs.
+    settled: bool,
+    nudged: bool,
+    claimed_free_room: bool,
+    overslept: Option<u64>,
+}
+
+impl LaneWatch {
+    pub fn new(
+        lane: SupervisedLane,
+        info: LaneInfo,
+        pidfd: OwnedFd,
+        gone: Token,
+        poller: &Poller,
+    ) -> Result<Self> {
+        poller.add(lane.wire(), Interest::HangUp, gone.into())?;
+        poller
+            .add(&pidfd, Interest::Input, gone.into())
+            .inspect_err(|_| poller.remove(lane.wire()))?;
+        Ok(Self {
+            lane,
+            info,
+            pidfd: Some(pidfd),
+            timeouts: Timeouts::new(),
+            activity: 0,
+            quiet_since: Duration::ZERO,
+            settled: false,
+            nudged: false,
+            claimed_free_room: false,
+            overslept: None,
+        })
+    }
+
+    pub fn client_lives(&self) -> bool {
+        self.pidfd.is_some()
+    }
+
+    /// Stops watching a client that has gone, or whose lane has ended.
+    pub fn forget_client(&mut self, poller: &Poller) {
+        if let Some(pidfd) = self.pidfd.take() {
+            poller.remove(pidfd);
+            poller.remove(self.lane.wire());
+            self.lane.end();
+        }
+    }
+
+    /// Frees all that a departed client held, but for the messages that it had sent.
+    /// True if there are none.
+    pub fn reclaim_from_departed(&mut self, pool: &SupervisedPool) -> bool {
+        self.lane.drop_claim(pool);
+        self.lane.reclaim(pool, false)
+    }
+
+    pub fn inspect(&mut self, pool: &SupervisedPool, now: Duration, limit: Duration) -> Findings {
+        let activity = self.lane.activity(pool);
+        if std::mem::replace(&mut self.activity, activity) != activity {
+            (self.quiet_since, self.settled, self.nudged) = (now, false, false);
+        }
+        let mut findings = Findings::default();
+        if self.settled && !self.lane.has_stake(pool) {
+            return findings;
+        }
+        let waits = self.lane.awaited(pool).into_iter().map(|wait| (wait.slot, wait));
+        let overdue = self.timeouts.observe(now, waits, limit);
+        if !overdue.is_empty() {
+            findings.expired = self.lane.expire(pool, overdue);
+        }
+        let quiet = now - self.quiet_since;
+        if quiet >= QUIET_AFTER || !findings.expired.is_empty() {
+            let empty = self.lane.reclaim(pool, true);
+            findings.unheard = !empty && !self.nudged && self.lane.is_unheard(pool);
+            self.nudged |= findings.unheard;
+            self.settled = empty
+                && quiet >= TRIM_AFTER
+                && self.lane.sleep_for_room(pool).is_none()
+                && self.lane.trim_to(pool, RESIDENT_ALLOWANCE);
+        }
+        findings
+    }
+
+    /// Sees to a client that wants room which the pool now has. The target does this
+    /// at once, unless it is stopped or the room has `just_come` through svcd.
+    pub fn offer_room(&mut self, pool: &SupervisedPool, just_come: bool) {
+        if !self.client_lives() || (self.settled && !self.lane.has_stake(pool)) {
+            return;
+        }
+        let sleep = self.lane.sleep_for_room(pool).and_then(|(sleep, fits)| fits.then_some(sleep));
+        if sleep.is_some() && (just_come || self.overslept == sleep) {
+            self.lane.wake_client();
+        }
+        self.overslept = sleep;
+        // A claim that its owner does not take up must not hold the others back.
+        let claims = self.lane.claims_free_room(pool);
+        if std::mem::replace(&mut self.claimed_free_room, claims) && claims {
+            self.lane.drop_claim(pool);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Connections whose request has yet to come. None of them can hold up another.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::fd::OwnedFd;
+
+use crossmem::daemon::{Context, Denial, Incoming, Interest, Listener, Message, Packets, Poller};
+use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
+
+use crate::token::Token;
+
+/// Beyond this many, the connection that has been silent for longest is dropped.
+const MAX_SILENT: usize = 1024;
+
+/// A connection and its request.
+#[derive(Debug)]
+pub struct Visitor {
+    pub socket: Packets,
+    pub credentials: UnixCredentials,
+    pub request: Message,
+    pub fds: Vec<OwnedFd>,
+}
+
+pub fn deny(socket: &Packets, denial: Denial) {
+    // A visitor that has gone needs no answer.
+    let _ = socket.send(&Message::Denied(denial), &[]);
+}
+
+#[derive(Debug, Default)]
+pub struct Lobby {
+    silent: BTreeMap<u32, Packets>,
+    arrivals: u32,
+    /// Given up when descriptors run out, so that a visitor can be told so.
+    spare: Option<File>,
+}
+
+impl Lobby {
+    /// Accepts whoever waits. Their requests show up as events.
+    pub fn accept(&mut self, listener: &Listener, poller: &Poller) {
+        loop {
+            self.spare = self.spare.take().or_else(|| File::open("/").ok());
+            match listener.accept().context("accept a connection") {
+                Ok(Some(socket)) => self.seat(socket, poller),
+                Ok(None) => return,
+                Err(error) => {
+                    self.spare = None;
+                    let Ok(Some(socket)) = listener.accept() else { return };
+                    tracing::error!("{error}");
+                    deny(&socket, error.into());
+                }
+            }
+        }
+    }
+
+    fn seat(&mut self, socket: Packets, poller: &Poller) {
+        self.arrivals = self.arrivals.wrapping_add(1);
+        match poller.add(&socket, Interest::Input, Token::Visitor(self.arrivals).into()) {
+            Ok(()) => drop(self.silent.insert(self.arrivals, socket)),
+            Err(error) => deny(&socket, error.into()),
+        }
+        if self.silent.len() > MAX_SILENT {
+            self.silent.pop_first().inspect(|(_, oldest)| poller.remove(oldest));
+        }
+    }
+
+    /// The visitor, if its request has come and makes sense.
+    pub fn hear(&mut self, number: u32, poller: &Poller) -> Option<Visitor> {
+        let incoming = self.silent.get(&number)?.receive();
+        if matches!(incoming, Ok(Incoming::Nothing)) {
+            return None;
+        }
+        let socket = self.silent.remove(&number)?;
+        poller.remove(&socket);
+        match incoming {
+            Ok(Incoming::Message(request, fds)) => {
+                let credentials = getsockopt(&socket, sockopt::PeerCredentials).ok()?;
+                return Some(Visitor { socket, credentials, request, fds });
+            }
+            Ok(Incoming::Nothing | Incoming::Closed) => {}
+            Err(error) => deny(&socket, error.into()),
+        }
+        None
+    }
+}

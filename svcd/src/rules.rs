@@ -1,0 +1,70 @@
+//! Who may take an ID, and which target a client reaches.
+
+use crossmem::Force;
+use crossmem::daemon::{Denial, Entry};
+
+/// Decides a registration. `holders` are the entries that have the newcomer's ID.
+pub fn admit(
+    newcomer: &Entry,
+    force: Force,
+    holders: &[Entry],
+    daemon_uid: u32,
+) -> Result<(), Denial> {
+    let rival = holders.iter().find(|holder| holder.nucid == newcomer.nucid);
+    if let Some(rival) = rival {
+        let stale = rival.stale != 0;
+        if !(force == Force::Yes || (force == Force::Stale && stale)) {
+            return Err(Denial::InUse { pid: rival.pid, stale });
+        }
+    }
+    // Joining a cluster draws its traffic, so it needs the same right as replacing.
+    match holders.iter().find(|holder| ![holder.uid, daemon_uid].contains(&newcomer.uid)) {
+        Some(holder) => Err(Denial::NotPermitted(format!(
+            "ID {} belongs to user {}; only that user or svcd's can replace or join it",
+            holder.id, holder.uid
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Orders the members of a cluster for a client that names none. The least comes first.
+pub fn preference(member: &Entry, accepts_clients: bool) -> impl Ord + use<> {
+    (!accepts_clients, member.clients, member.nucid)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DAEMON: u32 = 10;
+
+    fn entry(uid: u32, nucid: u16, stale: bool) -> Entry {
+        Entry { id: 5, nucid, uid, pid: 99, stale: stale.into(), ..Entry::default() }
+    }
+
+    #[test]
+    fn force_decides_whose_entry_is_overwritten() {
+        for (force, over_live, over_stale) in
+            [(Force::No, false, false), (Force::Stale, false, true), (Force::Yes, true, true)]
+        {
+            let admitted =
+                |stale| admit(&entry(1, 0, false), force, &[entry(1, 0, stale)], DAEMON).is_ok();
+            assert_eq!((admitted(false), admitted(true)), (over_live, over_stale), "{force:?}");
+        }
+    }
+
+    #[test]
+    fn cluster_members_do_not_collide() {
+        assert!(admit(&entry(1, 2, false), Force::No, &[entry(1, 1, false)], DAEMON).is_ok());
+    }
+
+    #[test]
+    fn only_the_owner_or_the_daemons_user_may_replace_or_join() {
+        for nucid in [0, 1] {
+            let decide =
+                |uid| admit(&entry(uid, nucid, false), Force::Yes, &[entry(1, 0, true)], DAEMON);
+            assert!(matches!(decide(2), Err(Denial::NotPermitted(_))));
+            assert!(decide(1).is_ok() && decide(DAEMON).is_ok());
+        }
+    }
+}

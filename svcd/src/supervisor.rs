@@ -1,0 +1,351 @@
+//! One live target: its pool, its lanes, and the socket to it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use crossmem::daemon::{
+    Awaited, Context, Denial, Duty, Entry, Incoming, Interest, LaneInfo, Life, Message, Packets,
+    Poller, SupervisedLane, SupervisedPool, descriptors, has_input, is_backpressure,
+};
+use crossmem::{Absence, Error, Result};
+
+use crate::lane_watch::LaneWatch;
+use crate::token::{Serial, Token};
+
+/// Something that the target has yet to be sent.
+#[derive(Debug)]
+enum Outgoing {
+    /// With the client's pidfd, which outlasts the client here.
+    Lane(u32, OwnedFd),
+    Nudge(u32),
+    Adopted(OwnedFd),
+}
+
+#[derive(Debug)]
+pub struct Supervisor {
+    pub serial: Serial,
+    control: Packets,
+    pidfd: Option<OwnedFd>,
+    /// `None` until a target from before this svcd's time has handed it over.
+    pool: Option<SupervisedPool>,
+    /// False until it has handed over its lanes as well.
+    complete: bool,
+    hung_up: bool,
+    lanes: BTreeMap<u32, LaneWatch>,
+    outbox: VecDeque<Outgoing>,
+}
+
+impl Supervisor {
+    /// `pool` is `None` for a target that an earlier svcd registered.
+    pub fn new(
+        serial: Serial,
+        control: Packets,
+        pidfd: Option<OwnedFd>,
+        pool: Option<SupervisedPool>,
+        poller: &Poller,
+    ) -> Result<Self> {
+        poller.add(&control, Interest::InputAndOutput, Token::TargetSocket(serial).into())?;
+        let (lanes, outbox) = (BTreeMap::new(), VecDeque::new());
+        let mut supervisor = Self {
+            serial,
+            control,
+            pidfd: None,
+            complete: pool.is_some(),
+            pool,
+            hung_up: false,
+            lanes,
+            outbox,
+        };
+        if let Some(pidfd) = pidfd {
+            supervisor
+                .watch_process(pidfd, poller)
+                .inspect_err(|_| poller.remove(&supervisor.control))?;
+        }
+        Ok(supervisor)
+    }
+
+    fn watch_process(&mut self, pidfd: OwnedFd, poller: &Poller) -> Result<()> {
+        poller.add(&pidfd, Interest::Input, Token::TargetDeath(self.serial).into())?;
+        self.pidfd.replace(pidfd).inspect(|old| poller.remove(old));
+        Ok(())
+    }
+
+    /// Answers the registration. If that fails, the socket reports a hang-up.
+    pub fn welcome(&self, entry: Entry, epoch: BorrowedFd<'_>) {
+        let Some([board, ledger]) = self.pool.as_ref().map(SupervisedPool::for_target) else {
+            return;
+        };
+        if self.control.send(&Message::Registered(entry), &[board, ledger, epoch]).is_err() {
+            self.control.shut_down();
+        }
+    }
+
+    /// Gives the target the epoch file, and has it restore its own socket.
+    pub fn adopt(&mut self, epoch: OwnedFd) {
+        self.outbox.push_back(Outgoing::Adopted(epoch));
+        self.send_outbox();
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    pub fn needs_ticks(&self) -> bool {
+        !self.lanes.is_empty() || !self.outbox.is_empty()
+    }
+
+    /// What the board says, or `Dead` if the kernel knows better.
+    pub fn life(&self) -> Life {
+        let died = self.hung_up
+            || self.pidfd.as_ref().is_some_and(|pidfd| has_input(pidfd, Duration::ZERO));
+        match self.pool.as_ref().map_or(Life::Active, SupervisedPool::life) {
+            life if died && !life.is_over() => Life::Dead,
+            life => life,
+        }
+    }
+
+    /// Reads and writes as much as the socket allows. A handover may fill in `entry`.
+    pub fn serve_socket(&mut self, entry: &mut Entry, poller: &Poller) {
+        let was_complete = self.complete;
+        while !self.hung_up {
+            let outcome = match self.control.receive() {
+                Ok(Incoming::Nothing) => break,
+                Ok(Incoming::Message(message, fds)) if !self.complete => {
+                    self.take_over(message, fds, entry, poller)
+                }
+                Ok(Incoming::Message(..)) => {
+                    Err(Error::Protocol("it sent a message out of turn".into()))
+                }
+                Ok(Incoming::Closed) => {
+                    self.hung_up = true;
+                    Ok(())
+                }
+                Err(error) => Err(error),
+            };
+            if let Err(error) = outcome {
+                tracing::error!("cannot supervise target {}: {error}", entry.id);
+                self.hung_up = true;
+            }
+        }
+        if !was_complete {
+            // A spinning target goes on with its handover only when it is called.
+            self.pool.iter().for_each(SupervisedPool::call_attention);
+        }
+        self.send_outbox();
+    }
+
+    fn take_over(
+        &mut self,
+        message: Message,
+        fds: Vec<OwnedFd>,
+        entry: &mut Entry,
+        poller: &Poller,
+    ) -> Result<()> {
+        match (message, &self.pool) {
+            (Message::Resume(told), None) => {
+                let [board, ledger, pidfd] = descriptors(fds)?;
+                self.pool = Some(SupervisedPool::adopt(&told, board.into(), ledger.into())?);
+                self.watch_process(pidfd, poller)?;
+                let Entry { token, id, nucid, pid, uid, timeouts, .. } = *entry;
+                *entry = Entry { token, id, nucid, pid, uid, timeouts, stale: 0, ..told };
+            }
+            (Message::Lane(info), Some(pool)) => {
+                let [memory, wire, pidfd] = descriptors(fds)?;
+                let lane = SupervisedLane::adopt(pool, info.account, memory.into(), wire)?;
+                self.lanes.insert(
+                    info.account,
+                    LaneWatch::new(
+                        lane,
+                        info,
+                        pidfd,
+                        Token::ClientGone(self.serial, info.account),
+                        poller,
+                    )?,
+                );
+            }
+            (Message::Resumed, Some(pool)) => {
+                // Lanes that the last svcd made, and died before it could pass on.
+                pool.accounts()
+                    .filter(|account| !self.lanes.contains_key(account))
+                    .for_each(|account| pool.close(account));
+                self.complete = true;
+            }
+            _ => return Err(Error::Protocol("its handover is out of order".into())),
+        }
+        Ok(())
+    }
+
+    /// Makes a lane, and gives it to the target and to the client at `socket`.
+    pub fn attach(
+        &mut self,
+        entry: &Entry,
+        socket: &Packets,
+        info: LaneInfo,
+        pidfd: OwnedFd,
+        poller: &Poller,
+    ) -> Result<(), Denial> {
+        self.drop_closed_lanes(poller);
+        let (Some(pool), Some(target)) = (&self.pool, &self.pidfd) else {
+            return Err(Denial::Absent(Absence::Gone));
+        };
+        let account = (0..entry.max_clients).find(|account| !self.lanes.contains_key(account)).ok_or_else(|| {
+            Denial::Failed(format!("target {} already has its {} clients; the most is 8192, or a third of its ulimit -Hn", entry.id, entry.max_clients))
+        })?;
+        let for_target = pidfd.try_clone().context("copy a descriptor")?;
+        let (lane, clients_wire) = SupervisedLane::create(pool, account)?;
+        let watch = LaneWatch::new(
+            lane,
+            LaneInfo { account, ..info },
+            pidfd,
+            Token::ClientGone(self.serial, account),
+            poller,
+        )
+        .inspect_err(|_| pool.close(account))?;
+        let [board, ledger] = pool.for_client();
+        self.lanes.insert(account, watch);
+        self.outbox.push_back(Outgoing::Lane(account, for_target));
+        // The target first: should svcd die in between, no message is stranded.
+        send_all(&mut self.outbox, &self.control, &self.lanes, pool);
+        let fds = [
+            self.lanes[&account].lane.memory(),
+            clients_wire.as_fd(),
+            board,
+            ledger,
+            target.as_fd(),
+        ];
+        // On failure the client's end of the wire closes, which ends the lane.
+        socket
+            .send(&Message::Attached(*entry, account), &fds)
+            .map_err(|error| Denial::Failed(format!("cannot pass descriptors: {error}")))
+    }
+
+    fn send_outbox(&mut self) {
+        if let Some(pool) = self.pool.as_ref().filter(|_| self.complete) {
+            send_all(&mut self.outbox, &self.control, &self.lanes, pool);
+        }
+    }
+
+    pub fn client_gone(&mut self, account: u32, poller: &Poller) {
+        let (Some(pool), Some(watch)) = (&mut self.pool, self.lanes.get_mut(&account)) else {
+            return;
+        };
+        watch.forget_client(poller);
+        let is_unsent_lane = |outgoing: &Outgoing| matches!(outgoing, Outgoing::Lane(unsent, _) if *unsent == account);
+        if watch.reclaim_from_departed(pool)
+            && let Some(index) = self.outbox.iter().position(is_unsent_lane)
+        {
+            self.outbox.remove(index);
+            pool.close(account);
+        }
+        pool.call_attention();
+        pool.measure();
+        self.lanes.values_mut().for_each(|watch| watch.offer_room(pool, true));
+        self.drop_closed_lanes(poller);
+    }
+
+    /// Applies CT, and takes back what idle clients do not need.
+    pub fn tick(&mut self, entry: &mut Entry, now: Duration, poller: &Poller) {
+        let Some(pool) = &self.pool else { return };
+        let timeouts_before = entry.timeouts;
+        for watch in self
+            .lanes
+            .values_mut()
+            .filter(|watch| watch.client_lives() && pool.is_open(watch.info.account))
+        {
+            let findings = watch.inspect(pool, now, entry.timeout());
+            entry.timeouts += findings.expired.len() as u64;
+            findings.expired.iter().for_each(|element| log_timeout(entry, &watch.info, element));
+            if findings.unheard {
+                self.outbox.push_back(Outgoing::Nudge(watch.info.account));
+            }
+        }
+        self.take_stock(entry, poller);
+        if let Some(pool) = &self.pool {
+            self.lanes
+                .values_mut()
+                .for_each(|watch| watch.offer_room(pool, entry.timeouts != timeouts_before));
+        }
+        self.send_outbox();
+    }
+
+    /// Brings the entry's counts up to date.
+    pub fn take_stock(&mut self, entry: &mut Entry, poller: &Poller) {
+        self.drop_closed_lanes(poller);
+        let Some(pool) = &mut self.pool else { return };
+        for watch in self.lanes.values_mut().filter(|watch| !watch.client_lives()) {
+            watch.reclaim_from_departed(pool);
+        }
+        (entry.elements_in_use, entry.buffers_in_use) = pool.measure();
+        entry.clients = self.clients();
+    }
+
+    pub fn clients(&self) -> u32 {
+        self.lanes.values().filter(|watch| watch.client_lives()).count() as u32
+    }
+
+    fn drop_closed_lanes(&mut self, poller: &Poller) {
+        let Some(pool) = &self.pool else { return };
+        self.lanes.retain(|&account, watch| {
+            let open = pool.is_open(account);
+            if !open {
+                watch.forget_client(poller);
+            }
+            open
+        });
+    }
+
+    /// Tells the target and every client that it is over.
+    pub fn end(mut self, life: Life, poller: &Poller) {
+        self.pool.iter().for_each(|pool| pool.advance(life));
+        if life == Life::ForcedOut {
+            let _ = self.control.send(&Message::ForcedOut, &[]);
+        }
+        self.lanes.values_mut().for_each(|watch| watch.forget_client(poller));
+        self.pidfd.iter().for_each(|pidfd| poller.remove(pidfd));
+        poller.remove(&self.control);
+        self.control.shut_down();
+    }
+}
+
+fn send_all(
+    outbox: &mut VecDeque<Outgoing>,
+    control: &Packets,
+    lanes: &BTreeMap<u32, LaneWatch>,
+    pool: &SupervisedPool,
+) {
+    while let Some(outgoing) = outbox.front() {
+        let sent = match outgoing {
+            Outgoing::Lane(account, pidfd) => lanes.get(account).map_or(Ok(()), |watch| {
+                control.send(
+                    &Message::Lane(watch.info),
+                    &[watch.lane.memory(), watch.lane.wire(), pidfd.as_fd()],
+                )
+            }),
+            Outgoing::Nudge(account) => control.send(&Message::Nudge(*account), &[]),
+            Outgoing::Adopted(epoch) => control.send(&Message::Adopted, &[epoch.as_fd()]),
+        };
+        // Any other failure means a hang-up, which is reported on its own.
+        if sent.is_err_and(|error| is_backpressure(&error)) {
+            return;
+        }
+        outbox.pop_front();
+        pool.call_attention();
+    }
+}
+
+fn log_timeout(target: &Entry, client: &LaneInfo, element: &Awaited) {
+    let neglect = match element.duty {
+        Duty::Send => "a loan was not sent",
+        Duty::Collect => "a reply was not collected",
+        Duty::Return => "a reply was not returned",
+    };
+    tracing::warn!(
+        "ADAM93 user gone: target {}, job {}, user {}, pid {}: {neglect} within {:?}; its element and buffers are released",
+        target.id,
+        client.job.text(),
+        client.uid,
+        client.pid,
+        target.timeout(),
+    );
+}

@@ -1,0 +1,44 @@
+//! What an event is about, in the one word that epoll keeps for it.
+
+/// Numbers a live target for as long as this svcd runs.
+pub type Serial = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Token {
+    Stop,
+    Listener,
+    /// A connection whose request has yet to come.
+    Visitor(u32),
+    TargetSocket(Serial),
+    TargetDeath(Serial),
+    /// A client, by its account, has hung up or died.
+    ClientGone(Serial, u32),
+}
+
+impl From<Token> for u64 {
+    fn from(token: Token) -> Self {
+        let (kind, number, account) = match token {
+            Token::Stop => (0, 0, 0),
+            Token::Listener => (1, 0, 0),
+            Token::Visitor(number) => (2, number, 0),
+            Token::TargetSocket(serial) => (3, serial, 0),
+            Token::TargetDeath(serial) => (4, serial, 0),
+            Token::ClientGone(serial, account) => (5, serial, account),
+        };
+        Self::from(number) << 32 | Self::from(account) << 8 | kind
+    }
+}
+
+impl From<u64> for Token {
+    fn from(word: u64) -> Self {
+        let number = (word >> 32) as u32;
+        match word as u8 {
+            0 => Self::Stop,
+            1 => Self::Listener,
+            2 => Self::Visitor(number),
+            3 => Self::TargetSocket(number),
+            4 => Self::TargetDeath(number),
+            _ => Self::ClientGone(number, word as u32 >> 8),
+        }
+    }
+}
