@@ -3,6 +3,8 @@
 //! | Module | Feature | Job |
 //! |---|---|---|
 //! | [`record`] | always there | The log record, written and read in place. |
+//! | [`nucleus`] | always there | Sending records to a hub. |
+//! | `hub` | `hub` | Receiving records, and asking a hub for its reports. |
 //! | `trace` | `trace` | Commands from CSV or JSON Lines. |
 //! | `report` | `hub` | Reports as a table, CSV or JSON. |
 //!
@@ -11,6 +13,9 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "hub")]
+pub mod hub;
+pub mod nucleus;
 #[cfg(feature = "text")]
 mod printable;
 pub mod record;

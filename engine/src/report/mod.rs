@@ -1,7 +1,6 @@
 //! Reports: rows of typed cells that render as a table, CSV or JSON.
 
 mod render;
-#[cfg_attr(not(test), allow(dead_code))]
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -9,7 +8,6 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 pub use render::{Format, UnknownFormat};
-#[allow(unused_imports)]
 pub(crate) use summary::Summary;
 
 /// A report's content at one moment.

@@ -1,0 +1,171 @@
+//! A private installation, and child processes that end with it.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use crossmem::Svc;
+use crossmem_svcd::Svcd;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+/// Set for children, which then ask the kernel to kill them when their parent ends.
+const STAGED: &str = "CROSSMEM_STAGED";
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Call first in `main`.
+pub fn end_with_parent() {
+    if std::env::var_os(STAGED).is_some() {
+        // Without it the child would merely outlive a parent that is killed.
+        let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGKILL);
+    }
+}
+
+/// What must be cleared away, also after Ctrl-C.
+#[derive(Debug)]
+struct Props {
+    dir: Option<TempDir>,
+    children: Vec<Child>,
+}
+
+impl Props {
+    fn clear(&mut self) {
+        for child in self.children.iter_mut().rev() {
+            let _ = child.kill();
+        }
+        for mut child in self.children.drain(..) {
+            let _ = child.wait();
+        }
+        if let Some(dir) = self.dir.take() {
+            // A daemon that ends normally deletes the ID table that a killed one left.
+            drop(Svcd::start(&Svc::new(dir.path())));
+        }
+    }
+}
+
+/// A private runtime folder, and the processes that run in it.
+#[derive(Debug)]
+pub struct Stage {
+    svc: Svc,
+    props: Arc<Mutex<Props>>,
+}
+
+impl Stage {
+    /// Takes over SIGINT and SIGTERM. Call before any other thread is started.
+    pub fn new() -> Result<Self> {
+        let signals = crossmem_svcd::cli::block_end_signals()?;
+        let dir = tempfile::Builder::new()
+            .prefix("crossmem-")
+            .tempdir()
+            .context("cannot create a temporary folder")?;
+        let svc = Svc::new(dir.path()).with_patience(PATIENCE);
+        let props = Arc::new(Mutex::new(Props { dir: Some(dir), children: Vec::new() }));
+        let to_clear = Arc::clone(&props);
+        std::thread::spawn(move || {
+            if let Ok(signal) = signals.wait() {
+                let mut props = lock(&to_clear);
+                props.clear();
+                std::process::exit(128 + signal as i32);
+            }
+        });
+        Ok(Self { svc, props })
+    }
+
+    /// The installation. Its svcd is for the caller to start.
+    pub fn svc(&self) -> &Svc {
+        &self.svc
+    }
+
+    /// The folder, in which the processes may keep files of their own.
+    pub fn dir(&self) -> &Path {
+        self.svc.dir()
+    }
+
+    /// Starts this program again, with other arguments and its log sent to `stderr`.
+    pub fn spawn(&self, arguments: &[&str], stderr: Stdio) -> Result<Actor> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(arguments).env("CROSSMEM_DIR", self.dir()).env(STAGED, "1");
+        // Locked first, so that a signal cannot come between the start and the record of it.
+        let mut props = lock(&self.props);
+        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr).spawn();
+        let mut child = spawned.with_context(|| format!("cannot start {arguments:?}"))?;
+        let (input, output) =
+            child.stdin.take().zip(child.stdout.take()).context("a child has no pipes")?;
+        let pid = child.id();
+        props.children.push(child);
+        Ok(Actor { pid, input, output: BufReader::new(output), props: Arc::clone(&self.props) })
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        lock(&self.props).clear();
+    }
+}
+
+/// A child process that is spoken to in lines. Dropping it kills it.
+#[derive(Debug)]
+pub struct Actor {
+    pid: u32,
+    input: ChildStdin,
+    output: BufReader<ChildStdout>,
+    props: Arc<Mutex<Props>>,
+}
+
+impl Actor {
+    /// Its process ID.
+    pub fn pid(&self) -> u32 {
+        self.pid
+    }
+
+    /// Writes a line to its standard input.
+    pub fn tell(&mut self, line: &str) -> Result<()> {
+        self.input
+            .write_all(format!("{line}\n").as_bytes())
+            .with_context(|| format!("process {} has ended", self.pid))
+    }
+
+    /// Waits for a line on its standard output.
+    pub fn listen(&mut self) -> Result<String> {
+        let mut line = String::new();
+        if self.output.read_line(&mut line)? == 0 {
+            bail!("process {} ended unexpectedly", self.pid);
+        }
+        Ok(line.trim_end().to_owned())
+    }
+
+    /// Sends it a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.pid as i32), signal)?)
+    }
+}
+
+impl Drop for Actor {
+    fn drop(&mut self) {
+        let mut props = lock(&self.props);
+        if let Some(index) = props.children.iter().position(|child| child.id() == self.pid) {
+            let mut child = props.children.remove(index);
+            let _ = child.kill().and_then(|()| child.wait());
+        }
+    }
+}
+
+/// Polls until `probe` gives a value.
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let started = Instant::now();
+    while started.elapsed() < PATIENCE {
+        if let Some(found) = probe()? {
+            return Ok(found);
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    bail!("waited {PATIENCE:?} in vain for {what}")
+}
+
+fn lock(props: &Mutex<Props>) -> MutexGuard<'_, Props> {
+    props.lock().unwrap_or_else(PoisonError::into_inner)
+}

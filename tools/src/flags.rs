@@ -1,0 +1,112 @@
+//! Flags that several commands share.
+
+use std::time::Duration;
+
+use clap::builder::RangedI64ValueParser;
+use clap::{ValueEnum, value_parser};
+use crossmem::{Force, Svc, Target, TargetOptions, Wait};
+
+/// How long a server waits for svcd, and a nucleus for its hub.
+pub const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
+const CT_UNIT: Duration = Duration::from_micros(1 << 20);
+
+/// Parses a target's ID.
+pub fn id() -> RangedI64ValueParser<u16> {
+    value_parser!(u16).range(1..)
+}
+
+/// Parses a cluster member's number.
+pub fn nucid() -> RangedI64ValueParser<u16> {
+    value_parser!(u16).range(0..=65_000)
+}
+
+/// Parses a number of seconds.
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.ok_or_else(|| "expected a number of seconds, such as 5 or 0.25".into())
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum ForceFlag {
+    No,
+    Yes,
+    Stale,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum YesNo {
+    Yes,
+    No,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum WaitFlag {
+    Spin,
+    Adaptive,
+    Sleep,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Target")]
+pub struct TargetFlags {
+    /// The most messages in flight, over all clients
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = value_parser!(u32).range(20..=32_767))]
+    nc: u32,
+    /// The payload pool, in buffers of 4096 bytes
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(1..=262_144))]
+    nab: u32,
+    /// The largest message [default: the whole pool]
+    #[arg(long, value_name = "BYTES")]
+    lu: Option<usize>,
+    /// How long a client may keep a loan or a reply, in units of 1.048576 s
+    #[arg(long, value_name = "UNITS", default_value_t = 60, value_parser = value_parser!(u32).range(1..=16_777_215))]
+    ct: u32,
+    /// Take the ID if it is in use: always (yes), or only from a dead holder (stale)
+    #[arg(long, value_enum, ignore_case = true, num_args = 0..=1, require_equals = true, default_value = "no", default_missing_value = "yes")]
+    force: ForceFlag,
+    /// Hide the target from other machines
+    #[arg(long, value_enum, ignore_case = true, default_value = "yes")]
+    local: YesNo,
+    /// Register as this member of a cluster that shares the ID
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = nucid())]
+    pub nucid: u16,
+    /// The name in the ID table [default: the command's]
+    #[arg(long, value_name = "NAME")]
+    job: Option<String>,
+    /// How to wait: adaptive spins for a moment, then sleeps
+    #[arg(long, value_enum, ignore_case = true, default_value = "adaptive")]
+    wait: WaitFlag,
+}
+
+impl TargetFlags {
+    pub fn options(&self, svc: &Svc, id: u16, command: &str) -> TargetOptions {
+        let force = match self.force {
+            ForceFlag::No => Force::No,
+            ForceFlag::Yes => Force::Yes,
+            ForceFlag::Stale => Force::Stale,
+        };
+        let options = Target::options(id)
+            .svc(&svc.clone().with_patience(STARTUP_PATIENCE))
+            .nucid(self.nucid)
+            .job(self.job(command))
+            .elements(self.nc)
+            .buffers(self.nab)
+            .timeout(CT_UNIT * self.ct)
+            .force(force)
+            .local(self.local == YesNo::Yes)
+            .wait(self.wait());
+        self.lu.into_iter().fold(options, TargetOptions::max_message)
+    }
+
+    pub fn job<'a>(&'a self, command: &'a str) -> &'a str {
+        self.job.as_deref().unwrap_or(command)
+    }
+
+    pub fn wait(&self) -> Wait {
+        match self.wait {
+            WaitFlag::Spin => Wait::Spin,
+            WaitFlag::Adaptive => Wait::Adaptive,
+            WaitFlag::Sleep => Wait::Sleep,
+        }
+    }
+}

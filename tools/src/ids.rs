@@ -1,0 +1,90 @@
+//! `crossmem ids`
+
+use std::io::Write;
+
+use anyhow::Result;
+use crossmem::{Svc, TargetInfo};
+use serde::Serialize;
+
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+}
+
+/// Scripts rely on these keys.
+#[derive(Serialize)]
+struct Row {
+    id: u16,
+    nucid: u16,
+    job: String,
+    pid: u32,
+    state: &'static str,
+    local: bool,
+    nc: u32,
+    nab: u32,
+    cqes_in_use: u32,
+    buffers_in_use: u32,
+    clients: u32,
+    timeouts: u64,
+}
+
+impl From<&TargetInfo> for Row {
+    fn from(target: &TargetInfo) -> Self {
+        Self {
+            id: target.id(),
+            nucid: target.nucid(),
+            job: target.job(),
+            pid: target.pid(),
+            state: if target.is_stale() { "stale" } else { "active" },
+            local: target.is_local(),
+            nc: target.elements(),
+            nab: target.buffers(),
+            cqes_in_use: target.elements_in_use(),
+            buffers_in_use: target.buffers_in_use(),
+            clients: target.clients(),
+            timeouts: target.timeouts(),
+        }
+    }
+}
+
+pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
+    let targets = svc.targets()?;
+    let mut out = std::io::stdout().lock();
+    if arguments.json {
+        let rows: Vec<Row> = targets.iter().map(Row::from).collect();
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
+    }
+    write_table(&mut out, &targets)
+}
+
+pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
+    writeln!(
+        out,
+        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TIMEOUTS  JOB"
+    )?;
+    for target in targets {
+        let Row {
+            id,
+            nucid,
+            job,
+            pid,
+            state,
+            local,
+            nc,
+            nab,
+            cqes_in_use,
+            buffers_in_use,
+            clients,
+            timeouts,
+        } = target.into();
+        let local = if local { "yes" } else { "no" };
+        let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
+        writeln!(
+            out,
+            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {timeouts:8}  {job}"
+        )?;
+    }
+    Ok(())
+}

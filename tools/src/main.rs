@@ -1,0 +1,85 @@
+//! The `crossmem` command.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod demo;
+mod echo;
+mod flags;
+mod hub;
+mod ids;
+mod nucleus;
+mod report;
+mod signals;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use crossmem_svcd::cli;
+
+/// Calls and streams between the processes of one machine, through shared memory.
+///
+/// An installation's runtime folder is $CROSSMEM_DIR, or else /tmp/crossmem-UID.
+#[derive(Parser)]
+#[command(name = "crossmem", version)]
+struct Arguments {
+    #[command(flatten)]
+    svc: cli::SvcFlag,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Stream log records to a hub in a private installation, and show a timeout
+    Demo(demo::Arguments),
+    /// Run the daemon
+    Svcd(cli::DaemonFlags),
+    /// Show the ID table
+    Ids(ids::Arguments),
+    /// Run a target that replies with the request
+    Echo(echo::Arguments),
+    /// Send standard input as one call, and print the reply
+    Call(call::Arguments),
+    /// Run a hub, which keeps reports on the log records that it is sent
+    Hub(hub::Arguments),
+    /// Log each row of a CSV or JSON Lines trace to a hub
+    Nucleus(nucleus::Arguments),
+    /// Print one of a hub's running reports
+    Report(report::Arguments),
+}
+
+fn main() -> ExitCode {
+    crossmem_harness::stage::end_with_parent();
+    let arguments = Arguments::parse();
+    let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
+    // Whoever reads the output has had enough.
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+        && error.chain().len() == 1
+    {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("crossmem: {error:#}");
+    ExitCode::from(error.downcast_ref().map_or(1, cli::exit_code))
+}
+
+fn run(Arguments { svc, command }: Arguments) -> Result<()> {
+    let svc = svc.svc();
+    if matches!(command, Command::Svcd(_) | Command::Echo(_) | Command::Hub(_)) {
+        cli::log_to_stderr();
+    }
+    match command {
+        Command::Demo(arguments) => demo::run(&arguments),
+        Command::Svcd(flags) => Ok(cli::run(&svc, &flags)?),
+        Command::Ids(arguments) => ids::run(&svc, &arguments),
+        Command::Echo(arguments) => echo::run(&svc, &arguments),
+        Command::Call(arguments) => call::run(&svc, &arguments),
+        Command::Hub(arguments) => hub::run(&svc, &arguments),
+        Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
+        Command::Report(arguments) => report::run(&svc, &arguments),
+    }
+}
