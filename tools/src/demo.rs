@@ -42,7 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return be_dawdler();
     }
     let out = &mut std::io::stdout();
-    let stage = Stage::new()?;
+    let stage = Stage::new(&std::env::temp_dir())?;
     let log = stage.dir().join("svcd.log");
     let svcd = stage.spawn(&["svcd"], File::create(&log)?.into())?;
     let hub = stage.spawn(&["hub", &HUB.to_string(), "--ct", "1"], Stdio::null())?;

@@ -49,6 +49,8 @@ enum Command {
     Nucleus(nucleus::Arguments),
     /// Print one of a hub's running reports
     Report(report::Arguments),
+    /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
+    Bench(crossmem_harness::Options),
 }
 
 fn main() -> ExitCode {
@@ -81,5 +83,6 @@ fn run(Arguments { svc, command }: Arguments) -> Result<()> {
         Command::Hub(arguments) => hub::run(&svc, &arguments),
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),
+        Command::Bench(options) => crossmem_harness::run(&options, &[], &["bench"]),
     }
 }

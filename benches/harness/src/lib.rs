@@ -3,4 +3,40 @@
 //! This serves the `crossmem` command and the comparison with peers. It is not a stable
 //! interface.
 
+mod cases;
+mod coordinator;
+mod footprint;
+mod machine;
+mod options;
+mod output;
+pub mod payload;
+mod plot;
+mod results;
+mod round;
 pub mod stage;
+pub mod transport;
+mod transports;
+mod worker;
+
+use anyhow::Result;
+pub use options::Options;
+use transport::Transport;
+
+/// Runs the benchmark, with `peers` beside the built-in transports.
+///
+/// `own_arguments` must bring a new process of this program back here.
+pub fn run(
+    options: &Options,
+    peers: &[&'static dyn Transport],
+    own_arguments: &[&str],
+) -> Result<()> {
+    let transports = [transports::BUILT_IN, peers].concat();
+    if options.worker {
+        return worker::run(&transports);
+    }
+    let cases = cases::select(options, &transports)?;
+    let files = output::Files::create(options)?;
+    let results = coordinator::measure(&cases, options, own_arguments)?;
+    files.write(&results)?;
+    output::print(&results, options.json)
+}

@@ -1,6 +1,7 @@
 //! A private installation, and child processes that end with it.
 
 use std::io::{BufRead, BufReader, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,6 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use crossmem::Svc;
 use crossmem_svcd::Svcd;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
@@ -23,6 +26,11 @@ pub fn end_with_parent() {
         // Without it the child would merely outlive a parent that is killed.
         let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGKILL);
     }
+}
+
+/// POSIX shared memory whose name begins with this is deleted with the stage at `dir`.
+pub fn shared_memory_prefix(dir: &Path) -> String {
+    format!("{}_", dir.file_name().unwrap_or_default().to_string_lossy())
 }
 
 /// What must be cleared away, also after Ctrl-C.
@@ -43,6 +51,13 @@ impl Props {
         if let Some(dir) = self.dir.take() {
             // A daemon that ends normally deletes the ID table that a killed one left.
             drop(Svcd::start(&Svc::new(dir.path())));
+            let prefix = shared_memory_prefix(dir.path());
+            let objects = std::fs::read_dir("/dev/shm").into_iter().flatten().flatten();
+            for object in
+                objects.filter(|object| object.file_name().to_string_lossy().starts_with(&prefix))
+            {
+                let _ = std::fs::remove_file(object.path());
+            }
         }
     }
 }
@@ -55,12 +70,12 @@ pub struct Stage {
 }
 
 impl Stage {
-    /// Takes over SIGINT and SIGTERM. Call before any other thread is started.
-    pub fn new() -> Result<Self> {
+    /// Makes a folder in `parent`. Takes over SIGINT and SIGTERM, so call it before any other thread is started.
+    pub fn new(parent: &Path) -> Result<Self> {
         let signals = crossmem_svcd::cli::block_end_signals()?;
         let dir = tempfile::Builder::new()
             .prefix("crossmem-")
-            .tempdir()
+            .tempdir_in(parent)
             .context("cannot create a temporary folder")?;
         let svc = Svc::new(dir.path()).with_patience(PATIENCE);
         let props = Arc::new(Mutex::new(Props { dir: Some(dir), children: Vec::new() }));
@@ -152,6 +167,20 @@ impl Drop for Actor {
             let _ = child.kill().and_then(|()| child.wait());
         }
     }
+}
+
+/// Waits until one of `actors` has written something or has ended, and gives its index.
+/// Each must write a line only when asked to.
+pub fn next_to_speak(actors: &[Actor]) -> Result<usize> {
+    let mut outputs: Vec<_> = actors
+        .iter()
+        .map(|actor| PollFd::new(actor.output.get_ref().as_fd(), PollFlags::POLLIN))
+        .collect();
+    while poll(&mut outputs, PollTimeout::try_from(4 * PATIENCE)?) == Err(Errno::EINTR) {}
+    outputs
+        .iter()
+        .position(|output| output.any() == Some(true))
+        .context("the measured processes hang")
 }
 
 /// Polls until `probe` gives a value.

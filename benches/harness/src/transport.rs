@@ -1,0 +1,126 @@
+//! What the benchmark needs from a way of moving messages.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::round;
+pub use crate::round::{Outcome, Round};
+
+/// What one operation is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Pattern {
+    /// A request, and a reply of the same size.
+    Call,
+    /// One message of a stream, published on its own.
+    Post,
+}
+
+/// How crossmem waits. The floor and the peers spin; sockets and pipes sleep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum WaitMode {
+    /// Never sleep
+    Spin,
+    /// Spin for a moment, then sleep
+    Adaptive,
+    /// Sleep at once
+    Sleep,
+}
+
+/// Something that only crossmem is measured on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Twist {
+    /// Nothing.
+    None,
+    /// Only the first 8 bytes of each payload are written and read.
+    Untouched,
+    /// This many more clients are attached, and have made one call each.
+    IdleClients(u32),
+    /// The operation is to connect and to disconnect.
+    Attach,
+}
+
+/// One connection between a receiver and its senders.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[allow(missing_docs)]
+pub struct Setup {
+    /// A folder for files.
+    pub dir: PathBuf,
+    /// Unique within the run.
+    pub id: u16,
+    pub pattern: Pattern,
+    pub size: usize,
+    pub wait: WaitMode,
+    pub nc: u32,
+    pub nab: u32,
+    pub twist: Twist,
+}
+
+impl Setup {
+    /// A path that both ends agree on.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{}-{name}", self.id))
+    }
+}
+
+/// Makes the two ends, in two processes. The receiver is made first.
+pub trait Transport: Sync {
+    /// The name in the results.
+    fn name(&self) -> &'static str;
+
+    /// Whether it can be measured on this.
+    fn supports(&self, _setup: &Setup) -> bool {
+        true
+    }
+
+    /// It must not wait for the sender.
+    fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>>;
+
+    /// The receiver exists, but does not run yet.
+    fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>>;
+}
+
+/// The sending end. Payloads go through [`crate::payload`].
+pub trait Sender {
+    /// Sends `value`, and gives the value of the reply.
+    fn call(&mut self, value: u64) -> Result<u64>;
+
+    /// Sends `value`, waiting for room if need be.
+    fn post(&mut self, value: u64) -> Result<()>;
+
+    /// Runs before each round, untimed, while the receiver runs.
+    fn prepare(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Provided here so that each transport gets a loop of its own, with no indirect call.
+    fn run(&mut self, round: &Round) -> Result<Outcome> {
+        self.prepare()?;
+        round::send(self, round)
+    }
+}
+
+/// The receiving end.
+pub trait Receiver {
+    /// Waits for a call, replies with its value, and gives that value.
+    fn answer(&mut self) -> Result<u64>;
+
+    /// Waits for a post, and gives its value.
+    fn take(&mut self) -> Result<u64>;
+
+    /// Runs before each round, untimed.
+    fn prepare(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Runs after each round, to quieten whatever would disturb the other transports.
+    fn rest(&mut self) {}
+
+    /// As [`Sender::run`].
+    fn run(&mut self, round: &Round) -> Result<Outcome> {
+        self.prepare()?;
+        round::receive(self, round).inspect(|_| self.rest())
+    }
+}

@@ -1,0 +1,129 @@
+//! crossmem through its public API, with svcd running and CT at its default.
+
+use anyhow::Result;
+use crossmem::{Client, ClientOptions, Target, Wait};
+
+use crate::cases::CROSSMEM;
+use crate::payload;
+use crate::round::END;
+use crate::transport::{Receiver, Sender, Setup, Transport, Twist, WaitMode};
+
+pub struct Crossmem;
+
+impl Transport for Crossmem {
+    fn name(&self) -> &'static str {
+        CROSSMEM
+    }
+
+    fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
+        let target = Target::options(setup.id)
+            .elements(setup.nc)
+            .buffers(setup.nab)
+            .wait(wait(setup))
+            .register()?;
+        Ok(Box::new(Serving { target, touched: touched(setup) }))
+    }
+
+    fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
+        let options = Client::options(setup.id).wait(wait(setup));
+        let sending = Sending {
+            client: options.connect()?,
+            size: setup.size,
+            touched: touched(setup),
+            idle: Vec::new(),
+            idle_wanted: 0,
+            options,
+        };
+        Ok(match setup.twist {
+            Twist::Attach => Box::new(Attaching(sending)),
+            Twist::IdleClients(count) => {
+                Box::new(Sending { idle_wanted: count as usize, ..sending })
+            }
+            Twist::None | Twist::Untouched => Box::new(sending),
+        })
+    }
+}
+
+fn wait(setup: &Setup) -> Wait {
+    match setup.wait {
+        WaitMode::Spin => Wait::Spin,
+        WaitMode::Adaptive => Wait::Adaptive,
+        WaitMode::Sleep => Wait::Sleep,
+    }
+}
+
+fn touched(setup: &Setup) -> usize {
+    if setup.twist == Twist::Untouched { size_of::<u64>() } else { setup.size }
+}
+
+struct Sending {
+    client: Client,
+    size: usize,
+    touched: usize,
+    options: ClientOptions,
+    idle: Vec<Client>,
+    idle_wanted: usize,
+}
+
+impl Sender for Sending {
+    #[inline(always)]
+    fn call(&mut self, value: u64) -> Result<u64> {
+        let mut loan = self.client.loan(self.size)?;
+        payload::write(&mut loan[..self.touched], value);
+        Ok(payload::read(&loan.call()?.wait()?[..self.touched]))
+    }
+
+    #[inline(always)]
+    fn post(&mut self, value: u64) -> Result<()> {
+        let mut loan = self.client.loan(self.size)?;
+        payload::write(&mut loan, value);
+        Ok(loan.post()?)
+    }
+
+    fn prepare(&mut self) -> Result<()> {
+        while self.idle.len() < self.idle_wanted {
+            let client = self.options.connect()?;
+            client.call(&vec![0; self.size])?;
+            self.idle.push(client);
+        }
+        Ok(())
+    }
+}
+
+struct Attaching(Sending);
+
+impl Sender for Attaching {
+    fn call(&mut self, value: u64) -> Result<u64> {
+        if value == END {
+            return self.0.call(value);
+        }
+        self.0.options.connect()?;
+        Ok(value)
+    }
+
+    fn post(&mut self, value: u64) -> Result<()> {
+        self.0.post(value)
+    }
+}
+
+struct Serving {
+    target: Target,
+    touched: usize,
+}
+
+impl Receiver for Serving {
+    #[inline(always)]
+    fn answer(&mut self) -> Result<u64> {
+        let request = self.target.receive()?;
+        let (value, len) = (payload::read(&request[..self.touched]), request.len());
+        let mut reply = request.loan_reply(len)?;
+        payload::write(&mut reply[..self.touched], value);
+        reply.send()?;
+        Ok(value)
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Result<u64> {
+        Ok(payload::read(&self.target.receive()?))
+    }
+}

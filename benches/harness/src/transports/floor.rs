@@ -1,0 +1,180 @@
+//! The floor: a bare mailbox and a bare ring, with no checks, limits, sleeping or recovery.
+//!
+//! ```text
+//! mailbox   turn | payload           the reply overwrites the request
+//! ring      written | read | slots   each count has a cache line of its own
+//! ```
+
+use std::fs::File;
+use std::hint::spin_loop;
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::Result;
+use memmap2::{MmapOptions, MmapRaw};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use crate::cases::FLOOR;
+use crate::payload;
+use crate::transport::{Receiver, Sender, Setup, Transport};
+
+const TURN: usize = 0;
+const LETTER: usize = 16;
+const WRITTEN: usize = 0;
+const READ: usize = 128;
+const SLOTS: usize = 4096;
+/// The fastest of the sizes tried: large enough to keep the ends apart, and within L2.
+const RING_BYTES: usize = 1 << 20;
+const LINE_BYTES: usize = 64;
+/// Each look at the other end's count takes a cache line from it, so let it get ahead.
+const PAUSES_PER_LOOK: u32 = 32;
+
+pub struct Floor;
+
+impl Transport for Floor {
+    fn name(&self) -> &'static str {
+        FLOOR
+    }
+
+    fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
+        let memory = File::from(memfd_create("floor", MFdFlags::MFD_CLOEXEC)?);
+        let shared = format!("/proc/{}/fd/{}", std::process::id(), memory.as_raw_fd());
+        std::os::unix::fs::symlink(shared, setup.path("floor"))?;
+        Ok(Box::new(End::new(memory, setup.size)?))
+    }
+
+    fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
+        Ok(Box::new(End::new(
+            File::options().read(true).write(true).open(setup.path("floor"))?,
+            setup.size,
+        )?))
+    }
+}
+
+struct End {
+    map: MmapRaw,
+    _memory: File,
+    size: usize,
+    stride: usize,
+    slots: u64,
+    /// This end's count of messages.
+    count: u64,
+    /// How far this end may go before it looks at the other's count again.
+    limit: u64,
+    offset: usize,
+}
+
+impl End {
+    fn new(memory: File, size: usize) -> Result<Self> {
+        let stride = size.next_multiple_of(LINE_BYTES);
+        let slots = (RING_BYTES / stride).max(4);
+        memory.set_len((SLOTS + slots * stride) as u64)?;
+        let map = MmapOptions::new().populate().map_raw(&memory)?;
+        Ok(Self {
+            map,
+            _memory: memory,
+            size,
+            stride,
+            slots: slots as u64,
+            count: 0,
+            limit: 0,
+            offset: 0,
+        })
+    }
+
+    #[inline(always)]
+    fn word(&self, offset: usize) -> &AtomicU64 {
+        // SAFETY: the offsets are aligned constants within the mapping, and no payload covers them.
+        unsafe { AtomicU64::from_ptr(self.map.as_mut_ptr().add(offset).cast()) }
+    }
+
+    /// # Safety
+    ///
+    /// The payload at `offset` must lie in the mapping, and be this end's by the counts.
+    #[inline(always)]
+    unsafe fn payload(&mut self, offset: usize) -> &mut [u8] {
+        // SAFETY: the caller's promise.
+        unsafe { std::slice::from_raw_parts_mut(self.map.as_mut_ptr().add(offset), self.size) }
+    }
+
+    /// With no pause instruction, which costs more than it saves here.
+    #[inline(always)]
+    fn await_turn(&self, turn: u64) {
+        while self.word(TURN).load(Ordering::Acquire) != turn {}
+    }
+
+    /// Waits until the other end's count, plus `lead`, is ahead of this one's.
+    #[cold]
+    fn await_limit(&mut self, word: usize, lead: u64) {
+        loop {
+            self.limit = self.word(word).load(Ordering::Acquire) + lead;
+            if self.limit > self.count {
+                return;
+            }
+            (0..PAUSES_PER_LOOK).for_each(|_| spin_loop());
+        }
+    }
+
+    #[inline(always)]
+    fn next_slot(&mut self) -> usize {
+        let offset = self.offset;
+        self.offset = if offset + self.stride == self.slots as usize * self.stride {
+            0
+        } else {
+            offset + self.stride
+        };
+        self.count += 1;
+        SLOTS + offset
+    }
+}
+
+impl Sender for End {
+    #[inline(always)]
+    fn call(&mut self, value: u64) -> Result<u64> {
+        // SAFETY: the turn is even, and so the sender's.
+        payload::write(unsafe { self.payload(LETTER) }, value);
+        self.word(TURN).store(self.count + 1, Ordering::Release);
+        self.count += 2;
+        self.await_turn(self.count);
+        // SAFETY: the turn is even again.
+        Ok(payload::read(unsafe { self.payload(LETTER) }))
+    }
+
+    #[inline(always)]
+    fn post(&mut self, value: u64) -> Result<()> {
+        if self.count == self.limit {
+            self.await_limit(READ, self.slots);
+        }
+        let slot = self.next_slot();
+        // SAFETY: the receiver has read this slot, and will not again until it is counted.
+        payload::write(unsafe { self.payload(slot) }, value);
+        self.word(WRITTEN).store(self.count, Ordering::Release);
+        Ok(())
+    }
+}
+
+impl Receiver for End {
+    #[inline(always)]
+    fn answer(&mut self) -> Result<u64> {
+        self.await_turn(self.count + 1);
+        self.count += 2;
+        // SAFETY: the turn is odd, and so the receiver's.
+        let letter = unsafe { self.payload(LETTER) };
+        let value = payload::read(letter);
+        payload::write(letter, value);
+        self.word(TURN).store(self.count, Ordering::Release);
+        Ok(value)
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Result<u64> {
+        if self.count == self.limit {
+            self.word(READ).store(self.count, Ordering::Release);
+            self.await_limit(WRITTEN, 0);
+            self.limit = self.limit.min(self.count + self.slots / 4);
+        }
+        let slot = self.next_slot();
+        // SAFETY: the sender has written this slot, and will not again until it is counted.
+        Ok(payload::read(unsafe { self.payload(slot) }))
+    }
+}

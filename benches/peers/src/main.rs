@@ -1,0 +1,27 @@
+//! crossmem's benchmark, run against iceoryx2 and Aeron.
+
+#[cfg(feature = "aeron")]
+mod aeron;
+mod iceoryx;
+
+use clap::Parser;
+use crossmem_harness::transport::Transport;
+
+const PEERS: &[&dyn Transport] = &[
+    &iceoryx::RequestResponse,
+    &iceoryx::PublishSubscribe,
+    #[cfg(feature = "aeron")]
+    &aeron::AeronIpc,
+];
+
+/// Measures crossmem against its peers. The flags are those of `crossmem bench`.
+#[derive(Parser)]
+struct Arguments {
+    #[command(flatten)]
+    options: crossmem_harness::Options,
+}
+
+fn main() -> anyhow::Result<()> {
+    crossmem_harness::stage::end_with_parent();
+    crossmem_harness::run(&Arguments::parse().options, PEERS, &[])
+}
