@@ -233,7 +233,11 @@ impl Dispatcher {
     fn serve_uplink(&mut self) {
         while let Some(news) = self.uplink.next_news(&self.poller) {
             match news {
-                News::Lane(info, fds) => self.ports.adopt(info, fds, &self.pool, &self.poller),
+                News::Lane(info, fds) => {
+                    self.ports.adopt(info, fds, &self.pool, &self.poller);
+                    // Its client may have rung, or died, before its descriptors were watched.
+                    self.pool.call_attention();
+                }
                 News::Nudge(account) => self.ports.heat(account),
                 News::ForcedOut => return self.end(Life::ForcedOut),
             }
