@@ -120,7 +120,8 @@ impl<'a> Request<'a> {
     #[inline(always)]
     pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         let capacity = self.reply_capacity();
-        if !self.is_call() || len > capacity {
+        // In a forked child the space is the parent's, and a client may be reading it.
+        if !self.is_call() || len > capacity || !self.target.origin.is_here() {
             return Err(self.refuse_reply(len, capacity));
         }
         let bytes = self.reply_space(len);
