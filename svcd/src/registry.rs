@@ -242,10 +242,10 @@ impl Registry {
         }
     }
 
-    /// Puts back whatever has been deleted underneath. True if something had been.
+    /// Puts back whatever has been deleted underneath. True if svcd's own files had been.
     pub fn restore(&mut self) -> Result<bool> {
         if self.home.is_intact() {
-            return Ok(false);
+            return self.restore_target_sockets().map(|()| false);
         }
         tracing::warn!("the ID table or the runtime folder was deleted; restoring it");
         self.home.restore()?;
@@ -255,6 +255,19 @@ impl Registry {
             supervisor.adopt(self.home.epoch()?);
         }
         Ok(true)
+    }
+
+    /// The next svcd would take a target without its socket for one that has ended.
+    fn restore_target_sockets(&mut self) -> Result<()> {
+        for Registration { entry, supervisor, .. } in self.targets.values_mut() {
+            if let Some(supervisor) = supervisor
+                && supervisor.has_lost_socket(&self.home.paths.target(entry))
+            {
+                tracing::warn!("the socket of target {} was deleted; restoring it", label(entry));
+                supervisor.adopt(self.home.epoch()?);
+            }
+        }
+        Ok(())
     }
 
     /// The entries with this ID. Each is checked first, as its end may not have been heard yet.

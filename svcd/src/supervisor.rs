@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 use std::time::Duration;
 
 use crossmem::daemon::{
@@ -32,6 +33,8 @@ pub struct Supervisor {
     /// False until it has handed over its lanes as well.
     complete: bool,
     hung_up: bool,
+    /// Whether the target has been asked to restore its socket, and has yet to.
+    socket_missing: bool,
     lanes: BTreeMap<u32, LaneWatch>,
     outbox: VecDeque<Outgoing>,
 }
@@ -54,6 +57,7 @@ impl Supervisor {
             complete: pool.is_some(),
             pool,
             hung_up: false,
+            socket_missing: false,
             lanes,
             outbox,
         };
@@ -85,6 +89,12 @@ impl Supervisor {
     pub fn adopt(&mut self, epoch: OwnedFd) {
         self.outbox.push_back(Outgoing::Adopted(epoch));
         self.send_outbox();
+    }
+
+    /// True once for each time that the target's own socket at `path` is deleted under it.
+    pub fn has_lost_socket(&mut self, path: &Path) -> bool {
+        let missing = !path.exists() && !self.life().is_over();
+        !std::mem::replace(&mut self.socket_missing, missing) && missing
     }
 
     pub fn is_complete(&self) -> bool {
