@@ -22,6 +22,8 @@ pub struct Findings {
     pub expired: Vec<Awaited>,
     /// The target should be told to poll the lane.
     pub unheard: bool,
+    /// The lane holds garbage, and must be ended.
+    pub garbled: bool,
 }
 
 #[derive(Debug)]
@@ -94,6 +96,9 @@ impl LaneWatch {
         let mut findings = Findings::default();
         if self.settled && !self.lane.has_stake(pool) {
             return findings;
+        }
+        if self.lane.is_garbled() {
+            return Findings { garbled: true, ..findings };
         }
         let waits = self.lane.awaited(pool).into_iter().map(|wait| (wait.slot, wait));
         let overdue = self.timeouts.observe(now, waits, limit);

@@ -258,6 +258,7 @@ impl Supervisor {
     pub fn tick(&mut self, entry: &mut Entry, now: Duration, poller: &Poller) {
         let Some(pool) = &self.pool else { return };
         let timeouts_before = entry.timeouts;
+        let mut garbled = Vec::new();
         for watch in self
             .lanes
             .values_mut()
@@ -269,6 +270,14 @@ impl Supervisor {
             if findings.unheard {
                 self.outbox.push_back(Outgoing::Nudge(watch.info.account));
             }
+            garbled.extend(findings.garbled.then_some(watch.info));
+        }
+        for LaneInfo { account, job, pid, .. } in garbled {
+            let (id, job) = (entry.id, job.text());
+            tracing::warn!(
+                "target {id}, job {job}, pid {pid}: its lane holds garbage, and is ended"
+            );
+            self.client_gone(account, poller);
         }
         self.take_stock(entry, poller);
         if let Some(pool) = &self.pool {

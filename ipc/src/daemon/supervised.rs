@@ -148,6 +148,11 @@ impl SupervisedLane {
         pool.pool.lease(self.account()) != Lease::EMPTY
     }
 
+    /// Whether the client has overwritten its own control words.
+    pub fn is_garbled(&mut self) -> bool {
+        self.overseer.is_garbled()
+    }
+
     /// The elements that wait on the client, in slot order.
     pub fn awaited(&mut self, pool: &SupervisedPool) -> Vec<Awaited> {
         self.overseer.awaited(&pool.pool)

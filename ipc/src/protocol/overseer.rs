@@ -4,6 +4,7 @@
 //! It keeps no state of its own, so a new svcd can go on at any point where one died.
 
 use super::lane::{Lane, Party};
+use super::layout::FIRST_POSITION;
 use super::pool::Pool;
 use super::quota::{Quota, Tally};
 use super::words::{Bell, Lease, Link, Mark, Notice, Phase, Posture, Tenure, Trim, Want, verdict};
@@ -46,6 +47,22 @@ impl Overseer {
     /// Prepares a fresh lane: its target has yet to look at it.
     pub fn initialise(&self) {
         self.lane.bell(Party::Target).store(Bell::FIRST.0, Ordering::Relaxed);
+    }
+
+    /// Whether a slot in use holds what no working client writes. Such an element would
+    /// never expire or be delivered, so it would keep its quota for good.
+    pub fn is_garbled(&mut self) -> bool {
+        self.lane.use_bank(self.lane.notice());
+        (0..self.lane.geometry.slots).any(|slot| {
+            let mark = self.mark(slot);
+            let is_sound = || {
+                let sent = matches!(mark.phase(), Phase::Posted | Phase::Called | Phase::Abandoned);
+                mark.cost().fits(self.lane.geometry.pool)
+                    && self.lane.cqe(slot).verdict.load(Ordering::Relaxed) <= verdict::EXPIRED
+                    && (!sent || self.lane.mark(slot)[1].load(Ordering::Relaxed) >= FIRST_POSITION)
+            };
+            mark.phase() != Phase::Free && !is_sound()
+        })
     }
 
     /// The elements that wait on the client and have not expired, in slot order.
