@@ -230,6 +230,7 @@ impl Dispatcher {
         Ok(())
     }
 
+    #[cold]
     fn serve_uplink(&mut self) {
         while let Some(news) = self.uplink.next_news(&self.poller) {
             match news {
@@ -248,6 +249,10 @@ impl Dispatcher {
     /// Answers a call, unless the target has been forced out.
     #[inline(always)]
     pub fn answer(&mut self, call: &Arrival, answer: Answer) -> Result<()> {
+        if self.uplink.has_new_epoch() {
+            // A new svcd does not have the board yet, and can tell of FORCE only this way.
+            self.serve_uplink();
+        }
         let forced_out = self.pool.life().is_over();
         let port = self.ports.open(call.account);
         if forced_out {
