@@ -37,9 +37,9 @@ impl Daemon {
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
-        let home = Home::open(svc, group)?;
+        let (home, earlier_targets) = Home::open(svc, group)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
-        let registry = Registry::recover(home, poller)?;
+        let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
         let (lobby, clock) = (Lobby::default(), WatchClock::default());
         Ok(Self {

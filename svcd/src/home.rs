@@ -8,7 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, Per
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crossmem::daemon::{Context, Listener, Paths, TableFile, random};
+use crossmem::daemon::{Context, Entry, Listener, Paths, TableFile, random};
 use crossmem::{Error, Result, Svc};
 use nix::unistd::{Group, geteuid};
 
@@ -28,16 +28,20 @@ pub struct Home {
 }
 
 impl Home {
-    pub fn open(svc: &Svc, group: Option<&str>) -> Result<Self> {
+    /// Also gives the targets whose sockets date from before this svcd's time.
+    pub fn open(svc: &Svc, group: Option<&str>) -> Result<(Self, Vec<Entry>)> {
         let paths = Paths::of(svc)?;
         let group = group.map(find_group).transpose()?;
         make_folders(svc, &paths)?;
         let lock = take_lock(svc, &paths)?;
+        // Before listening: a new target makes its socket as soon as it has connected.
+        let earlier_targets = paths.list_targets().context("list the targets' sockets")?;
         let table = open_table(svc, &paths)?;
         let (listener, socket_inode) = admit_users(&paths, group)
             .and_then(|()| listen(&paths))
             .inspect_err(|_| table.delete())?;
-        Ok(Self { paths, listener, table, svc: svc.clone(), group, lock, socket_inode })
+        let home = Self { paths, listener, table, svc: svc.clone(), group, lock, socket_inode };
+        Ok((home, earlier_targets))
     }
 
     /// False if something has been deleted underneath.

@@ -41,12 +41,11 @@ pub struct Registry {
 
 impl Registry {
     /// Takes over what an earlier svcd left: its table, and the targets that still listen.
-    pub fn recover(home: Home, poller: Poller) -> Result<Self> {
+    pub fn recover(home: Home, earlier_targets: Vec<Entry>, poller: Poller) -> Result<Self> {
         let mut registry =
             Self { home, poller, targets: BTreeMap::new(), keys: BTreeMap::new(), last_serial: 0 };
         let listed = registry.home.table.entries();
-        let mut unlisted =
-            registry.home.paths.list_targets().context("list the targets' sockets")?;
+        let mut unlisted = earlier_targets;
         unlisted.retain(|found| listed.iter().all(|(_, entry)| entry.token != found.token));
         for (row, entry) in listed {
             registry.recover_target(entry, Some(row))?;
