@@ -53,6 +53,8 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("crossmem needs 64-bit Linux");
 
+#[cfg(test)]
+mod arena_test;
 mod client;
 mod control;
 #[cfg(feature = "daemon")]
@@ -61,6 +63,8 @@ pub mod daemon;
 mod entry;
 mod error;
 mod id_table;
+#[cfg(test)]
+mod layout_test;
 mod plain;
 mod protocol;
 mod svc;
