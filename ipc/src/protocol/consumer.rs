@@ -117,9 +117,14 @@ impl Consumer {
         match delivery.kind {
             Kind::Call => self.answer(&delivery, Answer::Nothing),
             Kind::Post => {
+                // The client waits for an answer, and then reuses the slot. So it must
+                // get exactly one, and an early release stores its own.
+                let is_early = delivery.position != self.oldest_post;
                 self.release(pool, &delivery);
-                // The client keeps this slot out of use until it sees an answer.
-                self.store_answer(&delivery, Answer::Nothing);
+                if !is_early {
+                    self.store_answer(&delivery, Answer::Nothing);
+                }
+                self.alert_client();
             }
         }
         Head::Skipped
