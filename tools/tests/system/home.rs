@@ -17,6 +17,7 @@ fn assert_restored(damage: fn(&mut Site)) {
         table.metadata().is_ok_and(|table| table.len() == size)
             && site.socket_file().exists()
             && fs::read_dir(&targets).is_ok_and(|sockets| sockets.count() == 1)
+            && site.svc.targets().is_ok()
     });
     for _ in 0..2 {
         assert_echoes(&site.client(), b"a new client");
