@@ -406,11 +406,11 @@ impl Producer {
         let released = self.account.released();
         let posts = self.posted.since(released).elements;
         match refusal {
+            Refusal::Lane(_) if self.slots_held_by_posts() > posts as usize => {
+                Some(Want::Progress { until: released.count_after(0) })
+            }
             Refusal::Lane(_) if posts > 0 => {
                 Some(Want::Progress { until: released.count_after(1) })
-            }
-            Refusal::Lane(_) if self.has_posts_behind_watermark() => {
-                Some(Want::Progress { until: released.count_after(0) })
             }
             Refusal::Lane(_) => (!self.orphans.is_empty()).then_some(Want::Nothing),
             _ if manner == Manner::Yielding => Some(Want::Turn {
@@ -422,8 +422,9 @@ impl Producer {
     }
 
     /// The target releases a post's quota a moment before its slot.
-    fn has_posts_behind_watermark(&self) -> bool {
-        self.slots.iter().any(|slot| slot.free_at > self.watermark && slot.free_at != PINNED)
+    fn slots_held_by_posts(&self) -> usize {
+        let held = |slot: &&Slot| slot.free_at > self.watermark && slot.free_at != PINNED;
+        self.slots.iter().filter(held).count()
     }
 
     pub fn stop_waiting_for_room(&mut self) {
