@@ -1,0 +1,33 @@
+//! The machine as loom sees it: the names that `protocol` takes from `ipc/src/sys`.
+
+mod atomic;
+mod barrier;
+mod machine;
+mod region;
+mod wire;
+
+pub use atomic::AtomicU64;
+pub use barrier::{fence, heavy_barrier, light_barrier};
+pub use machine::{boot, freeze_at_next_write};
+pub use region::{Region, Span};
+pub use std::sync::atomic::Ordering;
+pub use wire::Wire;
+
+/// Small, because every schedule builds its regions afresh.
+pub const PAGE_BYTES: usize = 64;
+
+pub fn current_cpu() -> u16 {
+    machine::cpu() as u16
+}
+
+pub struct Backoff;
+
+impl Backoff {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn snooze(&self) {
+        loom::thread::yield_now();
+    }
+}
