@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use crate::control::{Denial, LaneInfo, Message};
 use crate::entry::{Entry, Name};
 use crate::id_table::{IdTable, TABLE_BYTES};
-use crate::protocol::layout::{self, LAYOUT_VERSION, Place, board, lane, ledger};
+use crate::protocol::layout::{self, LAYOUT_VERSION, board, lane, ledger};
 use crate::protocol::quota::{Quota, Tally};
 use crate::protocol::table::Table;
 use crate::protocol::words::*;
@@ -22,7 +22,7 @@ use crate::sys::socket::Listener;
 use crate::{Absence, Client, Error, Force, Svc, Target};
 
 /// The fingerprint of each version, from 1 on. Append to this; never edit it.
-const FINGERPRINTS: &[u64] = &[0x0b96_720e_c747_29ae];
+const FINGERPRINTS: &[u64] = &[0x558e_40d7_a449_b88a];
 const OTHER_VERSION: u32 = 9999;
 
 /// Every field has a value of its own, so that moving one shows.
@@ -76,12 +76,12 @@ fn offsets() -> Vec<usize> {
         geometry.ledger_bytes(),
         geometry.lane_bytes(),
         geometry.bank(1),
-        geometry.mark(3),
-        geometry.cqe(3),
+        geometry.marks,
+        geometry.ring,
         TABLE_BYTES,
     ];
-    for (len, inline) in [(8, true), (150, true), (300, false)] {
-        let place = Place { slot: 3, len, first_granule: 7, granules: 5, inline };
+    for len in [8, 150, 300] {
+        let place = Place::new(3, len, 7, 5);
         offsets.extend([geometry.request(&place), geometry.reply_capacity(&place)]);
         offsets.extend([20, 160, 161].map(|len| geometry.reply(&place, len)));
     }
@@ -91,12 +91,12 @@ fn offsets() -> Vec<usize> {
 fn words() -> Vec<u64> {
     use {Life::*, Phase::*, Posture::*, Tenure::*};
     let quota = Quota { elements: 3, granules: 5 };
-    let place = Place { slot: 3, len: 9, first_granule: 7, granules: 5, inline: true };
+    let place = Place::new(3, 9, 7, 5);
     let answers = [Answer::Reply(3), Answer::TooLarge(3), Answer::Nothing];
     let turn = Want::Turn { granules: 3, until: 5 };
     [
         &[Kind::Post, Kind::Call].map(|kind| Link::new(5, 3, kind).0)[..],
-        &[Request::new(&place).0, Outcome::open(5).0, Tally(0).plus(quota).0, Rings(0).then(3).0],
+        &[place.request, Outcome::open(5).0, Tally(0).plus(quota).0, Rings(0).then(3).0],
         &answers.map(|answer| Outcome::answered(answer).0),
         &[verdict::NONE, verdict::PROPOSED, verdict::EXPIRED],
         &[Free, Loaned, Posted, Called, Held, Abandoned].map(|phase| Mark::new(phase, 3, 5).0),

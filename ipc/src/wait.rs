@@ -34,6 +34,13 @@ pub enum Step {
     TimedOut,
 }
 
+/// How many spins one end of a stream leaves the other alone for, when `runway` messages
+/// can pass meanwhile. Each look takes a cache line from the other end, and two ends
+/// that run in step pay a cache miss per message.
+pub fn spins_between_looks(runway: u32) -> u32 {
+    (runway / 16).clamp(1, 256)
+}
+
 /// Paces one wait. A short one never reads the clock.
 #[derive(Debug)]
 pub struct Pacer {

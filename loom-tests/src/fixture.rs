@@ -9,7 +9,7 @@ use crate::protocol::admission::Manner;
 use crate::protocol::consumer::{Consumer, Delivery, Head};
 use crate::protocol::doorbell::Barrier;
 use crate::protocol::lane::{Lane, Party};
-use crate::protocol::layout::{Geometry, INLINE_BYTES, Place};
+use crate::protocol::layout::{Geometry, INLINE_BYTES};
 use crate::protocol::overseer::{Awaited, Overseer};
 use crate::protocol::pool::Pool;
 use crate::protocol::producer::Producer;
@@ -17,8 +17,8 @@ pub use crate::protocol::producer::Refusal;
 use crate::protocol::quota::{Quota, Tally};
 pub use crate::protocol::table::{ROW_WORDS, Table};
 pub use crate::protocol::words::Kind;
-use crate::protocol::words::{Answer, Posture, Want};
-use crate::sys::{Region, Wire, freeze_at_next_write, light_barrier};
+use crate::protocol::words::{Answer, Place, Posture, Want};
+use crate::sys::{Region, Wire, freeze_at_next_write};
 
 /// A message that lies in its CQE.
 pub const SMALL: usize = 8;
@@ -82,7 +82,8 @@ pub struct Client(Producer);
 
 impl Client {
     pub fn try_loan(&mut self, len: usize) -> Result<Place, Refusal> {
-        self.0.loan(len, Quota::for_message(len), Manner::Try)
+        let cost = Quota::for_message(len);
+        self.0.loan_quickly(len, cost).map_or_else(|| self.0.loan(len, cost, Manner::Try), Ok)
     }
 
     /// Sleeps until there is room, as `Session::retry_loan` does.
@@ -143,11 +144,11 @@ impl Client {
     }
 
     pub fn has_answer(&self, call: Place) -> bool {
-        self.0.lane.cqe(call.slot).answer().is_some()
+        self.0.has_answer(call.slot)
     }
 
     pub fn sleep_for_answer(&mut self, call: Place) {
-        self.sleep_until(Want::Nothing, |producer| producer.lane.cqe(call.slot).answer().is_some());
+        self.sleep_until(Want::Nothing, |producer| producer.has_answer(call.slot));
     }
 
     /// Spins for the answer, and gives the byte that fills the reply.
@@ -198,23 +199,14 @@ pub struct Target {
 impl Target {
     /// The next message that has not expired, if there is one.
     pub fn take(&mut self) -> Option<Delivery> {
-        loop {
-            match self.consumer.next(&self.pool) {
-                Head::Message(delivery) => return Some(delivery),
-                Head::Empty => return None,
-                Head::Skipped => {}
-                Head::Garbage => panic!("a working client's lane was taken for garbage"),
+        while self.consumer.has_message() {
+            if let Some(delivery) = self.consumer.next() {
+                self.consumer.count_messages(1);
+                return Some(delivery);
             }
+            assert_ne!(self.consumer.clear_head(), Head::Garbage, "a working lane was ended");
         }
-    }
-
-    /// Like [`Self::take`], for a target that races with svcd's verdict.
-    ///
-    /// `Consumer::next` loads the link, then the verdict, and relies on svcd's heavy
-    /// barrier to take effect between any two instructions. Here it takes effect only
-    /// at a light barrier, so this puts one between the two loads.
-    pub fn take_contested(&mut self) -> Option<Delivery> {
-        self.consumer.has_message().then(light_barrier).and_then(|()| self.take())
+        None
     }
 
     /// Sleeps until a message comes, and serves it.
@@ -237,13 +229,13 @@ impl Target {
 
     /// Releases a post, or answers a call with its byte plus one. Gives the byte.
     pub fn serve(&mut self, request: Delivery) -> u8 {
-        let (byte, len) = (self.read(request), request.place.len);
-        if request.kind == Kind::Call {
+        let (byte, len) = (self.read(request), request.place.len() as u32);
+        if request.kind() == Kind::Call {
             self.consumer.lane.reply(&request.place, len as usize).fill(byte + 1);
             assert_eq!(self.read(request), byte, "a reply overlaps its request");
-            self.consumer.answer(&request, Answer::Reply(len));
+            self.consumer.answer(request.place.slot, Answer::Reply(len));
         } else {
-            self.consumer.release(&self.pool, &request);
+            self.consumer.release(&request);
             self.heed_summons();
         }
         self.review();

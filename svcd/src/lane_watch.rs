@@ -108,8 +108,8 @@ impl LaneWatch {
         let quiet = now - self.quiet_since;
         if quiet >= QUIET_AFTER || !findings.expired.is_empty() {
             let empty = self.lane.reclaim(pool, true);
-            findings.unheard = !empty && !self.nudged && self.lane.is_unheard(pool);
-            self.nudged |= findings.unheard;
+            let unheard = !empty && self.lane.is_unheard(pool);
+            findings.unheard = !std::mem::replace(&mut self.nudged, unheard) && unheard;
             self.settled = empty
                 && quiet >= TRIM_AFTER
                 && self.lane.sleep_for_room(pool).is_none()

@@ -61,6 +61,7 @@ pub fn histogram() -> Histogram<u64> {
     Histogram::new_with_bounds(1, 60_000_000_000, 3).expect("the bounds are valid")
 }
 
+#[inline(always)]
 pub fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
     let mut latencies = touched_histogram();
     let spin = if round.senders == 1 { SPIN_START_NS } else { 0 };
@@ -113,6 +114,7 @@ pub fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome
     Ok(Outcome { latencies: recorded(&latencies), ..outcome })
 }
 
+#[inline(always)]
 pub fn receive<R: Receiver + ?Sized>(receiver: &mut R, round: &Round) -> Result<Outcome> {
     let mut latencies = touched_histogram();
     let (mut messages, mut sum) = (0, 0_u64);

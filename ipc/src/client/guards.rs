@@ -10,8 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::{Client, Session};
 use crate::error::{Error, Result};
 use crate::plain;
-use crate::protocol::layout::Place;
-use crate::protocol::words::{Answer, Kind};
+use crate::protocol::words::{Answer, Kind, Place};
 use crate::sys::Span;
 
 /// Shared memory in which to build one message. The target reads these same bytes.
@@ -57,8 +56,8 @@ impl<'a> Loan<'a> {
     /// Shortens the message to at most `len` bytes. It keeps the space that it reserved.
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        self.place.len = len.min(self.len()) as u32;
-        self.bytes = self.client.session.borrow().producer.lane.request(&self.place);
+        self.place.truncate(len);
+        self.bytes = self.client.session.enter_anywhere().producer.lane.request(&self.place);
     }
 
     /// Sends the message one way. It is delivered even if this process then dies.
@@ -72,7 +71,7 @@ impl<'a> Loan<'a> {
     pub fn call(self) -> Result<Pending<'a>> {
         let (client, place) = (self.client, self.place);
         self.send(Kind::Call)?;
-        Ok(Pending { client, place: Some(place) })
+        Ok(Pending { client, place })
     }
 
     #[inline(always)]
@@ -114,9 +113,11 @@ impl Drop for Loan<'_> {
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending<'a> {
     client: &'a Client,
-    /// `None` once the answer has been collected.
-    place: Option<Place>,
+    place: Place,
 }
+
+/// Stands for the slot of a [`Pending`] whose answer has been collected.
+const COLLECTED: u32 = u32::MAX;
 
 impl<'a> Pending<'a> {
     /// Waits for the reply.
@@ -151,13 +152,12 @@ impl<'a> Pending<'a> {
 
     #[inline(always)]
     fn place(&self) -> Result<Place> {
-        self.place
-            .ok_or_else(|| Error::Invalid("this call's answer has already been collected".into()))
+        if self.place.slot == COLLECTED { Err(collected_twice()) } else { Ok(self.place) }
     }
 
     #[inline(always)]
     fn collect(&mut self, session: &mut Session, place: Place) -> Result<Reply<'a>> {
-        self.place = None;
+        self.place.slot = COLLECTED;
         let producer = &mut session.producer;
         let capacity = producer.lane.geometry.reply_capacity(&place);
         let error = match producer.collect(place.slot) {
@@ -178,10 +178,10 @@ impl<'a> Pending<'a> {
 impl Drop for Pending<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if let Some(place) = self.place
+        if self.place.slot != COLLECTED
             && let Ok(mut session) = self.client.session()
         {
-            session.producer.abandon(place.slot);
+            session.producer.abandon(self.place.slot);
         }
     }
 }
@@ -226,6 +226,11 @@ impl Drop for Reply<'_> {
     fn drop(&mut self) {
         let _ = release(self.client, self.slot);
     }
+}
+
+#[cold]
+fn collected_twice() -> Error {
+    Error::Invalid("this call's answer has already been collected".into())
 }
 
 #[inline(always)]

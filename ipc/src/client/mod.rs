@@ -4,7 +4,6 @@ mod guards;
 mod options;
 mod session;
 
-use std::cell::{RefCell, RefMut};
 use std::fmt;
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ use session::Session;
 use crate::error::{Error, Result};
 use crate::protocol::admission::Manner;
 use crate::protocol::quota::Quota;
-use crate::sys::process::Origin;
+use crate::sys::fork::{Entered, HomeCell};
 
 /// The space to loan for a message. A plain `usize` converts to one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,8 +53,7 @@ impl From<usize> for Size {
 /// move between threads but not be shared by them: give each thread its own. Once its
 /// target has ended, everything fails with response 148; connect again to reach a new one.
 pub struct Client {
-    session: RefCell<Session>,
-    origin: Origin,
+    session: HomeCell<Session>,
     max_message: usize,
 }
 
@@ -144,9 +142,9 @@ impl Client {
         }
         let cost = Quota::for_message(len);
         let mut session = self.session()?;
-        let place = match session.producer.loan(size.request, cost, manner) {
-            Ok(place) => place,
-            Err(refusal) => session.wait_for_room(size.request, cost, manner, refusal, timeout)?,
+        let place = match session.producer.loan_quickly(size.request, cost) {
+            Some(place) => place,
+            None => session.loan(size.request, cost, manner, timeout)?,
         };
         Ok(Loan::new(self, place, session.producer.lane.request(&place)))
     }
@@ -169,12 +167,15 @@ impl Client {
 
     /// How many posts the target has yet to process.
     pub fn unconfirmed(&self) -> u64 {
-        self.session.borrow_mut().producer.refresh().into()
+        self.session.enter_anywhere().producer.refresh().into()
     }
 
     #[inline(always)]
-    fn session(&self) -> Result<RefMut<'_, Session>> {
-        if self.origin.is_here() { Ok(self.session.borrow_mut()) } else { Err(Error::Forked) }
+    fn session(&self) -> Result<Entered<'_, Session>> {
+        match self.session.enter() {
+            Some(entered) => Ok(entered),
+            None => Err(Error::Forked),
+        }
     }
 }
 
@@ -189,6 +190,8 @@ impl Drop for Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("target", &self.session.borrow().id).finish_non_exhaustive()
+        f.debug_struct("Client")
+            .field("target", &self.session.enter_anywhere().id)
+            .finish_non_exhaustive()
     }
 }

@@ -1,6 +1,5 @@
 //! Connecting to a target.
 
-use std::cell::RefCell;
 use std::os::fd::AsFd;
 
 use super::{Client, Session};
@@ -11,7 +10,8 @@ use crate::protocol::lane::Lane;
 use crate::protocol::pool::Pool;
 use crate::protocol::producer::Producer;
 use crate::svc::{Svc, unexpected_answer};
-use crate::sys::process::{Origin, own_name, own_pidfd};
+use crate::sys::fork::{HomeCell, Origin};
+use crate::sys::process::{own_name, own_pidfd};
 use crate::sys::region::{Access, Region};
 use crate::sys::{Wire, enable_barriers};
 use crate::wait::Wait;
@@ -77,7 +77,7 @@ impl ClientOptions {
             Lane::new(lane, Wire(wire), geometry, account),
             Pool::new(board, ledger, geometry),
         );
-        let session = RefCell::new(Session::new(self.id, producer, target, self.wait)?);
-        Ok(Client { session, origin, max_message: geometry.max_message })
+        let session = HomeCell::new(origin, Session::new(self.id, producer, target, self.wait)?);
+        Ok(Client { session, max_message: geometry.max_message })
     }
 }

@@ -6,19 +6,14 @@ use std::time::Duration;
 use crate::error::{Absence, Error, Result};
 use crate::protocol::admission::Manner;
 use crate::protocol::lane::Party;
-use crate::protocol::layout::Place;
 use crate::protocol::producer::{Producer, Refusal};
 use crate::protocol::quota::{Quota, Shortage};
-use crate::protocol::words::{Life, Want};
+use crate::protocol::words::{Life, Place, Want};
 use crate::sys::poller::{Interest, Poller};
-use crate::wait::{Pacer, Stall, Step, Wait};
+use crate::wait::{Pacer, Stall, Step, Wait, spins_between_looks};
 
 const WIRE: u64 = 0;
 const TARGET: u64 = 1;
-
-/// Spins between two looks at the target's progress. Each look takes a cache line
-/// from the target, and so slows the very thing that it waits for.
-const SPINS_PER_LOOK: u32 = 16;
 
 #[derive(Debug)]
 pub struct Session {
@@ -47,16 +42,19 @@ impl Session {
         })
     }
 
-    /// Goes on from a loan that was refused.
-    #[inline(never)]
-    pub fn wait_for_room(
+    /// Loans by any means, and waits for room unless `manner` is to try.
+    #[cold]
+    pub fn loan(
         &mut self,
         len: usize,
         cost: Quota,
         manner: Manner,
-        refusal: Refusal,
         timeout: Option<Duration>,
     ) -> Result<Place> {
+        let refusal = match self.producer.loan(len, cost, manner) {
+            Ok(place) => return Ok(place),
+            Err(refusal) => refusal,
+        };
         if !is_shortage(refusal) {
             return Err(self.explain(refusal));
         }
@@ -83,13 +81,16 @@ impl Session {
         mut refusal: Refusal,
         timeout: Option<Duration>,
     ) -> Result<Result<Place, Refusal>> {
-        let mut manner = if self.producer.is_queued() { Manner::Yielding } else { Manner::Firm };
+        let mut manner =
+            if self.producer.queued() > 0 { Manner::Yielding } else { Manner::Patient };
         let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
         loop {
             let Some(want) = self.producer.want_room(cost, refusal, manner) else {
                 return Ok(Err(refusal));
             };
-            let step = (0..SPINS_PER_LOOK).map(|_| pacer.step()).find(|&step| step != Step::Spin);
+            let step = (0..spins_between_looks(self.producer.queued()))
+                .map(|_| pacer.step())
+                .find(|&step| step != Step::Spin);
             match step {
                 Some(Step::TimedOut) => return Ok(self.producer.loan(len, cost, Manner::Firm)),
                 Some(Step::Check) => self.poll(Some(Duration::ZERO))?,
@@ -117,7 +118,7 @@ impl Session {
     /// Waits until the call in `slot` has an answer.
     #[inline]
     pub fn wait_for_answer(&mut self, slot: u32, timeout: Option<Duration>) -> Result<()> {
-        let answered = |producer: &mut Producer| producer.lane.cqe(slot).answer().is_some();
+        let answered = |producer: &mut Producer| producer.has_answer(slot);
         if self.wait_until(Want::Nothing, timeout, answered)? {
             Ok(())
         } else {
@@ -128,7 +129,7 @@ impl Session {
     /// Says whether the call in `slot` has an answer.
     #[inline]
     pub fn has_answer(&mut self, slot: u32) -> Result<bool> {
-        let answered = |producer: &mut Producer| producer.lane.cqe(slot).answer().is_some();
+        let answered = |producer: &mut Producer| producer.has_answer(slot);
         self.look(answered)?.ok_or_else(|| self.explain(Refusal::CutOff))
     }
 

@@ -3,7 +3,7 @@
 use super::pool::{Pool, Survey};
 use super::quota::{Quota, Shortage, Tally};
 use super::words::{Lease, Tenure};
-use crate::sys::{Ordering, fence};
+use crate::sys::{Ordering, Pinned, fence};
 
 /// Messages that a client sends before it caches quota, and again after each
 /// revocation. An occasional sender then never makes another pay for a barrier.
@@ -17,7 +17,7 @@ const REVOKE_EVERY: u32 = 16_384;
 pub enum Manner {
     /// It will not wait.
     Try,
-    /// It will wait, and this is its first attempt.
+    /// It will wait, behind those that already do.
     Patient,
     /// It had messages queued when it was refused, so others go first.
     Yielding,
@@ -28,6 +28,8 @@ pub enum Manner {
 #[derive(Debug)]
 pub struct Account {
     index: u32,
+    lease_word: Pinned<1>,
+    charged_word: Pinned<1>,
     /// The truth. The ledger holds a copy for the others.
     charged: Tally,
     /// As last read from the board.
@@ -35,6 +37,8 @@ pub struct Account {
     lease: Lease,
     /// What `lease` caches.
     cached: Quota,
+    /// How far `charged` may go on that: `released` and `cached` together.
+    ceiling: Tally,
     streak: u32,
     /// The ticket of the message for which this client last revoked leases.
     revoked_at: Option<u32>,
@@ -43,8 +47,12 @@ pub struct Account {
 impl Account {
     pub fn new(pool: &Pool, index: u32) -> Self {
         let start = pool.released(index);
+        let [lease_word, charged_word] = pool.pin_account(index);
         Self {
             index,
+            lease_word,
+            charged_word,
+            ceiling: start,
             charged: start,
             released: start,
             lease: Lease::EMPTY,
@@ -66,35 +74,36 @@ impl Account {
     #[inline]
     pub fn refresh(&mut self, pool: &Pool) -> Tally {
         self.released = pool.released(self.index);
+        self.cache(self.cached);
         self.released
     }
 
     #[inline]
     pub fn lease_covers(&self, cost: Quota) -> bool {
-        self.charged.plus(cost).since(self.released).fits(self.cached)
+        self.charged.plus(cost).is_within(self.ceiling)
     }
 
     /// Call after the charge and a light barrier.
     #[inline]
-    pub fn lease_holds(&self, pool: &Pool) -> bool {
-        pool.lease_word(self.index).load(Ordering::Relaxed) == self.lease.0
+    pub fn lease_holds(&self) -> bool {
+        self.lease_word[0].load(Ordering::Relaxed) == self.lease.0
     }
 
     #[inline]
-    pub fn charge(&mut self, pool: &Pool, cost: Quota) {
-        self.restate(pool, self.charged.plus(cost));
+    pub fn charge(&mut self, cost: Quota) {
+        self.restate(self.charged.plus(cost));
     }
 
     #[inline]
-    pub fn refund(&mut self, pool: &Pool, cost: Quota) {
-        self.restate(pool, self.charged.minus(cost));
+    pub fn refund(&mut self, cost: Quota) {
+        self.restate(self.charged.minus(cost));
     }
 
     #[inline]
-    fn restate(&mut self, pool: &Pool, charged: Tally) {
+    fn restate(&mut self, charged: Tally) {
         self.charged = charged;
         // Release: pairs with `Overseer::restate`, which must see the mark behind a charge.
-        pool.charged_word(self.index).store(charged.0, Ordering::Release);
+        self.charged_word[0].store(charged.0, Ordering::Release);
     }
 
     /// Decides whether `cost` appears to fit, revoking others' leases if need be.
@@ -106,16 +115,16 @@ impl Account {
         manner: Manner,
         ticket: u32,
     ) -> Result<Quota, Shortage> {
-        if self.cached != Quota::NONE && !self.lease_holds(pool) {
-            self.cached = Quota::NONE;
+        if self.cached != Quota::NONE && !self.lease_holds() {
+            self.cache(Quota::NONE);
             self.streak = 0;
         }
         let limit = pool.geometry.pool;
         let queued = self.used() != Quota::NONE;
         let needed = self.used().plus(cost);
         let gives_way = match manner {
-            Manner::Try | Manner::Patient => queued,
-            Manner::Yielding => true,
+            Manner::Try => queued,
+            Manner::Patient | Manner::Yielding => true,
             Manner::Firm => false,
         };
         let mut others = pool.survey(Some(self.index));
@@ -149,24 +158,24 @@ impl Account {
     /// Call after the charge. False if another client raced for the same room.
     #[must_use]
     pub fn confirm(&mut self, pool: &Pool, lease: Quota) -> bool {
-        self.publish(pool, Tenure::Cached, lease);
+        self.publish(Tenure::Cached, lease);
         // Pairs with the same fence in every other client.
         fence(Ordering::SeqCst);
         let others = pool.survey(Some(self.index));
         let total = self.used().max(lease).plus(others.used).plus(others.cached);
         let fits = total.fits(pool.geometry.pool);
         if fits {
-            self.cached = lease;
+            self.cache(lease);
             self.streak = self.streak.saturating_add(1);
         } else {
-            self.give_up(pool);
+            self.give_up();
         }
         fits
     }
 
     /// Drops the lease or claim.
-    pub fn give_up(&mut self, pool: &Pool) {
-        self.publish(pool, Tenure::Cached, Quota::NONE);
+    pub fn give_up(&mut self) {
+        self.publish(Tenure::Cached, Quota::NONE);
     }
 
     /// Twice what is needed, within a fair share of what nobody else has asked for.
@@ -190,17 +199,23 @@ impl Account {
         };
         let needed = needed.min(limit);
         let stands = self.lease.tenure() == tenure && self.lease.quota() == needed;
-        if !(stands && self.lease_holds(pool)) {
-            self.publish(pool, tenure, needed);
+        if !(stands && self.lease_holds()) {
+            self.publish(tenure, needed);
             // A leaseholder would never see the claim.
             pool.revoke_others(self.index);
         }
     }
 
-    fn publish(&mut self, pool: &Pool, tenure: Tenure, quota: Quota) {
-        self.cached = Quota::NONE;
+    #[inline]
+    fn cache(&mut self, quota: Quota) {
+        self.cached = quota;
+        self.ceiling = self.released.plus(quota);
+    }
+
+    fn publish(&mut self, tenure: Tenure, quota: Quota) {
+        self.cache(Quota::NONE);
         self.lease = self.lease.succeeded_by(tenure, quota);
         // Release: pairs with `Pool::lease`, so that the charge is seen with it.
-        pool.lease_word(self.index).swap(self.lease.0, Ordering::Release);
+        self.lease_word[0].swap(self.lease.0, Ordering::Release);
     }
 }

@@ -4,25 +4,32 @@ use std::collections::VecDeque;
 
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::lane::{Lane, Party};
-use super::layout::{FIRST_POSITION, Place};
+use super::layout::{FIRST_POSITION, GRANULE_BYTES};
 use super::pool::Pool;
 use super::quota::Tally;
-use super::words::{Answer, Kind, Link, Outcome, Posture, Request, verdict};
-use crate::sys::{Ordering, light_barrier};
+use super::words::{Answer, Kind, Link, Outcome, Place, Posture, verdict};
+use crate::sys::{Ordering, Pinned, light_barrier, prefetch_to_read};
 
 /// A message that the target has taken. It must be answered or released exactly once.
 #[derive(Clone, Copy, Debug)]
 pub struct Delivery {
     pub place: Place,
-    pub kind: Kind,
+    /// Its position, or `NO_POST` for a call.
     position: u64,
 }
 
-/// What lies at the head of a lane.
-#[derive(Clone, Copy, Debug)]
+impl Delivery {
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        if self.position == NO_POST { Kind::Call } else { Kind::Post }
+    }
+}
+
+/// What was in the way at the head of a lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Head {
-    Empty,
-    Message(Delivery),
+    /// Nothing, or a proposal of svcd's that is now vetoed.
+    Clear,
     /// A message that CT expired as it was being sent. It has been disposed of.
     Skipped,
     /// Something that no working client writes.
@@ -36,9 +43,11 @@ pub struct Consumer {
     pub lane: Lane,
     position: u64,
     released: Tally,
-    /// Taken, and not yet answered or released.
-    held: u32,
-    /// The position of the oldest post among them, and those of the others in order.
+    progress: Pinned<2>,
+    /// Taken, and not yet answered.
+    calls_held: u32,
+    last_call: u64,
+    /// The position of the oldest post that is not yet released, and those of the others.
     oldest_post: u64,
     later_posts: VecDeque<u64>,
     ringer: Ringer,
@@ -50,7 +59,9 @@ impl Consumer {
         Self {
             position: FIRST_POSITION,
             released: pool.released(lane.account),
-            held: 0,
+            progress: pool.pin_progress(lane.account),
+            calls_held: 0,
+            last_call: FIRST_POSITION - 1,
             oldest_post: NO_POST,
             later_posts: VecDeque::new(),
             ringer: Ringer::default(),
@@ -61,7 +72,10 @@ impl Consumer {
 
     #[inline]
     pub fn has_message(&self) -> bool {
-        Link(self.lane.link(self.position).load(Ordering::Relaxed)).is_at(self.position)
+        let link = self.lane.link(self.position);
+        // So that the rest of a small request comes with its link, and not after it.
+        prefetch_to_read(link, GRANULE_BYTES);
+        Link(link.load(Ordering::Relaxed)).is_at(self.position)
     }
 
     /// Whether the head of the ring names a position that the client cannot have reached.
@@ -75,108 +89,154 @@ impl Consumer {
         self.position - FIRST_POSITION
     }
 
+    pub fn posts_in_a_row(&self) -> u64 {
+        self.position - self.last_call - 1
+    }
+
     pub fn holds_nothing(&self) -> bool {
-        self.held == 0
+        self.calls_held == 0 && self.oldest_post == NO_POST
+    }
+
+    /// Takes the next message, if it is an ordinary one. After `None`, a lane that
+    /// [has a message](Self::has_message) needs [`Self::clear_head`].
+    #[inline(always)]
+    pub fn next(&mut self) -> Option<Delivery> {
+        let (place, kind, verdict) = self.head()?;
+        (verdict == verdict::NONE && self.lane.geometry.contains(&place))
+            .then(|| self.take(place, kind))
+            .flatten()
+    }
+
+    /// Deals with a message that [`Self::next`] would not take.
+    #[cold]
+    pub fn clear_head(&mut self) -> Head {
+        let Some((place, kind, verdict)) = self.head() else { return Head::Clear };
+        if !self.lane.geometry.contains(&place)
+            || verdict > verdict::EXPIRED
+            || self.holds_too_many()
+        {
+            return Head::Garbage;
+        }
+        if !self.lane.cqe(place.slot).contest_expiry() {
+            return Head::Clear;
+        }
+        self.take(place, kind).inspect(|delivery| self.skip(delivery));
+        Head::Skipped
     }
 
     #[inline(always)]
-    pub fn next(&mut self, pool: &Pool) -> Head {
-        let position = self.position;
+    fn head(&self) -> Option<(Place, Kind, u64)> {
         // Acquire: pairs with `Producer::publish`.
-        let link = Link(self.lane.link(position).load(Ordering::Acquire));
-        if !link.is_at(position) {
-            return Head::Empty;
+        let link = Link(self.lane.link(self.position).load(Ordering::Acquire));
+        if !link.is_at(self.position) {
+            return None;
         }
-        let geometry = &self.lane.geometry;
-        let Some(kind) = link.kind().filter(|_| link.slot() < geometry.slots) else {
-            return Head::Garbage;
-        };
-        let cqe = self.lane.cqe(link.slot());
-        let outcome = Outcome(cqe.outcome.load(Ordering::Relaxed));
-        let place = Request(cqe.request.load(Ordering::Relaxed)).place(link.slot(), outcome);
-        if !geometry.contains(&place) || self.held >= geometry.slots {
-            return Head::Garbage;
+        // Pairs with `Overseer::expire`: a link stored after its barrier comes with its proposal.
+        light_barrier();
+        let slot = self.lane.wrap(link.slot());
+        let cqe = self.lane.cqe(slot);
+        let granules = Outcome(cqe.outcome.load(Ordering::Relaxed)).granules();
+        let place = Place { request: cqe.request.load(Ordering::Relaxed), slot, granules };
+        Some((place, link.kind(), cqe.verdict.load(Ordering::Relaxed)))
+    }
+
+    #[inline(always)]
+    fn take(&mut self, place: Place, kind: Kind) -> Option<Delivery> {
+        let position = self.position;
+        if kind == Kind::Call {
+            self.calls_held += 1;
+            self.last_call = position;
+        } else if self.oldest_post == NO_POST {
+            self.oldest_post = position;
+        } else {
+            self.hold_another_post()?;
         }
-        let expired = cqe.verdict.load(Ordering::Relaxed) != verdict::NONE && cqe.contest_expiry();
-        self.position += 1;
-        self.held += 1;
-        if kind == Kind::Post {
-            if self.oldest_post == NO_POST {
-                self.oldest_post = position;
-            } else {
-                self.later_posts.push_back(position);
-            }
+        self.position = position + 1;
+        if kind == Kind::Call {
+            return Some(Delivery { place, position: NO_POST });
         }
-        self.sleeper.count_message(self.lane.bell(Party::Target));
-        let delivery = Delivery { place, kind, position };
-        if expired { self.skip(pool, delivery) } else { Head::Message(delivery) }
+        self.lane.prefetch_stream(position, &place, prefetch_to_read);
+        Some(Delivery { place, position })
     }
 
     #[cold]
-    fn skip(&mut self, pool: &Pool, delivery: Delivery) -> Head {
-        match delivery.kind {
-            Kind::Call => self.answer(&delivery, Answer::Nothing),
+    fn hold_another_post(&mut self) -> Option<()> {
+        (!self.holds_too_many()).then(|| self.later_posts.push_back(self.position))
+    }
+
+    /// More than a working client has slots for.
+    fn holds_too_many(&self) -> bool {
+        self.later_posts.len() >= self.lane.geometry.slots as usize
+    }
+
+    #[cold]
+    fn skip(&mut self, delivery: &Delivery) {
+        match delivery.kind() {
+            Kind::Call => self.answer(delivery.place.slot, Answer::Nothing),
             Kind::Post => {
                 // The client waits for an answer, and then reuses the slot. So it must
                 // get exactly one, and an early release stores its own.
                 let is_early = delivery.position != self.oldest_post;
-                self.release(pool, &delivery);
+                self.release(delivery);
                 if !is_early {
-                    self.store_answer(&delivery, Answer::Nothing);
+                    self.store_answer(delivery.place.slot, Answer::Nothing);
                 }
                 self.alert_client();
             }
         }
-        Head::Skipped
     }
 
     /// Answers a call, and wakes its client if need be.
     #[inline(always)]
-    pub fn answer(&mut self, call: &Delivery, answer: Answer) {
-        self.held -= 1;
-        self.store_answer(call, answer);
+    pub fn answer(&mut self, slot: u32, answer: Answer) {
+        self.calls_held -= 1;
+        self.store_answer(slot, answer);
         self.alert_client();
     }
 
     /// Counts a call as done without touching the lane, for a target that was forced out.
     pub fn forsake(&mut self) {
-        self.held -= 1;
+        self.calls_held -= 1;
     }
 
     /// Releases a post. The caller must then look for a summons from a waiting client.
     #[inline(always)]
-    pub fn release(&mut self, pool: &Pool, post: &Delivery) {
-        self.held -= 1;
+    pub fn release(&mut self, post: &Delivery) {
         self.released = self.released.plus(post.place.cost());
-        let [released, watermark] = pool.progress_words(self.lane.account);
+        let [released, watermark] = &*self.progress;
         // Quota first, so that svcd can never count too little.
         // Release, both: pair with `Pool::released` and `Pool::watermark`.
         released.store(self.released.0, Ordering::Release);
-        if post.position == self.oldest_post {
-            self.oldest_post = self.later_posts.pop_front().unwrap_or(NO_POST);
-            watermark.store(self.oldest_post.min(self.position), Ordering::Release);
+        if post.position == self.oldest_post && self.later_posts.is_empty() {
+            self.oldest_post = NO_POST;
+            watermark.store(self.position, Ordering::Release);
         } else {
-            self.release_early(post);
+            self.release_among_others(post.place.slot, post.position);
         }
         // Pairs with `Producer::announce_sleep`.
         light_barrier();
     }
 
-    #[cold]
-    fn release_early(&mut self, post: &Delivery) {
-        if let Ok(index) = self.later_posts.binary_search(&post.position) {
-            self.later_posts.remove(index);
+    #[inline(never)]
+    fn release_among_others(&mut self, slot: u32, position: u64) {
+        match self.later_posts.binary_search(&position) {
+            // An older post holds the watermark back, so the client is told in the CQE.
+            Ok(index) => {
+                self.later_posts.remove(index);
+                self.store_answer(slot, Answer::Nothing);
+            }
+            Err(_) => {
+                self.oldest_post = self.later_posts.pop_front().unwrap_or(NO_POST);
+                // Release: pairs with `Pool::watermark`.
+                self.progress[1].store(self.oldest_post.min(self.position), Ordering::Release);
+            }
         }
-        self.store_answer(post, Answer::Nothing);
     }
 
     #[inline(always)]
-    fn store_answer(&self, delivery: &Delivery, answer: Answer) {
+    fn store_answer(&self, slot: u32, answer: Answer) {
         // Release: pairs with `Cqe::answer`.
-        self.lane
-            .cqe(delivery.place.slot)
-            .outcome
-            .store(Outcome::answered(answer).0, Ordering::Release);
+        self.lane.cqe(slot).outcome.store(Outcome::answered(answer).0, Ordering::Release);
     }
 
     #[inline(always)]
@@ -185,6 +245,12 @@ impl Consumer {
             // A closed end shows up as an event of its own.
             self.lane.ring(Party::Client);
         }
+    }
+
+    /// After enough messages without a sleep, the client is spared its fences.
+    #[inline]
+    pub fn count_messages(&mut self, count: u32) {
+        self.sleeper.count_messages(self.lane.bell(Party::Target), count);
     }
 
     /// Asks to be rung. After the barrier, the caller must check [`Self::has_message`].
@@ -196,7 +262,7 @@ impl Consumer {
     pub fn wake(&mut self) {
         self.sleeper.wake(self.lane.bell(Party::Target));
         // A working client changes banks only while the lane is empty, and then rings.
-        if self.held == 0 {
+        if self.holds_nothing() {
             self.lane.use_bank(self.lane.notice());
         }
     }

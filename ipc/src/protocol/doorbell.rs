@@ -43,10 +43,10 @@ impl Default for Sleeper {
 
 impl Sleeper {
     #[inline]
-    pub fn count_message(&mut self, word: &AtomicU64) {
+    pub fn count_messages(&mut self, word: &AtomicU64, count: u32) {
         if self.streak < STREAM_AFTER {
-            self.streak += 1;
-            if self.streak == STREAM_AFTER {
+            self.streak += count;
+            if self.streak >= STREAM_AFTER {
                 self.set(word, Posture::Streaming);
             }
         }

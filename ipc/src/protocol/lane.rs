@@ -1,12 +1,16 @@
 //! A lane as each of its three parties sees it: its memory, and its end of the socket.
 
-use super::layout::{Geometry, Place, lane};
-use super::words::{Answer, Notice, Outcome, Rings, Want, verdict};
-use crate::sys::{AtomicU64, Ordering, Region, Span, Wire, current_cpu};
+use super::layout::{CQE_BYTES, CQE_HEADER_BYTES, GRANULE_BYTES, Geometry, MARK_BYTES, lane};
+use super::words::{Answer, Notice, Outcome, Place, Rings, Want, verdict};
+use crate::sys::{AtomicU64, Ordering, Region, Ring, Span, Wire, current_cpu};
 
 /// Wake-up bytes that may lie unread. Edge-triggered waits need no read, so one read
 /// clears many; a socket holds a few hundred.
 const UNREAD_RINGS: u64 = 16;
+/// How far a stream prefetches, and the most of one payload. The CPU follows from there.
+const CQES_AHEAD: u64 = 16;
+const BYTES_AHEAD: usize = 8192;
+const LINES_PER_POST: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Party {
@@ -44,17 +48,27 @@ pub struct Lane {
     pub wire: Wire,
     pub geometry: Geometry,
     pub account: u32,
-    bank: usize,
+    marks: Ring<MARK_BYTES>,
+    cqes: Ring<CQE_BYTES>,
     rings_read: u64,
 }
 
 impl Lane {
     pub fn new(region: Region, wire: Wire, geometry: Geometry, account: u32) -> Self {
-        Self { region, wire, geometry, account, bank: geometry.bank(0), rings_read: 0 }
+        let (marks, cqes) = (
+            region.ring(geometry.marks, geometry.slots),
+            region.ring(geometry.ring, geometry.slots),
+        );
+        Self { region, wire, geometry, account, marks, cqes, rings_read: 0 }
     }
 
     pub fn use_bank(&mut self, notice: Notice) {
-        self.bank = self.geometry.bank(notice.bank());
+        let geometry = &mut self.geometry;
+        if geometry.marks != geometry.bank(notice.bank()) {
+            geometry.move_to(notice.bank());
+            self.marks = self.region.ring(geometry.marks, geometry.slots);
+            self.cqes = self.region.ring(geometry.ring, geometry.slots);
+        }
     }
 
     #[inline]
@@ -70,6 +84,7 @@ impl Lane {
         self.region.word(lane::NOTICE)
     }
 
+    #[inline]
     pub fn notice(&self) -> Notice {
         // Acquire: pairs with svcd's announcement of verdicts and of a finished trim.
         Notice(self.notice_word().load(Ordering::Acquire))
@@ -86,29 +101,59 @@ impl Lane {
     /// The mark of a slot, and the position at which its message was sent.
     #[inline]
     pub fn mark(&self, slot: u32) -> &[AtomicU64; 2] {
-        self.region.words(self.bank + self.geometry.mark(slot))
+        self.marks.words(slot.into())
     }
 
     #[inline]
     pub fn cqe(&self, slot: u32) -> Cqe<'_> {
-        let [link, request, outcome, verdict] =
-            self.region.words(self.bank + self.geometry.cqe(slot));
+        let [link, request, outcome, verdict] = self.cqes.words(slot.into());
         Cqe { link, request, outcome, verdict }
+    }
+
+    /// The slot that an index from a peer stands for.
+    #[inline]
+    pub fn wrap(&self, index: u32) -> u32 {
+        self.cqes.wrap(index.into()) as u32
     }
 
     #[inline]
     pub fn link(&self, position: u64) -> &AtomicU64 {
-        self.cqe(self.geometry.slot_at(position)).link
+        &self.cqes.words::<1>(position)[0]
     }
 
     #[inline]
     pub fn request(&self, place: &Place) -> Span {
-        self.region.span(self.bank + self.geometry.request(place), place.len as usize)
+        if place.is_inline() {
+            self.cqes.span::<CQE_HEADER_BYTES>(place.slot.into(), place.len())
+        } else {
+            self.region.span(self.geometry.request(place), place.len())
+        }
     }
 
     #[inline]
     pub fn reply(&self, place: &Place, len: usize) -> Span {
-        self.region.span(self.bank + self.geometry.reply(place, len), len)
+        self.region.span(self.geometry.reply(place, len), len)
+    }
+
+    /// Fetches what the posts some way after this one will use, if they are like it.
+    /// The CPU does not see the pattern by itself soon enough.
+    #[inline(always)]
+    pub fn prefetch_stream(
+        &self,
+        position: u64,
+        place: &Place,
+        prefetch: impl Fn(&AtomicU64, usize),
+    ) {
+        let link = self.link(position + CQES_AHEAD);
+        prefetch(link, 0);
+        if place.is_inline() {
+            prefetch(link, GRANULE_BYTES);
+        } else {
+            let ahead = self.geometry.request(place) + BYTES_AHEAD;
+            for line in 0..(place.granules as usize).min(LINES_PER_POST) {
+                prefetch(self.region.word(0), ahead + line * GRANULE_BYTES);
+            }
+        }
     }
 
     /// Tells the client that nothing more will be read.

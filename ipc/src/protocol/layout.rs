@@ -26,6 +26,7 @@
 //! ```
 
 use super::quota::Quota;
+use super::words::Place;
 use crate::sys::PAGE_BYTES;
 
 /// Covers this file, `words`, the ID table and the control messages.
@@ -46,7 +47,7 @@ pub const MAX_BUFFERS: u32 = 262_144;
 pub const MAX_CLIENTS: u32 = 8_192;
 
 /// Just short of where a link's position wraps, so that every busy lane crosses it.
-pub const FIRST_POSITION: u64 = (1 << 44) - 1024;
+pub const FIRST_POSITION: u64 = (1 << 43) - 1024;
 
 /// Words with different writers lie this far apart: CPUs prefetch lines in pairs.
 const APART: usize = 128;
@@ -104,7 +105,9 @@ pub struct Geometry {
     pub slots: u32,
     /// Twice the pool, so that a stream always finds its next message contiguous.
     pub arena_granules: u32,
-    ring: usize,
+    /// Two words per slot: the mark, and the position at which the message was sent.
+    pub marks: usize,
+    pub ring: usize,
     spill: usize,
     requests: usize,
     replies: usize,
@@ -116,17 +119,19 @@ impl Geometry {
         let slots = (pool.elements + pool.elements.div_ceil(8)).next_power_of_two();
         let arena_granules = 2 * pool.granules;
         let arena_bytes = arena_granules as usize * GRANULE_BYTES;
-        let ring = (slots as usize * MARK_BYTES).next_multiple_of(APART);
+        let marks = lane::HEADER_BYTES.next_multiple_of(PAGE_BYTES);
+        let ring = marks + (slots as usize * MARK_BYTES).next_multiple_of(APART);
         let spill = ring + slots as usize * CQE_BYTES;
         let requests = (spill + slots as usize * INLINE_BYTES).next_multiple_of(PAGE_BYTES);
         let replies = requests + arena_bytes;
-        let bank_bytes = (replies + arena_bytes).next_multiple_of(PAGE_BYTES);
+        let bank_bytes = (replies + arena_bytes).next_multiple_of(PAGE_BYTES) - marks;
         Self {
             pool,
             max_message,
             accounts,
             slots,
             arena_granules,
+            marks,
             ring,
             spill,
             requests,
@@ -148,9 +153,23 @@ impl Geometry {
     }
 
     /// A lane uses one bank at a time, and moves to the other if it wakes while svcd
-    /// is trimming. The offsets below count from the start of a bank.
+    /// is trimming.
     pub fn bank(&self, bank: usize) -> usize {
         lane::HEADER_BYTES.next_multiple_of(PAGE_BYTES) + bank * self.bank_bytes
+    }
+
+    /// Makes the offsets below those of `bank`.
+    pub fn move_to(&mut self, bank: usize) {
+        let (from, to) = (self.marks, self.bank(bank));
+        for offset in [
+            &mut self.marks,
+            &mut self.ring,
+            &mut self.spill,
+            &mut self.requests,
+            &mut self.replies,
+        ] {
+            *offset = *offset - from + to;
+        }
     }
 
     #[inline]
@@ -158,24 +177,15 @@ impl Geometry {
         position as u32 & (self.slots - 1)
     }
 
-    /// Two words: the mark, and the position at which the message was sent.
     #[inline]
-    pub fn mark(&self, slot: u32) -> usize {
-        slot as usize * MARK_BYTES
-    }
-
-    #[inline]
-    pub fn cqe(&self, slot: u32) -> usize {
+    fn cqe(&self, slot: u32) -> usize {
         self.ring + slot as usize * CQE_BYTES
     }
 
+    /// For a request that is not inline.
     #[inline]
     pub fn request(&self, place: &Place) -> usize {
-        if place.inline {
-            self.cqe(place.slot) + CQE_HEADER_BYTES
-        } else {
-            self.requests + place.first_granule as usize * GRANULE_BYTES
-        }
+        self.requests + place.first_granule() as usize * GRANULE_BYTES
     }
 
     /// A reply never overlaps its request, so a target can read one while it writes
@@ -183,10 +193,10 @@ impl Geometry {
     #[inline]
     pub fn reply(&self, place: &Place, len: usize) -> usize {
         if len > INLINE_BYTES {
-            return self.replies + place.first_granule as usize * GRANULE_BYTES;
+            return self.replies + place.first_granule() as usize * GRANULE_BYTES;
         }
         let padded = len.next_multiple_of(PAYLOAD_ALIGN);
-        if !place.inline || place.len as usize + padded <= INLINE_BYTES {
+        if !place.is_inline() || place.len() + padded <= INLINE_BYTES {
             self.cqe(place.slot) + CQE_BYTES - padded
         } else {
             self.spill + place.slot as usize * INLINE_BYTES
@@ -201,29 +211,13 @@ impl Geometry {
     /// Whether a place that a client described lies within its lane.
     #[inline]
     pub fn contains(&self, place: &Place) -> bool {
-        let room =
-            if place.inline { INLINE_BYTES } else { place.granules as usize * GRANULE_BYTES };
-        place.len as usize <= room.min(self.max_message)
-            && place.granules <= self.pool.granules
-            && place.first_granule <= self.arena_granules - place.granules
-    }
-}
-
-/// Where a message lies in its lane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    pub slot: u32,
-    pub len: u32,
-    pub first_granule: u32,
-    /// Reserved at the same offset in both arenas, and charged once.
-    pub granules: u32,
-    /// Whether the request is in the CQE.
-    pub inline: bool,
-}
-
-impl Place {
-    #[inline]
-    pub fn cost(&self) -> Quota {
-        Quota::one(self.granules)
+        let end = u64::from(place.first_granule()) + u64::from(place.granules);
+        if end > self.arena_granules.into() || place.len() > self.max_message {
+            false
+        } else if place.is_inline() {
+            place.len() <= INLINE_BYTES
+        } else {
+            place.len() <= place.granules as usize * GRANULE_BYTES
+        }
     }
 }

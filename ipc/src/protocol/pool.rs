@@ -11,7 +11,7 @@
 use super::layout::{FIRST_POSITION, Geometry, board, ledger};
 use super::quota::{Quota, Tally};
 use super::words::{Lease, Life, Tenure};
-use crate::sys::{AtomicU64, Ordering, Region, fence, heavy_barrier};
+use crate::sys::{AtomicU64, Ordering, Pinned, Region, fence, heavy_barrier};
 
 /// What the accounts add up to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,7 +25,7 @@ pub struct Survey {
     pub leaseholders: u32,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Pool {
     board: Region,
     ledger: Region,
@@ -40,6 +40,11 @@ impl Pool {
     #[inline]
     pub fn life(&self) -> Life {
         Life::from_word(self.board.word(board::STATE).load(Ordering::Relaxed))
+    }
+
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.board.word(board::STATE).load(Ordering::Relaxed) == Life::Active as u64
     }
 
     /// Moves the target on to `life`, unless it is already over.
@@ -110,8 +115,18 @@ impl Pool {
 
     /// The target's two words: the tally of released posts, and the watermark, a ring
     /// position before which every post is released.
+    pub fn pin_progress(&self, account: u32) -> Pinned<2> {
+        self.board.pin(board::account(account) + 8)
+    }
+
+    /// The client's two words: its lease, and the tally of what it has charged.
+    pub fn pin_account(&self, account: u32) -> [Pinned<1>; 2] {
+        [ledger::lease(account), ledger::charged(self.geometry.accounts, account)]
+            .map(|offset| self.ledger.pin(offset))
+    }
+
     #[inline]
-    pub fn progress_words(&self, account: u32) -> &[AtomicU64; 2] {
+    fn progress_words(&self, account: u32) -> &[AtomicU64; 2] {
         self.board.words(board::account(account) + 8)
     }
 
@@ -126,7 +141,7 @@ impl Pool {
     }
 
     #[inline]
-    pub fn lease_word(&self, account: u32) -> &AtomicU64 {
+    fn lease_word(&self, account: u32) -> &AtomicU64 {
         self.ledger.word(ledger::lease(account))
     }
 
@@ -143,17 +158,19 @@ impl Pool {
     /// The messages and loans of one account.
     pub fn used_by(&self, account: u32) -> Quota {
         let pool = self.geometry.pool;
-        // Released before charged: an error can then only be on the high side.
-        let released = self.released(account);
-        let used = Tally(self.charged_word(account).load(Ordering::Relaxed)).since(released);
-        if used.fits(pool.plus(pool)) {
-            used
-        } else if self.released(account) != released {
-            // Not garbage: the lane ran on between the two loads.
-            pool
-        } else {
-            Quota::NONE
+        for _ in 0..4 {
+            // Released before charged: an error can then only be on the high side.
+            let released = self.released(account);
+            let used = Tally(self.charged_word(account).load(Ordering::Relaxed)).since(released);
+            if used.fits(pool.plus(pool)) {
+                return used;
+            }
+            // It is garbage, unless the lane ran on between the two loads.
+            if self.released(account) == released {
+                break;
+            }
         }
+        Quota::NONE
     }
 
     /// Adds up every account but `except`, and forgets those that use nothing.

@@ -8,13 +8,13 @@ use super::admission::{Account, Manner};
 use super::arena::{Arena, Owner};
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::lane::{Lane, Party};
-use super::layout::{FIRST_POSITION, INLINE_BYTES, Place};
+use super::layout::{CQE_BYTES, FIRST_POSITION};
 use super::pool::Pool;
 use super::quota::{Quota, Shortage, Tally};
 use super::words::{
-    Answer, Kind, Life, Link, Mark, Notice, Outcome, Phase, Posture, Request, Trim, Want, verdict,
+    Answer, Kind, Link, Mark, Notice, Outcome, Phase, Place, Posture, Trim, Want, verdict,
 };
-use crate::sys::{Backoff, Ordering, fence, light_barrier};
+use crate::sys::{Backoff, Ordering, fence, light_barrier, prefetch_to_read, prefetch_to_write};
 
 /// Why a step failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,17 +28,39 @@ pub enum Refusal {
     CutOff,
 }
 
-const PINNED: u64 = u64::MAX;
+/// Values of `Slot::free_at` that no watermark reaches. A guard or the list of orphans
+/// refers to such a slot.
+mod pinned {
+    /// This client has yet to refund the element.
+    pub const OWING: u64 = u64::MAX;
+    /// CT has expired the element, and this client has yet to refund it.
+    pub const EXPIRED_OWING: u64 = u64::MAX - 1;
+    /// CT has expired the element, and its refund is made or is the target's to make.
+    pub const EXPIRED: u64 = u64::MAX - 2;
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Slot {
     /// Free once the watermark has reached this.
     free_at: u64,
-    ticket: u32,
-    granules: u32,
-    /// Whether this client, and not the target, has yet to refund the element.
-    owes: bool,
-    expired: bool,
+    /// As of the loan.
+    mark: Mark,
+}
+
+impl Slot {
+    fn is_pinned(&self) -> bool {
+        self.free_at >= pinned::EXPIRED
+    }
+
+    /// For a pinned slot.
+    #[inline(always)]
+    fn has_expired(&self) -> bool {
+        self.free_at != pinned::OWING
+    }
+
+    fn is_queued_post(&self, watermark: u64) -> bool {
+        self.free_at > watermark && !self.is_pinned()
+    }
 }
 
 #[derive(Debug)]
@@ -52,7 +74,8 @@ pub struct Producer {
     orphans: Vec<u32>,
     position: u64,
     watermark: u64,
-    posted: Tally,
+    /// What the target's count of released posts will read once it has released all.
+    posted: u32,
     ticket: u32,
     /// Where the search for a slot goes on when the one at `position` is taken.
     spare: u32,
@@ -60,6 +83,8 @@ pub struct Producer {
     notice: Notice,
     trims: u32,
     hung_up: bool,
+    /// CT expired a loan before it could be handed out, and the caller has yet to hear.
+    undone_too_late: bool,
     ringer: Ringer,
     sleeper: Sleeper,
 }
@@ -76,12 +101,13 @@ impl Producer {
             orphans: Vec::new(),
             position: FIRST_POSITION,
             watermark: FIRST_POSITION,
-            posted: pool.released(lane.account),
+            posted: pool.released(lane.account).count_after(0),
             ticket: 0,
             spare: 0,
             notice: Notice(0),
             trims: 0,
             hung_up: false,
+            undone_too_late: false,
             ringer: Ringer::default(),
             sleeper,
             lane,
@@ -89,34 +115,39 @@ impl Producer {
         }
     }
 
-    /// Loans a request of `len` bytes. `cost` covers the request and its reply.
+    /// Like [`Self::loan`], but only from the lease and the next slot. It may fail
+    /// where that would not.
     #[inline(always)]
-    pub fn loan(&mut self, len: usize, cost: Quota, manner: Manner) -> Result<Place, Refusal> {
-        let slot = self.lane.geometry.slot_at(self.position);
-        if self.account.lease_covers(cost)
+    pub fn loan_quickly(&mut self, len: usize, cost: Quota) -> Option<Place> {
+        let slot = self.lane.wrap(self.position as u32);
+        if !(self.account.lease_covers(cost)
             && self.is_free(slot)
-            && (cost.granules == 0 || self.arena.has_run(cost.granules))
+            && (cost.granules == 0 || self.arena.has_run(cost.granules)))
         {
-            let place = self.take(slot, len, cost);
-            if self.account.lease_holds(&self.pool) && !self.has_notice() {
-                return Ok(place);
-            }
-            self.undo(slot)?;
+            return None;
         }
-        self.loan_slowly(len, cost, manner)
+        let place = self.take(slot, len, cost);
+        if self.account.lease_holds() && !self.has_notice() {
+            return Some(place);
+        }
+        self.undo(slot);
+        None
     }
 
-    #[inline(never)]
-    fn loan_slowly(&mut self, len: usize, cost: Quota, manner: Manner) -> Result<Place, Refusal> {
+    /// Loans a request of `len` bytes. `cost` covers the request and its reply.
+    pub fn loan(&mut self, len: usize, cost: Quota, manner: Manner) -> Result<Place, Refusal> {
         let backoff = Backoff::new();
         loop {
+            if std::mem::take(&mut self.undone_too_late) {
+                return Err(Refusal::Expired);
+            }
             let notice = self.heed_notice();
-            if self.hung_up || self.pool.life() != Life::Active {
+            if self.hung_up || !self.pool.is_active() {
                 return Err(Refusal::CutOff);
             }
             self.refresh();
             self.sweep_orphans();
-            let leased = self.account.lease_covers(cost) && self.account.lease_holds(&self.pool);
+            let leased = self.account.lease_covers(cost) && self.account.lease_holds();
             let new_lease = if leased {
                 None
             } else {
@@ -132,13 +163,13 @@ impl Producer {
             })?;
             let place = self.take(slot, len, cost);
             let admitted = match new_lease {
-                None => self.account.lease_holds(&self.pool),
+                None => self.account.lease_holds(),
                 Some(lease) => self.account.confirm(&self.pool, lease),
             };
             if admitted && self.lane.notice() == notice {
                 return Ok(place);
             }
-            self.undo(slot)?;
+            self.undo(slot);
             backoff.snooze();
         }
     }
@@ -148,21 +179,20 @@ impl Producer {
     fn take(&mut self, slot: u32, len: usize, cost: Quota) -> Place {
         self.ticket = self.ticket.wrapping_add(1);
         let (ticket, granules) = (self.ticket, cost.granules);
-        self.slots[slot as usize] =
-            Slot { free_at: PINNED, ticket, granules, owes: true, expired: false };
+        let mark = Mark::new(Phase::Loaned, granules, ticket);
+        self.slots[slot as usize] = Slot { free_at: pinned::OWING, mark };
         let first_granule =
             if granules == 0 { 0 } else { self.arena.take(granules, Owner { slot, ticket }) };
-        self.set_mark(slot, Phase::Loaned);
-        self.account.charge(&self.pool, cost);
+        self.store_mark(slot, mark);
+        self.account.charge(cost);
         // Pairs with `Pool::revoke` and `Overseer::trim`.
         light_barrier();
-        Place { slot, len: len as u32, first_granule, granules, inline: len <= INLINE_BYTES }
+        Place::new(slot, len, first_granule, granules)
     }
 
-    /// Keeps a release out of the loan's fast path.
     #[cold]
-    fn undo(&mut self, slot: u32) -> Result<(), Refusal> {
-        self.release(slot)
+    fn undo(&mut self, slot: u32) {
+        self.undone_too_late = self.release(slot).is_err();
     }
 
     fn find_room(&mut self, granules: u32) -> Result<u32, Refusal> {
@@ -174,7 +204,7 @@ impl Producer {
         self.spare = slot.ok_or(Refusal::Lane(Shortage::Elements))?;
         let lives = |owner: Owner| {
             let slot = &self.slots[owner.slot as usize];
-            slot.ticket == owner.ticket && slot.free_at > self.watermark
+            slot.mark.ticket() == owner.ticket && slot.free_at > self.watermark
         };
         if granules == 0 || self.arena.has_run(granules) || self.arena.find_run(granules, lives) {
             Ok(self.spare)
@@ -187,63 +217,89 @@ impl Producer {
     #[inline(always)]
     pub fn publish(&mut self, place: &Place, kind: Kind) -> Result<(), Refusal> {
         let slot = place.slot;
-        if self.has_notice()
-            || self.slots[slot as usize].expired
-            || self.pool.life() != Life::Active
-        {
+        if self.has_notice() || !self.pool.is_active() || self.slots[slot as usize].has_expired() {
             self.check_loan(slot)?;
         }
         let position = self.position;
         self.position += 1;
-        self.lane.mark(slot)[1].store(position, Ordering::Relaxed);
-        let cqe = self.lane.cqe(slot);
-        cqe.request.store(Request::new(place).0, Ordering::Relaxed);
-        cqe.outcome.store(Outcome::open(place.granules).0, Ordering::Relaxed);
-        self.set_mark(slot, if kind == Kind::Post { Phase::Posted } else { Phase::Called });
-        // Release: pairs with `Consumer::next`, and with svcd's look at the link.
-        self.lane.link(position).store(Link::new(position, slot, kind).0, Ordering::Release);
+        let state = &mut self.slots[slot as usize];
+        let mark =
+            state.mark.in_phase(if kind == Kind::Post { Phase::Posted } else { Phase::Called });
         if kind == Kind::Post {
-            self.posted = self.posted.plus(place.cost());
-            let state = &mut self.slots[slot as usize];
             state.free_at = position + 1;
-            state.owes = false;
+            self.posted = self.posted.wrapping_add(1);
+        }
+        let (cqe, link, [mark_word, sent_at]) =
+            (self.lane.cqe(slot), self.lane.link(position), self.lane.mark(slot));
+        sent_at.store(position, Ordering::Relaxed);
+        // Release: pairs with `Overseer::mark`.
+        mark_word.store(mark.0, Ordering::Release);
+        cqe.request.store(place.request, Ordering::Relaxed);
+        cqe.outcome.store(Outcome::open(place.granules).0, Ordering::Relaxed);
+        // Release: pairs with `Consumer::next`, and with svcd's look at the link.
+        link.store(Link::new(position, slot, kind).0, Ordering::Release);
+        if kind == Kind::Post {
+            self.lane.prefetch_stream(position, place, prefetch_to_write);
         }
         // Its light barrier also pairs with `Overseer::expire`.
         self.alert_target(kind == Kind::Call);
-        if self.has_notice() && self.lane.cqe(slot).contest_expiry() {
-            // The target reads the same verdict, and skips the message.
-            self.slots[slot as usize].expired = true;
-            self.adopt_orphan(slot, kind);
-            return Err(Refusal::Expired);
-        }
-        Ok(())
+        if self.has_notice() { self.check_sent(slot, kind) } else { Ok(()) }
     }
 
     #[cold]
     fn check_loan(&mut self, slot: u32) -> Result<(), Refusal> {
         self.heed_notice();
-        if self.slots[slot as usize].expired || self.hung_up || self.pool.life() != Life::Active {
+        if self.slots[slot as usize].has_expired() || self.hung_up || !self.pool.is_active() {
             self.release(slot)?;
             return Err(Refusal::CutOff);
         }
         Ok(())
     }
 
+    #[cold]
+    fn check_sent(&mut self, slot: u32, kind: Kind) -> Result<(), Refusal> {
+        let cqe = self.lane.cqe(slot);
+        // A call with a reply was in time: it is the reply that has expired since.
+        if !cqe.contest_expiry()
+            || matches!(cqe.answer(), Some(Answer::Reply(_) | Answer::TooLarge(_)))
+        {
+            return Ok(());
+        }
+        // The target reads the same verdict, skips the message and answers it.
+        match kind {
+            Kind::Call => self.abandon(slot),
+            Kind::Post => {
+                self.slots[slot as usize].free_at = pinned::EXPIRED;
+                self.orphans.push(slot);
+            }
+        }
+        Err(Refusal::Expired)
+    }
+
+    #[inline(always)]
+    pub fn has_answer(&self, slot: u32) -> bool {
+        let cqe = self.lane.cqe(slot);
+        // So that a small reply comes with its outcome, and not after it.
+        prefetch_to_read(cqe.link, CQE_BYTES - 1);
+        cqe.answer().is_some()
+    }
+
     /// Takes the answer to a call, once there is one. The slot must then be released.
     #[inline(always)]
     pub fn collect(&mut self, slot: u32) -> Option<Result<Answer, Refusal>> {
         let answer = self.lane.cqe(slot).answer()?;
-        self.sleeper.count_message(self.lane.bell(Party::Client));
-        self.set_mark(slot, Phase::Held);
-        Some(if self.lost_to_timeout(slot) { Err(Refusal::Expired) } else { Ok(answer) })
+        self.sleeper.count_messages(self.lane.bell(Party::Client), 1);
+        Some(if self.step(slot, Phase::Held) { Err(Refusal::Expired) } else { Ok(answer) })
     }
 
     /// Returns a loan or a collected reply. Says so if CT had taken it first.
     #[inline(always)]
     pub fn release(&mut self, slot: u32) -> Result<(), Refusal> {
-        self.refund(slot);
-        self.set_mark(slot, Phase::Free);
-        let expired = self.lost_to_timeout(slot);
+        let state = self.slots[slot as usize];
+        if state.free_at != pinned::EXPIRED {
+            self.account.refund(state.mark.cost());
+        }
+        let expired = self.step(slot, Phase::Free);
         self.slots[slot as usize].free_at = 0;
         if self.pool.is_crowded() {
             self.alert_target(true);
@@ -256,20 +312,25 @@ impl Producer {
     }
 
     /// Gives up on a call. It is still delivered.
+    #[cold]
     pub fn abandon(&mut self, slot: u32) {
-        self.adopt_orphan(slot, Kind::Call);
+        self.step(slot, Phase::Abandoned);
+        self.orphans.push(slot);
         self.sweep_orphans();
     }
 
-    /// Call after changing a slot's mark.
+    /// Moves a pinned slot on. True if CT has expired it.
     #[inline(always)]
-    fn lost_to_timeout(&mut self, slot: u32) -> bool {
+    fn step(&mut self, slot: u32, phase: Phase) -> bool {
+        let state = self.slots[slot as usize];
+        self.store_mark(slot, state.mark.in_phase(phase));
         // Pairs with `Overseer::expire`, and with the barrier of a crowded target.
         light_barrier();
-        if self.has_notice() {
-            self.slots[slot as usize].expired |= self.lane.cqe(slot).contest_expiry();
+        if !state.has_expired() && self.has_notice() && self.lane.cqe(slot).contest_expiry() {
+            self.slots[slot as usize].free_at = pinned::EXPIRED_OWING;
+            return true;
         }
-        self.slots[slot as usize].expired
+        state.has_expired()
     }
 
     #[inline(always)]
@@ -311,30 +372,19 @@ impl Producer {
     /// Refunds expired elements. False while svcd has yet to decide on one.
     fn heed_verdicts(&mut self) -> bool {
         let mut decided = true;
-        for slot in 0..self.lane.geometry.slots {
-            if self.slots[slot as usize].free_at != PINNED {
-                continue;
-            }
+        for (slot, state) in
+            (0..).zip(&mut self.slots).filter(|(_, state)| state.free_at > pinned::EXPIRED)
+        {
             match self.lane.cqe(slot).verdict.load(Ordering::Relaxed) {
                 verdict::PROPOSED => decided = false,
                 verdict::EXPIRED => {
-                    self.slots[slot as usize].expired = true;
-                    self.refund(slot);
+                    state.free_at = pinned::EXPIRED;
+                    self.account.refund(state.mark.cost());
                 }
                 _ => {}
             }
         }
         decided
-    }
-
-    #[cold]
-    fn adopt_orphan(&mut self, slot: u32, kind: Kind) {
-        if kind == Kind::Call {
-            self.set_mark(slot, Phase::Abandoned);
-            self.lost_to_timeout(slot);
-        }
-        self.slots[slot as usize].free_at = PINNED;
-        self.orphans.push(slot);
     }
 
     #[inline]
@@ -352,27 +402,16 @@ impl Producer {
     #[cold]
     fn sweep_released_posts(&mut self) {
         for (slot, state) in (0..).zip(&mut self.slots) {
-            let queued_post = state.free_at > self.watermark && state.free_at != PINNED;
-            if queued_post && self.lane.cqe(slot).answer().is_some() {
+            if state.is_queued_post(self.watermark) && self.lane.cqe(slot).answer().is_some() {
                 state.free_at = 0;
             }
         }
     }
 
     #[inline(always)]
-    fn refund(&mut self, slot: u32) {
-        let state = &mut self.slots[slot as usize];
-        if std::mem::take(&mut state.owes) {
-            self.account.refund(&self.pool, Quota::one(state.granules));
-        }
-    }
-
-    #[inline(always)]
-    fn set_mark(&self, slot: u32, phase: Phase) {
-        let state = &self.slots[slot as usize];
-        // Release: pairs with `Overseer::standing`.
-        self.lane.mark(slot)[0]
-            .store(Mark::new(phase, state.granules, state.ticket).0, Ordering::Release);
+    fn store_mark(&self, slot: u32, mark: Mark) {
+        // Release: pairs with `Overseer::mark`.
+        self.lane.mark(slot)[0].store(mark.0, Ordering::Release);
     }
 
     #[inline(always)]
@@ -383,12 +422,12 @@ impl Producer {
     /// Reads the target's progress. Gives the posts that it has yet to release.
     pub fn refresh(&mut self) -> u32 {
         self.watermark = self.pool.watermark(self.lane.account).min(self.position);
-        self.posted.since(self.account.refresh(&self.pool)).elements
+        self.account.refresh(&self.pool).count_until(self.posted)
     }
 
-    /// Whether this client had anything in the pool at the last refresh.
-    pub fn is_queued(&self) -> bool {
-        self.account.used() != Quota::NONE
+    /// The elements that this client had in use at the last refresh.
+    pub fn queued(&self) -> u32 {
+        self.account.used().elements
     }
 
     /// Changes with every loan.
@@ -398,13 +437,13 @@ impl Producer {
 
     /// What a flush sleeps for.
     pub fn want_flush(&self) -> Want {
-        Want::Progress { until: self.posted.count_after(0) }
+        Want::Progress { until: self.posted & Tally::COUNT_MASK }
     }
 
     /// What a refused loan sleeps for. `None` if only the caller's own guards are in the way.
     pub fn want_room(&mut self, cost: Quota, refusal: Refusal, manner: Manner) -> Option<Want> {
         let released = self.account.released();
-        let posts = self.posted.since(released).elements;
+        let posts = released.count_until(self.posted);
         match refusal {
             Refusal::Lane(_) if self.slots_held_by_posts() > posts as usize => {
                 Some(Want::Progress { until: released.count_after(0) })
@@ -423,12 +462,11 @@ impl Producer {
 
     /// The target releases a post's quota a moment before its slot.
     fn slots_held_by_posts(&self) -> usize {
-        let held = |slot: &&Slot| slot.free_at > self.watermark && slot.free_at != PINNED;
-        self.slots.iter().filter(held).count()
+        self.slots.iter().filter(|slot| slot.is_queued_post(self.watermark)).count()
     }
 
     pub fn stop_waiting_for_room(&mut self) {
-        self.account.give_up(&self.pool);
+        self.account.give_up();
     }
 
     /// Wakes the target if it sleeps. A nap is left to run out, unless the matter is

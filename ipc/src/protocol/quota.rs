@@ -79,6 +79,7 @@ impl Quota {
 pub struct Tally(pub u64);
 
 impl Tally {
+    pub const COUNT_MASK: u32 = 0xf_ffff;
     const CHANGE: u64 = 1 << 48;
 
     #[inline]
@@ -88,21 +89,33 @@ impl Tally {
 
     #[inline]
     pub fn minus(self, quota: Quota) -> Self {
-        Self(self.0.wrapping_add(Self::CHANGE - Self::pack(quota)))
+        Self(self.0.wrapping_add(Self::CHANGE).wrapping_sub(Self::pack(quota)))
     }
 
     #[inline]
     pub fn since(self, earlier: Self) -> Quota {
         let difference = self.0.wrapping_sub(earlier.0);
         Quota {
-            elements: difference as u32 & 0xf_ffff,
+            elements: difference as u32 & Self::COUNT_MASK,
             granules: (difference >> 20) as u32 & 0xfff_ffff,
         }
     }
 
+    /// Whether neither count is beyond that of `limit`.
+    #[inline]
+    pub fn is_within(self, limit: Self) -> bool {
+        // A field that goes below zero borrows through its top bit.
+        limit.0.wrapping_sub(self.0) & (1 << 19 | 1 << 47) == 0
+    }
+
     /// What the count of elements will read after `more`.
     pub fn count_after(self, more: u32) -> u32 {
-        (self.0 as u32).wrapping_add(more) & 0xf_ffff
+        (self.0 as u32).wrapping_add(more) & Self::COUNT_MASK
+    }
+
+    /// How many elements are missing before the count reads `count`.
+    pub fn count_until(self, count: u32) -> u32 {
+        count.wrapping_sub(self.0 as u32) & Self::COUNT_MASK
     }
 
     pub fn has_reached(self, count: u32) -> bool {
@@ -111,6 +124,6 @@ impl Tally {
 
     #[inline]
     fn pack(quota: Quota) -> u64 {
-        (u64::from(quota.elements) + (u64::from(quota.granules) << 20)) & (Self::CHANGE - 1)
+        u64::from(quota.elements) + (u64::from(quota.granules) << 20)
     }
 }

@@ -1,6 +1,6 @@
 //! The shared-memory ABI: the bits of each word. Nothing else knows a mask.
 
-use super::layout::Place;
+use super::layout::INLINE_BYTES;
 use super::quota::Quota;
 
 #[inline]
@@ -10,65 +10,88 @@ const fn field(word: u64, first_bit: u32, bits: u32) -> u32 {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    Post = 1,
-    Call = 2,
+    Post = 0,
+    Call = 1,
 }
 
-/// Publishes a message: kind (2 bits), slot (18), position (44). The client writes it.
+/// Publishes a message: kind (1 bit), slot (19), a 1 that tells it from untouched
+/// memory (1), position (43). The client writes it.
 #[derive(Clone, Copy, Debug)]
 pub struct Link(pub u64);
 
 impl Link {
+    const WRITTEN: u64 = 1 << 20;
+
     #[inline]
     pub fn new(position: u64, slot: u32, kind: Kind) -> Self {
-        Self(position << 20 | u64::from(slot) << 2 | kind as u64)
+        Self(position << 21 | Self::WRITTEN | u64::from(slot) << 1 | kind as u64)
     }
 
     #[inline]
     pub fn is_at(self, position: u64) -> bool {
-        (self.0 ^ position << 20) >> 20 == 0 && self.0 != 0
+        self.0 ^ (position << 21 | Self::WRITTEN) < Self::WRITTEN
     }
 
     /// Whether `position` has been published, in this lap of the ring or an earlier one.
     pub fn has_reached(self, position: u64) -> bool {
-        self.0 != 0 && self.0.wrapping_sub(position << 20) as i64 >= 0
+        self.0 != 0 && self.0.wrapping_sub(position << 21) as i64 >= 0
     }
 
     #[inline]
     pub fn slot(self) -> u32 {
-        field(self.0, 2, 18)
+        field(self.0, 1, 19)
     }
 
     #[inline]
-    pub fn kind(self) -> Option<Kind> {
-        match self.0 & 3 {
-            1 => Some(Kind::Post),
-            2 => Some(Kind::Call),
-            _ => None,
-        }
+    pub fn kind(self) -> Kind {
+        if self.0 & 1 == 0 { Kind::Post } else { Kind::Call }
     }
 }
 
-/// Length (31 bits), inline (1), first granule (32). The client writes it.
-#[derive(Clone, Copy, Debug)]
-pub struct Request(pub u64);
+/// Where a message lies in its lane. Guards carry it, so it is two plain words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// The CQE's request word: length (31 bits), inline (1), first granule (32).
+    pub request: u64,
+    pub slot: u32,
+    /// Reserved at the same offset in both arenas, and charged once.
+    pub granules: u32,
+}
 
-impl Request {
+impl Place {
+    const INLINE: u64 = 1 << 31;
+
     #[inline]
-    pub fn new(place: &Place) -> Self {
-        let inline = u64::from(place.inline) << 31;
-        Self(u64::from(place.len) | inline | u64::from(place.first_granule) << 32)
+    pub fn new(slot: u32, len: usize, first_granule: u32, granules: u32) -> Self {
+        let inline = if len <= INLINE_BYTES { Self::INLINE } else { 0 };
+        Self { request: len as u64 | inline | u64::from(first_granule) << 32, slot, granules }
     }
 
     #[inline]
-    pub fn place(self, slot: u32, outcome: Outcome) -> Place {
-        Place {
-            slot,
-            len: field(self.0, 0, 31),
-            inline: field(self.0, 31, 1) == 1,
-            first_granule: field(self.0, 32, 32),
-            granules: field(outcome.0, 0, 32),
-        }
+    pub fn len(&self) -> usize {
+        field(self.request, 0, 31) as usize
+    }
+
+    /// The request stays where it is.
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.request -= self.len().saturating_sub(len) as u64;
+    }
+
+    /// Whether the request is in the CQE.
+    #[inline]
+    pub fn is_inline(&self) -> bool {
+        self.request & Self::INLINE != 0
+    }
+
+    #[inline]
+    pub fn first_granule(&self) -> u32 {
+        field(self.request, 32, 32)
+    }
+
+    #[inline]
+    pub fn cost(&self) -> Quota {
+        Quota::one(self.granules)
     }
 }
 
@@ -92,6 +115,11 @@ impl Outcome {
     #[inline]
     pub fn open(granules: u32) -> Self {
         Self(u64::from(granules))
+    }
+
+    #[inline]
+    pub fn granules(self) -> u32 {
+        self.0 as u32
     }
 
     #[inline]
@@ -136,13 +164,23 @@ pub enum Phase {
 
 /// What the client is doing with a slot: phase (3 bits), granules (29), ticket (32).
 /// Only svcd reads it, so writing it costs the client no cache miss.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark(pub u64);
 
 impl Mark {
     #[inline]
     pub fn new(phase: Phase, granules: u32, ticket: u32) -> Self {
         Self(phase as u64 | u64::from(granules) << 3 | u64::from(ticket) << 32)
+    }
+
+    #[inline]
+    pub fn in_phase(self, phase: Phase) -> Self {
+        Self(self.0 & !7 | phase as u64)
+    }
+
+    #[inline]
+    pub fn ticket(self) -> u32 {
+        field(self.0, 32, 32)
     }
 
     pub fn phase(self) -> Phase {
@@ -156,6 +194,7 @@ impl Mark {
         }
     }
 
+    #[inline]
     pub fn cost(self) -> Quota {
         Quota::one(field(self.0, 3, 29))
     }

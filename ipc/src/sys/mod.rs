@@ -2,15 +2,18 @@
 //! models replace with their own.
 
 mod barrier;
+pub mod fork;
 pub mod poller;
+mod prefetch;
 pub mod process;
 pub mod region;
 pub mod socket;
 
 pub use barrier::{heavy_barrier, light_barrier};
 pub use crossbeam_utils::Backoff;
+pub use prefetch::{prefetch_to_read, prefetch_to_write};
 pub use process::current_cpu;
-pub use region::{Region, Span};
+pub use region::{Pinned, Region, Ring, Span};
 pub use socket::Wire;
 pub use std::sync::atomic::{AtomicU64, Ordering, fence};
 

@@ -1,40 +1,12 @@
-//! This process: its identity, its limits, and whether it is the one that made a handle.
+//! This process: its identity and its limits.
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::fd::{FromRawFd, OwnedFd};
-use std::sync::Once;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::error::{Context, Result};
-
-/// Counts the forks that led to this process.
-static FORKS: AtomicU32 = AtomicU32::new(0);
-
-/// Tells the process that made a handle from its forked children.
-#[derive(Clone, Copy, Debug)]
-pub struct Origin(u32);
-
-impl Origin {
-    pub fn here() -> Self {
-        extern "C" fn count_fork() {
-            FORKS.fetch_add(1, Ordering::Relaxed);
-        }
-        static HOOK: Once = Once::new();
-        HOOK.call_once(|| {
-            // SAFETY: the handler only touches an atomic, so it is async-signal-safe.
-            unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
-        });
-        Self(FORKS.load(Ordering::Relaxed))
-    }
-
-    #[inline(always)]
-    pub fn is_here(self) -> bool {
-        FORKS.load(Ordering::Relaxed) == self.0
-    }
-}
 
 /// A descriptor that becomes readable when this process ends. Unlike a socket, it
 /// does so even if a forked child lives on.

@@ -2,8 +2,10 @@
 
 use std::fs::File;
 use std::num::NonZeroUsize;
+use std::ops::Deref;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
@@ -11,22 +13,44 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 use crate::error::{Context, Error, Result};
 
+/// The kernel maps whole pages.
+const SMALLEST_PAGE: usize = 4096;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Read,
     ReadWrite,
 }
 
+/// Unmaps on drop. The handles below share it, so none of them can dangle.
 #[derive(Debug)]
-pub struct Region {
-    base: NonNull<u8>,
+struct Mapping {
+    base: Address,
     len: usize,
 }
 
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole mapping, and no span of it is in use (rule 5).
+        let _ = unsafe { munmap(self.base.0.cast(), self.len) };
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Address(NonNull<u8>);
+
 // SAFETY: a mapping belongs to the process, and safe methods reach only atomics (rule 1).
-unsafe impl Send for Region {}
+unsafe impl Send for Address {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Region {}
+unsafe impl Sync for Address {}
+
+/// A whole mapping.
+#[derive(Clone, Debug)]
+pub struct Region {
+    base: Address,
+    len: usize,
+    mapping: Arc<Mapping>,
+}
 
 impl Region {
     /// Maps a memfd that nobody can shrink, so that no access can raise SIGBUS.
@@ -54,27 +78,44 @@ impl Region {
         // SAFETY: the kernel picks the address, so the mapping aliases nothing of ours.
         let base = unsafe { mmap(None, len, protection, MapFlags::MAP_SHARED, fd, 0) }
             .context(format!("map {len} bytes of shared memory"))?;
-        Ok(Self { base: base.cast(), len: len.get() })
+        let (base, len) = (Address(base.cast()), len.get().max(SMALLEST_PAGE));
+        Ok(Self { base, len, mapping: Arc::new(Mapping { base, len }) })
     }
 
     #[inline(always)]
     fn address(&self, offset: usize, len: usize) -> NonNull<u8> {
-        assert!(offset.checked_add(len).is_some_and(|end| end <= self.len), "outside the mapping");
+        // This lets the compiler drop the check for a header word, and halve it for others.
+        // SAFETY: `map_checked` has rounded the length up.
+        unsafe { std::hint::assert_unchecked(self.len >= SMALLEST_PAGE) };
+        assert!(len <= self.len && offset <= self.len - len, "outside the mapping");
         // SAFETY: the offset is within the mapping, or at its end.
-        unsafe { self.base.add(offset) }
+        unsafe { self.base.0.add(offset) }
     }
 
     #[inline(always)]
     pub fn words<const N: usize>(&self, offset: usize) -> &[AtomicU64; N] {
-        assert!(offset.is_multiple_of(8), "misaligned word");
+        debug_assert!(offset.is_multiple_of(8), "misaligned word");
         // SAFETY: in bounds and aligned, mapped while `self` lives, and only ever
         // accessed atomically (rule 1).
-        unsafe { self.address(offset, 8 * N).cast().as_ref() }
+        unsafe { self.address(offset & !7, 8 * N).cast().as_ref() }
     }
 
     #[inline(always)]
     pub fn word(&self, offset: usize) -> &AtomicU64 {
         &self.words::<1>(offset)[0]
+    }
+
+    /// Checks the bounds now, for words that the fast path uses.
+    pub fn pin<const N: usize>(&self, offset: usize) -> Pinned<N> {
+        assert!(offset.is_multiple_of(8), "misaligned word");
+        Pinned { first: Address(self.address(offset, 8 * N)), _mapping: Arc::clone(&self.mapping) }
+    }
+
+    /// Checks the bounds now, for an array whose length is a power of two.
+    pub fn ring<const STRIDE: usize>(&self, offset: usize, len: u32) -> Ring<STRIDE> {
+        assert!(offset.is_multiple_of(8) && len.is_power_of_two(), "misshapen ring");
+        let first = Address(self.address(offset, STRIDE * len as usize));
+        Ring { first, mask: len as usize - 1, _mapping: Arc::clone(&self.mapping) }
     }
 
     #[inline(always)]
@@ -96,10 +137,57 @@ impl Region {
     }
 }
 
-impl Drop for Region {
-    fn drop(&mut self) {
-        // SAFETY: this is the whole mapping, and no span of it is in use (rule 5).
-        let _ = unsafe { munmap(self.base.cast(), self.len) };
+/// Control words at a fixed place.
+#[derive(Debug)]
+pub struct Pinned<const N: usize> {
+    first: Address,
+    _mapping: Arc<Mapping>,
+}
+
+impl<const N: usize> Deref for Pinned<N> {
+    type Target = [AtomicU64; N];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: `Region::pin` checked bounds and alignment, and rule 1 holds.
+        unsafe { self.first.0.cast().as_ref() }
+    }
+}
+
+/// An array in which every index is valid, because it wraps.
+#[derive(Debug)]
+pub struct Ring<const STRIDE: usize> {
+    first: Address,
+    mask: usize,
+    _mapping: Arc<Mapping>,
+}
+
+impl<const STRIDE: usize> Ring<STRIDE> {
+    /// The control words that an item begins with.
+    #[inline(always)]
+    pub fn words<const N: usize>(&self, index: u64) -> &[AtomicU64; N] {
+        const { assert!(8 * N <= STRIDE && STRIDE.is_multiple_of(8)) };
+        // SAFETY: `Region::ring` checked bounds and alignment for all items, and rule 1 holds.
+        unsafe { self.item(index).cast().as_ref() }
+    }
+
+    /// The `len` bytes that lie `OFFSET` into an item.
+    #[inline(always)]
+    pub fn span<const OFFSET: usize>(&self, index: u64, len: usize) -> Span {
+        assert!(len <= const { STRIDE - OFFSET }, "outside the item");
+        // SAFETY: the offset is within the item, or at its end.
+        Span(NonNull::slice_from_raw_parts(unsafe { self.item(index).add(OFFSET) }, len))
+    }
+
+    #[inline(always)]
+    pub fn wrap(&self, index: u64) -> usize {
+        index as usize & self.mask
+    }
+
+    #[inline(always)]
+    fn item(&self, index: u64) -> NonNull<u8> {
+        // SAFETY: `Region::ring` checked the bounds of all items.
+        unsafe { self.first.0.add(self.wrap(index) * STRIDE) }
     }
 }
 

@@ -12,11 +12,12 @@ use crate::protocol::pool::Pool;
 use crate::protocol::words::{Answer, Life, Posture};
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::process::random;
-use crate::wait::{Pacer, Stall, Step, Wait};
+use crate::wait::{Pacer, Stall, Step, Wait, spins_between_looks};
 
 const ALARM: u64 = u64::MAX - 1;
 const EVENTS_PER_POLL: usize = 32;
-const MESSAGES_PER_TIDY: u64 = 4096;
+/// The most spins for which a target that has caught up with a stream looks away.
+const MAX_SLIP: u32 = 64;
 /// How soon a sleeping target comes back to waiters whom it held back.
 const REVIEW_AGAIN: Duration = Duration::from_millis(1);
 /// How long a target that batches wake-ups goes on napping after its last message.
@@ -31,7 +32,9 @@ pub struct Dispatcher {
     poller: Poller,
     /// What the ledger's attention word holds while there is no news.
     calm: u64,
+    /// The count of messages at the end of the last turn, and when there were last none left.
     received: u64,
+    caught_up_at: u64,
     wait: Wait,
     nap: Option<Duration>,
     /// The count of messages when the target last went idle, and the time.
@@ -59,6 +62,7 @@ impl Dispatcher {
             poller,
             calm: random() | 1,
             received: 0,
+            caught_up_at: 0,
             wait,
             nap,
             idle_since: None,
@@ -68,77 +72,103 @@ impl Dispatcher {
         })
     }
 
+    // The slow paths only find a message, and the fast path alone takes it. A guard that
+    // could come from either would be copied through memory, which costs more than all else.
     #[inline(always)]
     pub fn receive(&mut self, timeout: Option<Duration>) -> Result<Arrival> {
-        if !self.has_news()
-            && let Some(arrival) = self.next()
-        {
-            return Ok(arrival);
+        let mut is_clear = !self.has_news();
+        loop {
+            if is_clear && let Some(arrival) = self.ports.take() {
+                return Ok(arrival);
+            }
+            self.await_message(timeout)?;
+            is_clear = true;
         }
-        self.wait_for_message(timeout)
     }
 
     #[inline(always)]
     pub fn try_receive(&mut self) -> Result<Option<Arrival>> {
-        let arrival = self.look()?;
-        if arrival.is_none() {
-            let check = self.stall.needs_check(self.received);
-            self.idle(check)?;
+        let mut is_clear = !self.has_news();
+        loop {
+            if is_clear && let Some(arrival) = self.ports.take() {
+                return Ok(Some(arrival));
+            }
+            is_clear = self.find_once()?;
+            if !is_clear {
+                return Ok(None);
+            }
         }
-        Ok(arrival)
+    }
+
+    #[inline(always)]
+    fn has_news(&self) -> bool {
+        self.pool.needs_attention(self.calm)
+            || !self.pool.is_active()
+            || self.uplink.has_new_epoch()
     }
 
     #[inline(never)]
-    fn wait_for_message(&mut self, timeout: Option<Duration>) -> Result<Arrival> {
+    fn await_message(&mut self, timeout: Option<Duration>) -> Result<()> {
+        self.received = self.ports.end_turn(&self.pool, &self.poller);
+        if self.find()? {
+            return Ok(());
+        }
+        let since_caught_up =
+            self.received - std::mem::replace(&mut self.caught_up_at, self.received);
+        if since_caught_up > 1
+            && self.ports.last_turn_streamed()
+            && self.wait != Wait::Sleep
+            && !self.shares_core
+        {
+            // Posts come faster than one look apart: let the poster get ahead.
+            let spins = spins_between_looks(self.pool.geometry.pool.elements).min(MAX_SLIP);
+            (0..spins).for_each(|_| std::hint::spin_loop());
+        }
         let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
         loop {
-            if let Some(arrival) = self.look()? {
-                return Ok(arrival);
-            }
             match pacer.step() {
                 Step::Spin => self.idle(false)?,
                 Step::Check => self.idle(true)?,
                 Step::Sleep(limit) => {
                     self.sleep(limit)?;
                     // The summons that woke us has been heard: deliver first.
-                    if self.pool.life() == Life::Active
-                        && let Some(arrival) = self.next()
-                    {
-                        return Ok(arrival);
+                    if self.pool.is_active() && self.ports.begin_turn(&self.pool, &self.poller) {
+                        return Ok(());
                     }
                 }
-                Step::TimedOut => return self.try_receive()?.ok_or(Error::TimedOut),
+                Step::TimedOut => return self.find_once()?.then_some(()).ok_or(Error::TimedOut),
+            }
+            if self.find()? {
+                return Ok(());
             }
         }
     }
 
-    #[inline(always)]
-    fn look(&mut self) -> Result<Option<Arrival>> {
-        if self.has_news() { self.look_after_news() } else { Ok(self.next()) }
-    }
-
-    #[inline(always)]
-    fn has_news(&self) -> bool {
-        self.pool.needs_attention(self.calm)
-            | (self.pool.life() != Life::Active)
-            | self.uplink.has_new_epoch()
-    }
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<Arrival> {
-        let arrival = self.ports.next(&self.pool, &self.poller)?;
-        self.received += 1;
-        if self.received.is_multiple_of(MESSAGES_PER_TIDY) {
-            self.ports.tidy(&self.pool, &self.poller);
+    #[inline(never)]
+    fn find_once(&mut self) -> Result<bool> {
+        self.received = self.ports.end_turn(&self.pool, &self.poller);
+        let found = self.find()?;
+        if !found {
+            let check = self.stall.needs_check(self.received);
+            self.idle(check)?;
         }
-        Some(arrival)
+        Ok(found)
+    }
+
+    #[inline(always)]
+    fn find(&mut self) -> Result<bool> {
+        if self.has_news() {
+            self.find_after_news()
+        } else {
+            Ok(self.ports.begin_turn(&self.pool, &self.poller))
+        }
     }
 
     #[cold]
-    fn look_after_news(&mut self) -> Result<Option<Arrival>> {
+    fn find_after_news(&mut self) -> Result<bool> {
         self.poll(Some(Duration::ZERO))?;
         match self.pool.life() {
-            Life::Active => Ok(self.next()),
+            Life::Active => Ok(self.ports.begin_turn(&self.pool, &self.poller)),
             Life::Ending => {
                 if !std::mem::replace(&mut self.draining, true) {
                     // Whatever was sent before the stop is visible after this.
@@ -146,7 +176,10 @@ impl Dispatcher {
                     self.serve_uplink();
                     self.ports.heat_all();
                 }
-                self.next().map(Some).ok_or(Error::Stopped)
+                self.ports
+                    .begin_turn(&self.pool, &self.poller)
+                    .then_some(true)
+                    .ok_or(Error::Stopped)
             }
             Life::ForcedOut => Err(Error::ForcedOut),
             Life::Ended | Life::Dead => {
@@ -219,7 +252,7 @@ impl Dispatcher {
                 _ => {
                     if let Some((account, shares_core)) = self.ports.on_event(event) {
                         self.shares_core = shares_core;
-                        self.waiters.hear(self.ports.open(account));
+                        self.waiters.hear(self.ports.open(account), &self.pool);
                     }
                 }
             }
@@ -248,36 +281,36 @@ impl Dispatcher {
 
     /// Answers a call, unless the target has been forced out.
     #[inline(always)]
-    pub fn answer(&mut self, call: &Arrival, answer: Answer) -> Result<()> {
+    pub fn answer(&mut self, account: u32, slot: u32, answer: Answer) -> Result<()> {
         if self.uplink.has_new_epoch() {
             // A new svcd does not have the board yet, and can tell of FORCE only this way.
             self.serve_uplink();
         }
         let forced_out = self.pool.life().is_over();
-        let port = self.ports.open(call.account);
+        let port = self.ports.open(account);
         if forced_out {
             port.consumer.forsake();
             return Err(Error::ForcedOut);
         }
-        port.consumer.answer(&call.delivery, answer);
-        if port.is_drained() | !self.waiters.is_empty() {
-            self.after_message(call.account);
+        port.consumer.answer(slot, answer);
+        if port.is_drained() || !self.waiters.is_empty() {
+            self.after_message(account);
         }
         Ok(())
     }
 
     #[cold]
-    pub fn reject(&mut self, call: &Arrival) {
-        let _ = self.answer(call, Answer::Nothing);
+    pub fn reject(&mut self, account: u32, slot: u32) {
+        let _ = self.answer(account, slot, Answer::Nothing);
     }
 
     /// Releases a post.
     #[inline(always)]
     pub fn release(&mut self, post: &Arrival) {
-        let port = self.ports.open(post.account);
-        port.consumer.release(&self.pool, &post.delivery);
+        let Some(port) = self.ports.get(post.account) else { return };
+        port.consumer.release(&post.delivery);
         // The program may not receive again for long, so a flush is seen to here.
-        if port.is_drained() | !self.waiters.is_empty() | self.pool.needs_attention(self.calm) {
+        if port.is_drained() || !self.waiters.is_empty() || self.pool.needs_attention(self.calm) {
             self.after_message(post.account);
         }
     }

@@ -7,7 +7,6 @@ mod request;
 mod uplink;
 mod waiters;
 
-use std::cell::{RefCell, RefMut};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +21,7 @@ pub use request::{Peer, ReplyLoan, Request};
 use crate::error::{Error, Result};
 use crate::protocol::pool::Pool;
 use crate::protocol::words::Life;
-use crate::sys::process::Origin;
+use crate::sys::fork::{Entered, HomeCell, Origin};
 
 /// A server, registered in the ID table. It takes its clients' messages in turn.
 ///
@@ -30,9 +29,8 @@ use crate::sys::process::Origin;
 /// normal end: the entry is deleted, and whatever is still queued is discarded. To serve
 /// the queue first, use a [`Stopper`].
 pub struct Target {
-    dispatcher: RefCell<Dispatcher>,
+    dispatcher: HomeCell<Dispatcher>,
     stopper: Stopper,
-    origin: Origin,
     id: u16,
 }
 
@@ -86,8 +84,11 @@ impl Target {
     }
 
     #[inline(always)]
-    fn dispatcher(&self) -> Result<RefMut<'_, Dispatcher>> {
-        if self.origin.is_here() { Ok(self.dispatcher.borrow_mut()) } else { Err(Error::Forked) }
+    fn dispatcher(&self) -> Result<Entered<'_, Dispatcher>> {
+        match self.dispatcher.enter() {
+            Some(entered) => Ok(entered),
+            None => Err(Error::Forked),
+        }
     }
 }
 

@@ -1,6 +1,5 @@
 //! Registering a target.
 
-use std::cell::RefCell;
 use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +14,9 @@ use crate::protocol::layout::{BUFFER_BYTES, Geometry, MAX_CLIENTS};
 use crate::protocol::pool::Pool;
 use crate::svc::Svc;
 use crate::sys::enable_barriers;
+use crate::sys::fork::{HomeCell, Origin};
 use crate::sys::poller::Poller;
-use crate::sys::process::{Origin, descriptor_limits, own_name, random};
+use crate::sys::process::{descriptor_limits, own_name, random};
 use crate::sys::region::{Access, Region};
 use crate::wait::Wait;
 
@@ -148,11 +148,11 @@ impl TargetOptions {
             .context("create an eventfd")?;
         let uplink =
             Uplink::register(&self.svc.clone().unwrap_or_default(), entry, self.force, &poller)?;
-        let map = || map_pool(&uplink.board, &uplink.ledger, geometry);
-        let (pool, stoppers_pool) = (map()?, map()?);
-        let dispatcher = Dispatcher::new(pool, uplink, poller, &alarm, self.wait, self.nap)?;
-        let stopper = Stopper(Arc::new(StopperParts { pool: stoppers_pool, alarm, origin }));
-        Ok(Target { dispatcher: RefCell::new(dispatcher), stopper, origin, id: self.id })
+        let pool = map_pool(&uplink.board, &uplink.ledger, geometry)?;
+        let dispatcher =
+            Dispatcher::new(pool.clone(), uplink, poller, &alarm, self.wait, self.nap)?;
+        let stopper = Stopper(Arc::new(StopperParts { pool, alarm, origin }));
+        Ok(Target { dispatcher: HomeCell::new(origin, dispatcher), stopper, id: self.id })
     }
 
     fn entry(&self) -> Result<Entry> {

@@ -24,6 +24,10 @@ const PARK_AFTER: Duration = Duration::from_millis(10);
 /// Idle lanes are polled on while they are this few and the rest are this quiet.
 const FEW_LANES: usize = 8;
 const FEW_MESSAGES: u64 = 1024;
+/// The most messages that are taken from one lane before the others get their turn.
+const BURST: u32 = 32;
+const NO_ACCOUNT: u32 = u32::MAX;
+const MESSAGES_PER_TIDY: u64 = 4096;
 const DESCRIPTOR_HEADROOM: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,9 +78,15 @@ pub struct Arrival {
 
 #[derive(Debug)]
 pub struct Ports {
-    by_account: Vec<Option<Port>>,
+    by_account: Vec<Option<Box<Port>>>,
     hot: Vec<u32>,
+    /// An index into `hot`, the account there, and how many more messages its turn lasts.
     turn: usize,
+    current: u32,
+    burst_left: u32,
+    /// Messages taken before the present turn.
+    received: u64,
+    streamed: bool,
     adopted: u64,
     last_tidy: Instant,
 }
@@ -87,23 +97,28 @@ impl Ports {
             by_account: Vec::new(),
             hot: Vec::new(),
             turn: 0,
+            current: NO_ACCOUNT,
+            burst_left: BURST,
+            received: 0,
+            streamed: false,
             adopted: 0,
             last_tidy: Instant::now(),
         }
     }
 
+    #[inline(always)]
     pub fn get(&mut self, account: u32) -> Option<&mut Port> {
-        self.by_account.get_mut(account as usize)?.as_mut()
+        self.by_account.get_mut(account as usize)?.as_deref_mut()
     }
 
     /// The port of a hot lane, or of a request that is still held.
     #[inline(always)]
     pub fn open(&mut self, account: u32) -> &mut Port {
-        self.by_account[account as usize].as_mut().expect("a port in use stays open")
+        self.get(account).expect("a port in use stays open")
     }
 
     pub fn first_from(&self, account: u32) -> Option<&Port> {
-        self.by_account.get(account as usize..)?.iter().flatten().next()
+        self.by_account.get(account as usize..)?.iter().find_map(Option::as_deref)
     }
 
     /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
@@ -119,7 +134,7 @@ impl Ports {
         if self.by_account.len() <= account as usize {
             self.by_account.resize_with(account as usize + 1, || None);
         }
-        self.by_account[account as usize] = Some(port);
+        self.by_account[account as usize] = Some(Box::new(port));
         self.heat(account);
     }
 
@@ -147,43 +162,67 @@ impl Ports {
         (0..self.by_account.len() as u32).for_each(|account| self.heat(account));
     }
 
-    /// One message from the next hot lane that has any.
+    /// A message from the lane whose turn it is.
     #[inline(always)]
-    pub fn next(&mut self, pool: &Pool, poller: &Poller) -> Option<Arrival> {
-        let mut unvisited = self.hot.len();
-        while unvisited > 0 {
+    pub fn take(&mut self) -> Option<Arrival> {
+        let account = self.current;
+        let consumer = &mut self.by_account.get_mut(account as usize)?.as_mut()?.consumer;
+        let burst_left = self.burst_left.checked_sub(1)?;
+        let delivery = consumer.next()?;
+        self.burst_left = burst_left;
+        Some(Arrival { account, delivery, bytes: consumer.lane.request(&delivery.place) })
+    }
+
+    /// Ends the present turn. Gives the number of messages so far.
+    #[inline]
+    pub fn end_turn(&mut self, pool: &Pool, poller: &Poller) -> u64 {
+        let account = std::mem::replace(&mut self.current, NO_ACCOUNT);
+        let taken = BURST - std::mem::replace(&mut self.burst_left, BURST);
+        let Some(port) = self.get(account) else { return self.received };
+        port.consumer.count_messages(taken);
+        let head = if taken == 0 { port.consumer.clear_head() } else { Head::Clear };
+        self.streamed = port.consumer.posts_in_a_row() > 1;
+        match head {
+            Head::Clear => {}
+            // Its release may be what a client waits for.
+            Head::Skipped => pool.call_attention(),
+            Head::Garbage => self.finish(account, pool, poller),
+        }
+        self.received += u64::from(taken);
+        if self.received % MESSAGES_PER_TIDY < taken.into() {
+            self.tidy(pool, poller);
+        }
+        self.received
+    }
+
+    /// Whether the last turn ended in a run of posts.
+    pub fn last_turn_streamed(&self) -> bool {
+        self.streamed
+    }
+
+    /// Gives the turn to the next hot lane that has a message. False if none has.
+    #[inline]
+    pub fn begin_turn(&mut self, pool: &Pool, poller: &Poller) -> bool {
+        for _ in 0..self.hot.len() {
             self.turn = if self.turn + 1 < self.hot.len() { self.turn + 1 } else { 0 };
             let account = self.hot[self.turn];
             let port = self.open(account);
-            match port.consumer.next(pool) {
-                Head::Message(delivery) => {
-                    return Some(Arrival {
-                        account,
-                        delivery,
-                        bytes: port.consumer.lane.request(&delivery.place),
-                    });
-                }
-                Head::Empty if !port.client_gone => unvisited -= 1,
-                head => unvisited = self.clear_head(head, pool, poller),
+            if port.consumer.has_message() {
+                self.current = account;
+                return true;
+            }
+            if port.client_gone {
+                self.finish(account, pool, poller);
+                // The next lane has moved up into its place.
+                self.turn = self.turn.checked_sub(1).unwrap_or(self.hot.len());
             }
         }
-        None
+        false
     }
 
-    /// Gives the number of lanes to visit again.
     #[cold]
-    fn clear_head(&mut self, head: Head, pool: &Pool, poller: &Poller) -> usize {
-        if matches!(head, Head::Skipped) {
-            // Its release may be what a client waits for.
-            pool.call_attention();
-        } else {
-            let account = self.hot.remove(self.turn);
-            self.finish(account, pool, poller);
-        }
-        self.hot.len()
-    }
-
     fn finish(&mut self, account: u32, pool: &Pool, poller: &Poller) {
+        self.hot.retain(|&hot| hot != account);
         let port = self.open(account);
         port.state = State::Drained;
         port.consumer.lane.end();
@@ -192,7 +231,7 @@ impl Ports {
 
     #[cold]
     pub fn close_if_done(&mut self, account: u32, pool: &Pool, poller: &Poller) {
-        let done = |port: &mut Port| port.is_drained() && port.consumer.holds_nothing();
+        let done = |port: &mut Box<Port>| port.is_drained() && port.consumer.holds_nothing();
         if let Some(port) = self.by_account[account as usize].take_if(done) {
             poller.remove(&port.consumer.lane.wire.0);
             poller.remove(&port.pidfd);
@@ -218,6 +257,7 @@ impl Ports {
     }
 
     /// Parks the lanes that have gone quiet, where polling them would slow the rest.
+    #[cold]
     pub fn tidy(&mut self, pool: &Pool, poller: &Poller) {
         if self.hot.len() < 2 || self.last_tidy.elapsed() < PARK_AFTER {
             return;
@@ -225,7 +265,7 @@ impl Ports {
         self.last_tidy = Instant::now();
         let traffic = |port: &Port| port.consumer.taken().wrapping_sub(port.taken_at_last_tidy);
         let hot_ports =
-            self.hot.iter().filter_map(|&account| self.by_account[account as usize].as_ref());
+            self.hot.iter().filter_map(|&account| self.by_account[account as usize].as_deref());
         if self.hot.len() > FEW_LANES || hot_ports.map(traffic).sum::<u64>() > FEW_MESSAGES {
             self.park(Posture::Asleep, Barrier::Fence, |port| traffic(port) == 0, pool, poller);
         }
@@ -262,7 +302,6 @@ impl Ports {
                 port.consumer.wake();
                 quiet = false;
             } else if port.consumer.is_overwritten() {
-                self.hot.swap_remove(index);
                 self.finish(account, pool, poller);
             } else if posture == Posture::Asleep {
                 port.state = State::Parked;

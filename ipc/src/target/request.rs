@@ -58,8 +58,8 @@ impl Peer {
 /// gives its client response 22. A target can hold many requests, and finish them in any
 /// order.
 ///
-/// A faulty client can change its own message while the target reads it. So copy a
-/// length or an index out of a payload first, and check the copy.
+/// A faulty client can change its own message while the target reads it. So
+/// [`read`](Self::read) or copy whatever must stay as it was checked, such as a length or text.
 pub struct Request<'a> {
     target: &'a Target,
     arrival: Arrival,
@@ -74,13 +74,13 @@ impl<'a> Request<'a> {
     /// Whether the client waits for a reply.
     #[inline(always)]
     pub fn is_call(&self) -> bool {
-        self.arrival.delivery.kind == Kind::Call
+        self.arrival.delivery.kind() == Kind::Call
     }
 
     /// Who sent it.
     #[inline]
     pub fn sender(&self) -> Peer {
-        self.target.dispatcher.borrow_mut().ports.open(self.arrival.account).peer
+        self.target.dispatcher.enter_anywhere().ports.open(self.arrival.account).peer
     }
 
     /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
@@ -89,10 +89,18 @@ impl<'a> Request<'a> {
         plain::view(self)
     }
 
+    /// Like [`Self::view`], but gives a copy, which not even a faulty client can change.
+    #[inline]
+    pub fn read<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<T> {
+        // SAFETY: the reference is valid and aligned, and any bytes make a `T`. Volatile,
+        // so that the compiler cannot read the shared memory again in place of the copy.
+        self.view().map(|value| unsafe { std::ptr::read_volatile(value) })
+    }
+
     /// The longest reply that the client has room for. 0 for a post.
     #[inline]
     pub fn reply_capacity(&self) -> usize {
-        let mut dispatcher = self.target.dispatcher.borrow_mut();
+        let mut dispatcher = self.target.dispatcher.enter_anywhere();
         let geometry = &dispatcher.ports.open(self.arrival.account).consumer.lane.geometry;
         if self.is_call() { geometry.reply_capacity(&self.arrival.delivery.place) } else { 0 }
     }
@@ -119,17 +127,23 @@ impl<'a> Request<'a> {
     /// reply: it is confirmed, and the error is [`Error::Invalid`].
     #[inline(always)]
     pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
-        let capacity = self.reply_capacity();
-        // In a forked child the space is the parent's, and a client may be reading it.
-        if !self.is_call() || len > capacity || !self.target.origin.is_here() {
-            return Err(self.refuse_reply(len, capacity));
-        }
-        let bytes = self.reply_space(len);
+        // Not in a forked child: the space is the parent's, and a client may be reading it.
+        let Some(bytes) = self.target.dispatcher.enter().and_then(|mut dispatcher| {
+            let (lane, place) = (
+                &dispatcher.ports.open(self.arrival.account).consumer.lane,
+                &self.arrival.delivery.place,
+            );
+            (self.is_call() && len <= lane.geometry.reply_capacity(place))
+                .then(|| lane.reply(place, len))
+        }) else {
+            return Err(self.refuse_reply(len));
+        };
         Ok(ReplyLoan { request: self, bytes })
     }
 
     #[cold]
-    fn refuse_reply(self, len: usize, capacity: usize) -> Error {
+    fn refuse_reply(self, len: usize) -> Error {
+        let capacity = self.reply_capacity();
         if !self.is_call() {
             return Error::Invalid("a post takes no reply; check Request::is_call".into());
         }
@@ -138,20 +152,10 @@ impl<'a> Request<'a> {
     }
 
     #[inline(always)]
-    fn reply_space(&self, len: usize) -> Span {
-        let mut dispatcher = self.target.dispatcher.borrow_mut();
-        dispatcher
-            .ports
-            .open(self.arrival.account)
-            .consumer
-            .lane
-            .reply(&self.arrival.delivery.place, len)
-    }
-
-    #[inline(always)]
     fn answer(self, answer: Answer) -> Result<()> {
         let request = ManuallyDrop::new(self);
-        request.target.dispatcher()?.answer(&request.arrival, answer)
+        let Arrival { account, delivery, .. } = request.arrival;
+        request.target.dispatcher()?.answer(account, delivery.place.slot, answer)
     }
 }
 
@@ -168,10 +172,10 @@ impl Deref for Request<'_> {
 impl Drop for Request<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        let Ok(mut dispatcher) = self.target.dispatcher() else { return };
-        match self.arrival.delivery.kind {
+        let Some(mut dispatcher) = self.target.dispatcher.enter() else { return };
+        match self.arrival.delivery.kind() {
             Kind::Post => dispatcher.release(&self.arrival),
-            Kind::Call => dispatcher.reject(&self.arrival),
+            Kind::Call => dispatcher.reject(self.arrival.account, self.arrival.delivery.place.slot),
         }
     }
 }

@@ -48,9 +48,19 @@ impl Waiters {
     }
 
     /// Call when a client has rung.
-    pub fn hear(&mut self, port: &mut Port) {
+    pub fn hear(&mut self, port: &mut Port, pool: &Pool) {
         let want = port.consumer.lane.want();
-        if want == Want::Nothing {
+        let is_near = |until| {
+            let released = pool.released(port.info.account);
+            released.has_reached(until) || released.count_until(until) <= pool.geometry.slots
+        };
+        // Garbage would keep its place in line for good, at a cost to every message.
+        let can_come = match want {
+            Want::Nothing => false,
+            Want::Room(granules) => Quota::one(granules).fits(pool.geometry.pool),
+            Want::Turn { until, .. } | Want::Progress { until } => is_near(until),
+        };
+        if !can_come {
             return;
         }
         if std::mem::replace(&mut port.want, want) == Want::Nothing {

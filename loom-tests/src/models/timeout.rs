@@ -70,7 +70,7 @@ fn late_commit(kind: Kind) {
         let overdue = svcd.awaited();
         let (sent, (expired, (early, mut target))) = race(
             || client.send(loan, kind, 10),
-            move || race(|| svcd.expire(overdue), move || (target.take_contested(), target)),
+            move || race(|| svcd.expire(overdue), move || (target.take(), target)),
         );
         let delivered = early.or_else(|| target.take()).map(|request| target.serve(request));
         let agreed = if expired { (Err(Refusal::Expired), None) } else { (Ok(()), Some(10)) };

@@ -9,7 +9,7 @@ mod wire;
 pub use atomic::AtomicU64;
 pub use barrier::{fence, heavy_barrier, light_barrier};
 pub use machine::{boot, freeze_at_next_write};
-pub use region::{Region, Span};
+pub use region::{Pinned, Region, Ring, Span};
 pub use std::sync::atomic::Ordering;
 pub use wire::Wire;
 
@@ -19,6 +19,10 @@ pub const PAGE_BYTES: usize = 64;
 pub fn current_cpu() -> u16 {
     machine::cpu() as u16
 }
+
+pub fn prefetch_to_read(_: &AtomicU64, _: usize) {}
+
+pub fn prefetch_to_write(_: &AtomicU64, _: usize) {}
 
 pub struct Backoff;
 

@@ -1,7 +1,7 @@
 //! Shared memory whose control words are loom atomics and whose payloads are loom cells.
 
 use std::cell::OnceCell;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::rc::Rc;
 
 use super::machine::{PayloadCell, machine};
@@ -36,6 +36,14 @@ impl Region {
         &self.words::<1>(offset)[0]
     }
 
+    pub fn pin<const N: usize>(&self, offset: usize) -> Pinned<N> {
+        Pinned { region: self.clone(), offset }
+    }
+
+    pub fn ring<const STRIDE: usize>(&self, offset: usize, len: u32) -> Ring<STRIDE> {
+        Ring { region: self.clone(), offset, len }
+    }
+
     pub fn span(&self, offset: usize, len: usize) -> Span {
         let words = &self.words[covering(offset, len, WORD_BYTES)];
         assert!(!words.iter().any(AtomicU64::is_in_use), "a payload overlaps a control word");
@@ -52,6 +60,41 @@ impl Region {
         words.filter(|word| word.is_in_use()).for_each(|word| word.store(0, Ordering::Relaxed));
         let cells = self.cells[covering(offset, len, CELL_BYTES)].iter();
         cells.filter_map(OnceCell::get).for_each(|cell| cell.set(0));
+    }
+}
+
+#[derive(Debug)]
+pub struct Pinned<const N: usize> {
+    region: Region,
+    offset: usize,
+}
+
+impl<const N: usize> Deref for Pinned<N> {
+    type Target = [AtomicU64; N];
+
+    fn deref(&self) -> &Self::Target {
+        self.region.words(self.offset)
+    }
+}
+
+#[derive(Debug)]
+pub struct Ring<const STRIDE: usize> {
+    region: Region,
+    offset: usize,
+    len: u32,
+}
+
+impl<const STRIDE: usize> Ring<STRIDE> {
+    pub fn words<const N: usize>(&self, index: u64) -> &[AtomicU64; N] {
+        self.region.words(self.offset + self.wrap(index) * STRIDE)
+    }
+
+    pub fn span<const OFFSET: usize>(&self, index: u64, len: usize) -> Span {
+        self.region.span(self.offset + self.wrap(index) * STRIDE + OFFSET, len)
+    }
+
+    pub fn wrap(&self, index: u64) -> usize {
+        (index % u64::from(self.len)) as usize
     }
 }
 

@@ -18,8 +18,10 @@ use crate::cases::FLOOR;
 use crate::payload;
 use crate::transport::{Receiver, Sender, Setup, Transport};
 
-const TURN: usize = 0;
 const LETTER: usize = 16;
+/// A cache line's distance from the cores depends on its address, so one mailbox would
+/// give another figure in each run.
+const MAILBOXES: u64 = 16;
 const WRITTEN: usize = 0;
 const READ: usize = 128;
 const SLOTS: usize = 4096;
@@ -67,7 +69,7 @@ struct End {
 impl End {
     fn new(memory: File, size: usize) -> Result<Self> {
         let stride = size.next_multiple_of(LINE_BYTES);
-        let slots = (RING_BYTES / stride).max(4);
+        let slots = (RING_BYTES / stride).max(2 * MAILBOXES as usize);
         memory.set_len((SLOTS + slots * stride) as u64)?;
         let map = MmapOptions::new().populate().map_raw(&memory)?;
         Ok(Self {
@@ -84,7 +86,7 @@ impl End {
 
     #[inline(always)]
     fn word(&self, offset: usize) -> &AtomicU64 {
-        // SAFETY: the offsets are aligned constants within the mapping, and no payload covers them.
+        // SAFETY: the offsets are aligned and within the mapping, and no payload covers them.
         unsafe { AtomicU64::from_ptr(self.map.as_mut_ptr().add(offset).cast()) }
     }
 
@@ -97,10 +99,17 @@ impl End {
         unsafe { std::slice::from_raw_parts_mut(self.map.as_mut_ptr().add(offset), self.size) }
     }
 
+    /// The next one. Each begins a pair of cache lines, which the CPU fetches together.
+    #[inline(always)]
+    fn mailbox(&self) -> usize {
+        (self.count / 2 % MAILBOXES) as usize
+            * (LETTER + self.size).next_multiple_of(2 * LINE_BYTES)
+    }
+
     /// With no pause instruction, which costs more than it saves here.
     #[inline(always)]
-    fn await_turn(&self, turn: u64) {
-        while self.word(TURN).load(Ordering::Acquire) != turn {}
+    fn await_turn(&self, mailbox: usize, turn: u64) {
+        while self.word(mailbox).load(Ordering::Acquire) != turn {}
     }
 
     /// Waits until the other end's count, plus `lead`, is ahead of this one's.
@@ -131,13 +140,14 @@ impl End {
 impl Sender for End {
     #[inline(always)]
     fn call(&mut self, value: u64) -> Result<u64> {
+        let mailbox = self.mailbox();
         // SAFETY: the turn is even, and so the sender's.
-        payload::write(unsafe { self.payload(LETTER) }, value);
-        self.word(TURN).store(self.count + 1, Ordering::Release);
+        payload::write(unsafe { self.payload(mailbox + LETTER) }, value);
+        self.word(mailbox).store(self.count + 1, Ordering::Release);
         self.count += 2;
-        self.await_turn(self.count);
+        self.await_turn(mailbox, self.count);
         // SAFETY: the turn is even again.
-        Ok(payload::read(unsafe { self.payload(LETTER) }))
+        Ok(payload::read(unsafe { self.payload(mailbox + LETTER) }))
     }
 
     #[inline(always)]
@@ -156,13 +166,14 @@ impl Sender for End {
 impl Receiver for End {
     #[inline(always)]
     fn answer(&mut self) -> Result<u64> {
-        self.await_turn(self.count + 1);
+        let mailbox = self.mailbox();
+        self.await_turn(mailbox, self.count + 1);
         self.count += 2;
         // SAFETY: the turn is odd, and so the receiver's.
-        let letter = unsafe { self.payload(LETTER) };
+        let letter = unsafe { self.payload(mailbox + LETTER) };
         let value = payload::read(letter);
         payload::write(letter, value);
-        self.word(TURN).store(self.count, Ordering::Release);
+        self.word(mailbox).store(self.count, Ordering::Release);
         Ok(value)
     }
 
