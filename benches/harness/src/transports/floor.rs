@@ -1,7 +1,7 @@
 //! The floor: a bare mailbox and a bare ring, with no checks, limits, sleeping or recovery.
 //!
 //! ```text
-//! mailbox   turn | payload           the reply overwrites the request
+//! mailbox   turn | payload           a large reply overwrites its request
 //! ring      written | read | slots   each count has a cache line of its own
 //! ```
 
@@ -106,6 +106,12 @@ impl End {
             * (LETTER + self.size).next_multiple_of(2 * LINE_BYTES)
     }
 
+    /// A small reply is faster in a mailbox of its own, and a large one in its request's.
+    #[inline(always)]
+    fn mailbox_for_reply(&self, mailbox: usize) -> usize {
+        if LETTER + self.size <= 2 * LINE_BYTES { mailbox + RING_BYTES / 2 } else { mailbox }
+    }
+
     /// With no pause instruction, which costs more than it saves here.
     #[inline(always)]
     fn await_turn(&self, mailbox: usize, turn: u64) {
@@ -145,6 +151,7 @@ impl Sender for End {
         payload::write(unsafe { self.payload(mailbox + LETTER) }, value);
         self.word(mailbox).store(self.count + 1, Ordering::Release);
         self.count += 2;
+        let mailbox = self.mailbox_for_reply(mailbox);
         self.await_turn(mailbox, self.count);
         // SAFETY: the turn is even again.
         Ok(payload::read(unsafe { self.payload(mailbox + LETTER) }))
@@ -170,9 +177,10 @@ impl Receiver for End {
         self.await_turn(mailbox, self.count + 1);
         self.count += 2;
         // SAFETY: the turn is odd, and so the receiver's.
-        let letter = unsafe { self.payload(mailbox + LETTER) };
-        let value = payload::read(letter);
-        payload::write(letter, value);
+        let value = payload::read(unsafe { self.payload(mailbox + LETTER) });
+        let mailbox = self.mailbox_for_reply(mailbox);
+        // SAFETY: as above.
+        payload::write(unsafe { self.payload(mailbox + LETTER) }, value);
         self.word(mailbox).store(self.count, Ordering::Release);
         Ok(value)
     }
