@@ -53,10 +53,10 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    /// Spinning is useless when the peer `shares_core`: it only keeps the peer off it.
+    /// When another process `needs_core` to end the wait, spinning only keeps it off.
     #[inline]
-    pub fn new(wait: Wait, shares_core: bool, timeout: Option<Duration>) -> Self {
-        let wait = if wait == Wait::Adaptive && shares_core { Wait::Sleep } else { wait };
+    pub fn new(wait: Wait, needs_core: bool, timeout: Option<Duration>) -> Self {
+        let wait = if wait == Wait::Adaptive && needs_core { Wait::Sleep } else { wait };
         let at_once = wait == Wait::Sleep || timeout.is_some_and(|timeout| timeout < SPIN_TIME);
         let spins_left = if at_once { 0 } else { SPINS_BEFORE_CLOCK };
         Self {

@@ -73,7 +73,7 @@ fn take_turns(crew: &mut Crew, case: &Case, options: &Options) -> Result<Vec<Ser
     let mut series: Vec<Series> = case.entrants.iter().map(Series::new).collect();
     for entrant in &case.entrants {
         // Unrecorded: it faults in every page of the rings.
-        crew.run(entrant, Pace::Flat, 50 * MILLISECOND)?;
+        crew.run(entrant, Pace::Flat, (35 + 15 * u64::from(entrant.senders)) * MILLISECOND)?;
     }
     for round in 0..rounds {
         show_progress(&case.name, round, rounds);

@@ -81,9 +81,10 @@ impl Session {
         mut refusal: Refusal,
         timeout: Option<Duration>,
     ) -> Result<Result<Place, Refusal>> {
-        let mut manner =
-            if self.producer.queued() > 0 { Manner::Yielding } else { Manner::Patient };
-        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        let turn_is_over = self.producer.has_had_its_turn();
+        let yields = turn_is_over || self.producer.queued() > 0;
+        let mut manner = if yields { Manner::Yielding } else { Manner::Patient };
+        let mut pacer = Pacer::new(self.wait, self.shares_core || turn_is_over, timeout);
         loop {
             let Some(want) = self.producer.want_room(cost, refusal, manner) else {
                 return Ok(Err(refusal));

@@ -12,6 +12,10 @@ const LEASE_AFTER: u32 = if cfg!(loom) { 0 } else { 16 };
 /// Messages between two revocations by a sender that already has its fair share.
 const REVOKE_EVERY: u32 = 16_384;
 
+/// What a sender may post while others sleep for room, before it joins their line.
+/// Enough to outweigh the wake-up that passes the turn on.
+pub const TURN: Quota = Quota { elements: 8192, granules: 65_536 };
+
 /// How hard a sender presses for room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Manner {
@@ -42,6 +46,8 @@ pub struct Account {
     streak: u32,
     /// The ticket of the message for which this client last revoked leases.
     revoked_at: Option<u32>,
+    /// `released`, when this client last came out of the line.
+    turn_began: Tally,
 }
 
 impl Account {
@@ -59,6 +65,7 @@ impl Account {
             cached: Quota::NONE,
             streak: 0,
             revoked_at: None,
+            turn_began: start,
         }
     }
 
@@ -106,6 +113,14 @@ impl Account {
         self.charged_word[0].store(charged.0, Ordering::Release);
     }
 
+    pub fn begin_turn(&mut self) {
+        self.turn_began = self.released;
+    }
+
+    pub fn has_had_its_turn(&self, pool: &Pool) -> bool {
+        pool.is_crowded() && !self.released.since(self.turn_began).fits(TURN)
+    }
+
     /// Decides whether `cost` appears to fit, revoking others' leases if need be.
     /// Gives the lease to ask for in [`Self::confirm`].
     pub fn plan(
@@ -128,7 +143,7 @@ impl Account {
             Manner::Firm => false,
         };
         let mut others = pool.survey(Some(self.index));
-        if others.claimed != Quota::NONE && others.used.plus(needed).fits(limit.share(2)) {
+        if others.has_refusals && others.used.plus(needed).fits(limit.share(2)) {
             // The shortage is over, and whoever it refused has not come back.
             pool.forget_refusals();
             others = pool.survey(Some(self.index));
@@ -180,10 +195,11 @@ impl Account {
 
     /// Twice what is needed, within a fair share of what nobody else has asked for.
     fn next_lease(&self, limit: Quota, needed: Quota, others: &Survey) -> Quota {
-        if self.streak.checked_sub(LEASE_AFTER).is_none() || others.claimed != Quota::NONE {
+        // A leaseholder would never come by to forget a refusal.
+        if self.streak.checked_sub(LEASE_AFTER).is_none() || others.has_refusals {
             return Quota::NONE;
         }
-        let free = limit.minus(others.used).minus(others.cached);
+        let free = limit.minus(others.used).minus(others.cached).minus(others.claimed);
         let fair = limit.share(others.leaseholders + 1).max(needed);
         self.cached.max(needed.plus(needed)).min(fair).min(free)
     }

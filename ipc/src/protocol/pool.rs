@@ -22,6 +22,8 @@ pub struct Survey {
     pub cached: Quota,
     /// Claimed beyond that by senders that found no room.
     pub claimed: Quota,
+    /// Whether any of those senders is not waiting.
+    pub has_refusals: bool,
     pub leaseholders: u32,
 }
 
@@ -185,6 +187,7 @@ impl Pool {
                     self.replace_lease(account, lease, Lease::EMPTY);
                 }
             } else if lease.is_claim() {
+                survey.has_refusals |= lease.tenure() == Tenure::Refused;
                 survey.claimed = survey.claimed.plus(quota.minus(used));
             } else {
                 survey.cached = survey.cached.plus(quota.minus(used));

@@ -147,6 +147,12 @@ impl Producer {
             }
             self.refresh();
             self.sweep_orphans();
+            if manner == Manner::Firm {
+                self.account.begin_turn();
+            } else if manner != Manner::Try && self.has_had_its_turn() {
+                self.account.give_up();
+                return Err(Refusal::Pool(Shortage::Elements));
+            }
             let leased = self.account.lease_covers(cost) && self.account.lease_holds();
             let new_lease = if leased {
                 None
@@ -428,6 +434,11 @@ impl Producer {
     /// The elements that this client had in use at the last refresh.
     pub fn queued(&self) -> u32 {
         self.account.used().elements
+    }
+
+    /// Whether this client must now let those that sleep for room go first.
+    pub fn has_had_its_turn(&self) -> bool {
+        self.account.has_had_its_turn(&self.pool)
     }
 
     /// Changes with every loan.

@@ -8,12 +8,15 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::ports::{Port, Ports};
+use crate::protocol::admission::TURN;
 use crate::protocol::pool::Pool;
-use crate::protocol::quota::Quota;
+use crate::protocol::quota::{Quota, Tally};
 use crate::protocol::words::Want;
 
-/// The least time between two turns while the target has work.
-const TURN: Duration = Duration::from_micros(500);
+/// When a turn ends although its sender has not used it up: after this long in all, or
+/// after this long without a message.
+const LONGEST_TURN: Duration = Duration::from_millis(8);
+const LONGEST_PAUSE: Duration = Duration::from_micros(500);
 /// The least time between two reviews while the target spins.
 const IDLE_REVIEW: Duration = Duration::from_micros(50);
 /// Messages between two reviews when only turns are waited for.
@@ -27,19 +30,50 @@ pub enum Load {
     AboutToSleep,
 }
 
+/// One sender's time to stream. It lasts through that sender's own waits for room.
+#[derive(Clone, Copy, Debug)]
+struct Turn {
+    account: u32,
+    began: Instant,
+    /// The sender's released posts at the start, and when they were last seen to change.
+    at_start: Tally,
+    progress: (Tally, Instant),
+}
+
+impl Turn {
+    fn new(account: u32, pool: &Pool, now: Instant) -> Self {
+        let at_start = pool.released(account);
+        Self { account, began: now, at_start, progress: (at_start, now) }
+    }
+
+    fn is_used_up(&self, pool: &Pool) -> bool {
+        !pool.released(self.account).since(self.at_start).fits(TURN)
+    }
+
+    /// Whether the sender is too slow, or has stopped sending.
+    fn has_lapsed(&mut self, load: Load, pool: &Pool, now: Instant) -> bool {
+        let released = pool.released(self.account);
+        if released != self.progress.0 {
+            self.progress = (released, now);
+        }
+        now - self.began >= LONGEST_TURN
+            || (load != Load::Busy && now - self.progress.1 >= LONGEST_PAUSE)
+    }
+}
+
 #[derive(Debug)]
 pub struct Waiters {
     /// Accounts, in the order in which they began to wait.
     line: VecDeque<u32>,
     messages_to_review: u32,
     last_review: Instant,
-    last_turn: Instant,
+    turn: Option<Turn>,
 }
 
 impl Waiters {
     pub fn new() -> Self {
-        let now = Instant::now();
-        Self { line: VecDeque::new(), messages_to_review: 0, last_review: now, last_turn: now }
+        let last_review = Instant::now();
+        Self { line: VecDeque::new(), messages_to_review: 0, last_review, turn: None }
     }
 
     #[inline(always)]
@@ -65,6 +99,9 @@ impl Waiters {
         }
         if std::mem::replace(&mut port.want, want) == Want::Nothing {
             self.line.push_back(port.info.account);
+        }
+        if matches!(want, Want::Turn { .. }) {
+            self.turn.take_if(|turn| turn.account == port.info.account && turn.is_used_up(pool));
         }
         self.messages_to_review = 0;
     }
@@ -96,7 +133,7 @@ impl Waiters {
         self.last_review = now;
         let free = pool.geometry.pool.minus(pool.survey(None).used);
         let mut unpromised = free;
-        let mut turn_is_open = load == Load::AboutToSleep || now - self.last_turn >= TURN;
+        self.turn.take_if(|turn| turn.has_lapsed(load, pool, now));
         let (mut held_back, mut crowded, mut needs_room) = (false, false, false);
         self.line.retain(|&account| {
             let Some(port) = ports.get(account).filter(|port| port.want != Want::Nothing) else {
@@ -123,10 +160,9 @@ impl Waiters {
                 Want::Turn { granules, until } => {
                     let due = pool.released(account).has_reached(until)
                         || (load != Load::Busy && Quota::one(granules).fits(free));
-                    let wakes = due && std::mem::take(&mut turn_is_open);
-                    if wakes {
-                        self.last_turn = now;
-                    } else {
+                    let turn = || Turn::new(account, pool, now);
+                    let wakes = due && self.turn.get_or_insert_with(turn).account == account;
+                    if !wakes {
                         held_back |= due;
                         crowded = true;
                     }
