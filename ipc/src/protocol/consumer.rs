@@ -89,6 +89,11 @@ impl Consumer {
         self.position - FIRST_POSITION
     }
 
+    #[inline(always)]
+    pub fn released(&self) -> Tally {
+        self.released
+    }
+
     pub fn posts_in_a_row(&self) -> u64 {
         self.position - self.last_call - 1
     }

@@ -293,7 +293,7 @@ impl Dispatcher {
             return Err(Error::ForcedOut);
         }
         port.consumer.answer(slot, answer);
-        if port.is_drained() || !self.waiters.is_empty() {
+        if port.is_drained() || self.waiters.count_message(port) {
             self.after_message(account);
         }
         Ok(())
@@ -310,7 +310,10 @@ impl Dispatcher {
         let Some(port) = self.ports.get(post.account) else { return };
         port.consumer.release(&post.delivery);
         // The program may not receive again for long, so a flush is seen to here.
-        if port.is_drained() || !self.waiters.is_empty() || self.pool.needs_attention(self.calm) {
+        if port.is_drained()
+            || self.waiters.count_message(port)
+            || self.pool.needs_attention(self.calm)
+        {
             self.after_message(post.account);
         }
     }
@@ -323,7 +326,7 @@ impl Dispatcher {
             self.pool.call_attention();
         }
         if !self.waiters.is_empty() {
-            self.waiters.after_message(account, &mut self.ports, &self.pool);
+            self.waiters.review(Load::Busy, &mut self.ports, &self.pool);
         }
     }
 

@@ -4,6 +4,7 @@
 //! filled their share are woken one at a time, so that they stream in turns and do not
 //! crowd the target off its core.
 
+use std::cell::LazyCell;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
@@ -106,20 +107,21 @@ impl Waiters {
         self.messages_to_review = 0;
     }
 
-    /// Call after finishing with a message from `account`.
-    #[cold]
-    pub fn after_message(&mut self, account: u32, ports: &mut Ports, pool: &Pool) {
-        let just_due = ports.get(account).is_some_and(|port| match port.want {
+    /// Call after finishing with a message from `port`. True if it is time for a review.
+    #[inline(always)]
+    pub fn count_message(&mut self, port: &Port) -> bool {
+        if self.is_empty() {
+            return false;
+        }
+        let just_due = match port.want {
             Want::Turn { until, .. } | Want::Progress { until } => {
-                pool.released(account).count_after(0) == until
+                port.consumer.released().count_after(0) == until
             }
             Want::Nothing | Want::Room(_) => false,
-        });
-        if just_due || self.messages_to_review == 0 {
-            self.review(Load::Busy, ports, pool);
-        } else {
-            self.messages_to_review -= 1;
-        }
+        };
+        self.messages_to_review =
+            if just_due { 0 } else { self.messages_to_review.saturating_sub(1) };
+        self.messages_to_review == 0
     }
 
     /// Wakes whoever can go on. True if it held back someone who could: those it woke
@@ -131,8 +133,8 @@ impl Waiters {
             return true;
         }
         self.last_review = now;
-        let free = pool.geometry.pool.minus(pool.survey(None).used);
-        let mut unpromised = free;
+        let free = LazyCell::new(|| pool.geometry.pool.minus(pool.survey(None).used));
+        let mut promised = Quota::NONE;
         self.turn.take_if(|turn| turn.has_lapsed(load, pool, now));
         let (mut held_back, mut crowded, mut needs_room) = (false, false, false);
         self.line.retain(|&account| {
@@ -140,33 +142,35 @@ impl Waiters {
                 return false;
             };
             let wakes = match port.want {
+                // Before any look at its lane, which would miss the cache.
+                Want::Turn { .. } if self.turn.is_some_and(|turn| turn.account != account) => {
+                    (held_back, crowded) = (true, true);
+                    false
+                }
                 // It has stopped waiting by itself.
                 _ if port.consumer.lane.want() == Want::Nothing || port.is_drained() => true,
                 Want::Nothing => true,
                 Want::Progress { until } => pool.released(account).has_reached(until),
                 Want::Room(granules) => {
                     let cost = Quota::one(granules);
-                    let wakes = cost.fits(unpromised);
+                    let wakes = cost.fits(free.minus(promised));
                     if wakes {
                         // One message has made room for about one other.
-                        unpromised =
-                            if load == Load::Busy { Quota::NONE } else { unpromised.minus(cost) };
+                        promised = if load == Load::Busy { *free } else { promised.plus(cost) };
                     } else {
-                        held_back |= cost.fits(free);
+                        held_back |= cost.fits(*free);
                         (crowded, needs_room) = (true, true);
                     }
                     wakes
                 }
                 Want::Turn { granules, until } => {
                     let due = pool.released(account).has_reached(until)
-                        || (load != Load::Busy && Quota::one(granules).fits(free));
-                    let turn = || Turn::new(account, pool, now);
-                    let wakes = due && self.turn.get_or_insert_with(turn).account == account;
-                    if !wakes {
-                        held_back |= due;
-                        crowded = true;
+                        || (load != Load::Busy && Quota::one(granules).fits(*free));
+                    if due {
+                        self.turn.get_or_insert_with(|| Turn::new(account, pool, now));
                     }
-                    wakes
+                    crowded |= !due;
+                    due
                 }
             };
             if wakes {
