@@ -59,8 +59,7 @@ fn take_turns(crew: &mut Crew, case: &Case, options: &Options) -> Result<Vec<Ser
     let mut rounds = options.rounds.unwrap_or(if options.quick { 15 } else { 61 });
     let mut length = 10 * MILLISECOND;
     if case.entrants[0].senders > 1 {
-        // Long enough for every sender to get several turns.
-        (rounds, length) = (options.rounds.unwrap_or(rounds.div_ceil(5)), 300 * MILLISECOND);
+        (rounds, length) = (options.rounds.unwrap_or(rounds.div_ceil(5)), 200 * MILLISECOND);
     }
     let paces = match (options.rate, case.entrants[0].setup.pattern) {
         (Some(rate), _) => {
@@ -81,7 +80,10 @@ fn take_turns(crew: &mut Crew, case: &Case, options: &Options) -> Result<Vec<Ser
             // Each goes first equally often.
             for turn in 0..series.len() {
                 let index = (turn + round as usize) % series.len();
-                series[index].add(pace, crew.run(&case.entrants[index], pace, length)?)?;
+                let entrant = &case.entrants[index];
+                // Long enough for every sender to get several turns.
+                let length = length.max(u64::from(entrant.senders) * 10 * MILLISECOND);
+                series[index].add(pace, crew.run(entrant, pace, length)?)?;
             }
         }
     }

@@ -14,7 +14,7 @@ const REVOKE_EVERY: u32 = 16_384;
 
 /// What a sender may post while others sleep for room, before it joins their line.
 /// Enough to outweigh the wake-up that passes the turn on.
-pub const TURN: Quota = Quota { elements: 8192, granules: 65_536 };
+pub const TURN: Quota = Quota { elements: 16_384, granules: 131_072 };
 
 /// How hard a sender presses for room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -130,6 +130,9 @@ impl Dispatcher {
                 Step::Spin => self.idle(false)?,
                 Step::Check => self.idle(true)?,
                 Step::Sleep(limit) => {
+                    if pacer.is_long() {
+                        self.waiters.end_of_stream(&self.pool);
+                    }
                     self.sleep(limit)?;
                     // The summons that woke us has been heard: deliver first.
                     if self.pool.is_active() && self.ports.begin_turn(&self.pool, &self.poller) {
@@ -192,7 +195,7 @@ impl Dispatcher {
     #[inline(always)]
     fn idle(&mut self, check: bool) -> Result<()> {
         if !self.waiters.is_empty() {
-            self.waiters.review(Load::Idle, &mut self.ports, &self.pool);
+            self.waiters.review(Load::Idle, &mut self.ports, &self.pool, &self.poller);
         }
         if check {
             self.ports.tidy(&self.pool, &self.poller);
@@ -211,7 +214,12 @@ impl Dispatcher {
         let barrier = if was_crowded { Barrier::Heavy } else { Barrier::Fence };
         if self.ports.prepare_to_sleep(posture, barrier, &self.pool, &self.poller) {
             let held_back = !self.waiters.is_empty()
-                && self.waiters.review(Load::AboutToSleep, &mut self.ports, &self.pool);
+                && self.waiters.review(
+                    Load::AboutToSleep,
+                    &mut self.ports,
+                    &self.pool,
+                    &self.poller,
+                );
             if self.pool.is_crowded() && !was_crowded {
                 // The barrier must come after the crowd is announced: go round again.
                 shorten(Duration::ZERO);
@@ -326,7 +334,7 @@ impl Dispatcher {
             self.pool.call_attention();
         }
         if !self.waiters.is_empty() {
-            self.waiters.review(Load::Busy, &mut self.ports, &self.pool);
+            self.waiters.review(Load::Busy, &mut self.ports, &self.pool, &self.poller);
         }
     }
 

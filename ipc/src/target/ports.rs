@@ -275,6 +275,14 @@ impl Ports {
         }
     }
 
+    /// Parks the lanes whose clients sleep until their turn.
+    pub fn park_those_in_line(&mut self, pool: &Pool, poller: &Poller) {
+        let is_in_line = |port: &Port| matches!(port.want, Want::Turn { .. });
+        if self.hot.len() > 2 {
+            self.park(Posture::Asleep, Barrier::Fence, is_in_line, pool, poller);
+        }
+    }
+
     /// True if none of the `chosen` lanes had work. Napping lanes stay hot.
     fn park(
         &mut self,

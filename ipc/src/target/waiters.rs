@@ -13,6 +13,7 @@ use crate::protocol::admission::TURN;
 use crate::protocol::pool::Pool;
 use crate::protocol::quota::{Quota, Tally};
 use crate::protocol::words::Want;
+use crate::sys::poller::Poller;
 
 /// When a turn ends although its sender has not used it up: after this long in all, or
 /// after this long without a message.
@@ -67,14 +68,14 @@ pub struct Waiters {
     /// Accounts, in the order in which they began to wait.
     line: VecDeque<u32>,
     messages_to_review: u32,
-    last_review: Instant,
+    next_idle_review: Instant,
     turn: Option<Turn>,
 }
 
 impl Waiters {
     pub fn new() -> Self {
-        let last_review = Instant::now();
-        Self { line: VecDeque::new(), messages_to_review: 0, last_review, turn: None }
+        let next_idle_review = Instant::now();
+        Self { line: VecDeque::new(), messages_to_review: 0, next_idle_review, turn: None }
     }
 
     #[inline(always)]
@@ -104,7 +105,7 @@ impl Waiters {
         if matches!(want, Want::Turn { .. }) {
             self.turn.take_if(|turn| turn.account == port.info.account && turn.is_used_up(pool));
         }
-        self.messages_to_review = 0;
+        (self.messages_to_review, self.next_idle_review) = (0, Instant::now());
     }
 
     /// Call after finishing with a message from `port`. True if it is time for a review.
@@ -124,15 +125,20 @@ impl Waiters {
         self.messages_to_review == 0
     }
 
+    /// Call when spinning has brought no message: whoever was streaming has stopped.
+    pub fn end_of_stream(&mut self, pool: &Pool) {
+        self.turn.take_if(|turn| pool.released(turn.account) != turn.at_start);
+    }
+
     /// Wakes whoever can go on. True if it held back someone who could: those it woke
     /// may be frozen, so the target must then review again before long.
     #[cold]
-    pub fn review(&mut self, load: Load, ports: &mut Ports, pool: &Pool) -> bool {
+    pub fn review(&mut self, load: Load, ports: &mut Ports, pool: &Pool, poller: &Poller) -> bool {
         let now = Instant::now();
-        if load == Load::Idle && now - self.last_review < IDLE_REVIEW {
+        if load == Load::Idle && now < self.next_idle_review {
             return true;
         }
-        self.last_review = now;
+        self.next_idle_review = now + IDLE_REVIEW;
         let free = LazyCell::new(|| pool.geometry.pool.minus(pool.survey(None).used));
         let mut promised = Quota::NONE;
         self.turn.take_if(|turn| turn.has_lapsed(load, pool, now));
@@ -179,6 +185,10 @@ impl Waiters {
             }
             !wakes
         });
+        if load != Load::AboutToSleep && self.turn.is_some_and(|turn| turn.began == now) {
+            // While the next sender wakes up, there is time for the barrier.
+            ports.park_those_in_line(pool, poller);
+        }
         if crowded != pool.is_crowded() {
             pool.set_crowded(crowded);
         }
