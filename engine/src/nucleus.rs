@@ -34,17 +34,15 @@ impl Nucleus {
     /// Sends one record. SEQ, DBID and NUCID are filled in unless the command has them.
     #[inline]
     pub fn log(&mut self, command: &Command) -> Result<()> {
-        self.send(command, self.hub.loan(command.encoded_len())?)?;
-        self.sent += 1;
-        Ok(())
+        let posted = self.send(command, self.hub.loan(command.encoded_len())?);
+        self.count(posted)
     }
 
     /// Like [`Self::log`], but fails with response 151 or 255 after `timeout`.
     #[inline]
     pub fn log_timeout(&mut self, command: &Command, timeout: Duration) -> Result<()> {
-        self.send(command, self.hub.loan_timeout(command.encoded_len(), timeout)?)?;
-        self.sent += 1;
-        Ok(())
+        let posted = self.send(command, self.hub.loan_timeout(command.encoded_len(), timeout)?);
+        self.count(posted)
     }
 
     /// How many records have been sent.
@@ -55,6 +53,12 @@ impl Nucleus {
     /// The connection. Its `flush` waits until the hub has processed every record.
     pub fn hub(&self) -> &Client {
         &self.hub
+    }
+
+    #[inline(always)]
+    fn count(&mut self, posted: Result<()>) -> Result<()> {
+        self.sent += u64::from(matches!(posted, Ok(()) | Err(Error::Unconfirmed { .. })));
+        posted
     }
 
     #[inline(always)]

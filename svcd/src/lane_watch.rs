@@ -97,7 +97,7 @@ impl LaneWatch {
         if self.settled && !self.lane.has_stake(pool) {
             return findings;
         }
-        if self.lane.is_garbled() {
+        if self.lane.is_garbled(pool) {
             return Findings { garbled: true, ..findings };
         }
         let waits = self.lane.awaited(pool).into_iter().map(|wait| (wait.slot, wait));
@@ -108,7 +108,8 @@ impl LaneWatch {
         let quiet = now - self.quiet_since;
         if quiet >= QUIET_AFTER || !findings.expired.is_empty() {
             let empty = self.lane.reclaim(pool, true);
-            let unheard = !empty && self.lane.is_unheard(pool);
+            // Its client may have frozen before it rang, or have overwritten the bell.
+            let unheard = !empty && self.lane.has_queue(pool);
             findings.unheard = !std::mem::replace(&mut self.nudged, unheard) && unheard;
             self.settled = empty
                 && quiet >= TRIM_AFTER
@@ -121,7 +122,7 @@ impl LaneWatch {
     /// Sees to a client that wants room which the pool now has. The target does this
     /// at once, unless it is stopped or the room has `just_come` through svcd.
     pub fn offer_room(&mut self, pool: &SupervisedPool, just_come: bool) {
-        if !self.client_lives() || (self.settled && !self.lane.has_stake(pool)) {
+        if !self.client_lives() {
             return;
         }
         let sleep = self.lane.sleep_for_room(pool).and_then(|(sleep, fits)| fits.then_some(sleep));

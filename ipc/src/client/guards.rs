@@ -17,7 +17,7 @@ use crate::sys::Span;
 ///
 /// The bytes start as zeros or as parts of this client's earlier messages. Dropping a
 /// loan cancels it. One that is kept past the target's timeout stays valid memory, but
-/// sending it fails with response 254.
+/// sending it fails with response 254. Writing to it in a forked child panics.
 ///
 /// Sending consumes the loan, so a sent message cannot be changed:
 ///
@@ -61,6 +61,9 @@ impl<'a> Loan<'a> {
     }
 
     /// Sends the message one way. It is delivered even if this process then dies.
+    ///
+    /// After an error it is not delivered, with one exception: if the target ended just
+    /// then, the error is [`Error::Unconfirmed`], and counts this message.
     #[inline(always)]
     pub fn post(self) -> Result<()> {
         self.send(Kind::Post)
@@ -95,6 +98,7 @@ impl Deref for Loan<'_> {
 impl DerefMut for Loan<'_> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [u8] {
+        self.client.session.assert_at_home();
         // SAFETY: rules 2 and 5, and the guard is borrowed exclusively.
         unsafe { self.bytes.write() }
     }

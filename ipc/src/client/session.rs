@@ -242,6 +242,7 @@ impl Session {
                 Error::BuffersFull
             }
             Refusal::Expired => Error::Expired,
+            Refusal::Unconfirmed(posts) => Error::Unconfirmed { id: self.id, posts: posts.into() },
             Refusal::CutOff => {
                 let cause = match self.producer.pool.life() {
                     Life::Ending => Absence::Ending,

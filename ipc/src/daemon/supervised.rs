@@ -149,8 +149,8 @@ impl SupervisedLane {
     }
 
     /// Whether the client has overwritten its own control words.
-    pub fn is_garbled(&mut self) -> bool {
-        self.overseer.is_garbled()
+    pub fn is_garbled(&mut self, pool: &SupervisedPool) -> bool {
+        self.overseer.is_garbled(&pool.pool)
     }
 
     /// The elements that wait on the client, in slot order.
@@ -199,9 +199,9 @@ impl SupervisedLane {
         self.overseer.lane.ring(Party::Client);
     }
 
-    /// Whether messages wait in a lane that the target does not poll.
-    pub fn is_unheard(&mut self, pool: &SupervisedPool) -> bool {
-        self.overseer.is_unheard(&pool.pool)
+    /// Whether messages wait for the target.
+    pub fn has_queue(&mut self, pool: &SupervisedPool) -> bool {
+        self.overseer.has_queue(&pool.pool)
     }
 
     /// Frees the lane's memory if more than `allowance` bytes are resident. False if it is in use.

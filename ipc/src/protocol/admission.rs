@@ -80,7 +80,11 @@ impl Account {
 
     #[inline]
     pub fn refresh(&mut self, pool: &Pool) -> Tally {
-        self.released = pool.released(self.index);
+        let released = pool.released(self.index);
+        // Anything else is the tally of the account's next owner, after this lane has ended.
+        if self.charged.since(released).fits(self.used()) {
+            self.released = released;
+        }
         self.cache(self.cached);
         self.released
     }

@@ -158,7 +158,8 @@ impl Lane {
 
     /// Tells the client that nothing more will be read.
     pub fn end(&self) {
-        self.notice_word().fetch_or(Notice::ENDED, Ordering::Relaxed);
+        // Release: pairs with `notice`, so that the client counts every release before it.
+        self.notice_word().fetch_or(Notice::ENDED, Ordering::Release);
         self.wire.shut_down();
     }
 

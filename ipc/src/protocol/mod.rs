@@ -16,7 +16,8 @@
 //! 5. A slot and its buffers are reused, trimmed or unmapped only when no guard on
 //!    either side refers to them. CT takes back quota, never memory.
 //! 6. A peer that breaks these rules can change the bytes of its own lane, and no
-//!    more: each index and length is loaded once, then checked.
+//!    more: each index and length is loaded once, then checked. The other side's
+//!    slices of that lane may then change or overlap, which Rust leaves undefined.
 
 pub mod admission;
 pub mod arena;

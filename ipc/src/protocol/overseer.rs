@@ -51,18 +51,29 @@ impl Overseer {
 
     /// Whether a slot in use holds what no working client writes. Such an element would
     /// never expire or be delivered, so it would keep its quota for good.
-    pub fn is_garbled(&mut self) -> bool {
+    pub fn is_garbled(&mut self, pool: &Pool) -> bool {
         self.lane.use_bank(self.lane.notice());
-        (0..self.lane.geometry.slots).any(|slot| {
+        let watermark = pool.watermark(self.lane.account);
+        let mut queued = Vec::new();
+        for slot in 0..self.lane.geometry.slots {
             let mark = self.mark(slot);
-            let is_sound = || {
-                let sent = matches!(mark.phase(), Phase::Posted | Phase::Called | Phase::Abandoned);
-                mark.cost().fits(self.lane.geometry.pool)
-                    && self.lane.cqe(slot).verdict.load(Ordering::Relaxed) <= verdict::EXPIRED
-                    && (!sent || self.lane.mark(slot)[1].load(Ordering::Relaxed) >= FIRST_POSITION)
-            };
-            mark.phase() != Phase::Free && !is_sound()
-        })
+            if mark.phase() == Phase::Free {
+                continue;
+            }
+            let is_sent = matches!(mark.phase(), Phase::Posted | Phase::Called | Phase::Abandoned);
+            let sent_at = is_sent.then(|| self.sent_at(slot));
+            if !mark.cost().fits(self.lane.geometry.pool)
+                || self.lane.cqe(slot).verdict.load(Ordering::Relaxed) > verdict::EXPIRED
+                || sent_at.is_some_and(|position| position < FIRST_POSITION)
+            {
+                return true;
+            }
+            queued.extend(sent_at.filter(|&position| position >= watermark));
+        }
+        // Links are stored in order, so a gap before the newest is one that was overwritten.
+        queued.sort_unstable();
+        let mut published = queued.into_iter().rev().map(|position| self.is_published(position));
+        published.any(|is| is) && published.any(|is| !is)
     }
 
     /// The elements that wait on the client and have not expired, in slot order.
@@ -95,7 +106,9 @@ impl Overseer {
         let watermark = pool.watermark(self.lane.account);
         overdue.retain(|element| {
             let unmoved = self.standing(element.slot, watermark)
-                == (element.mark, Standing::OnClient(element.duty));
+                == (element.mark, Standing::OnClient(element.duty))
+                // Or else that may have been the position of the slot's next message.
+                && self.mark(element.slot) == element.mark;
             let decision = if unmoved { verdict::EXPIRED } else { verdict::NONE };
             swap(element.slot, verdict::PROPOSED, decision) && unmoved
         });
@@ -121,11 +134,14 @@ impl Overseer {
         if pool.released(account) != released {
             return None;
         }
-        if Tally(charged).since(released) != used {
+        // A charge that can be true is never raised: the marks may be what is garbage.
+        let stated = Tally(charged).since(released);
+        let due = if stated.fits(pool.geometry.pool) { used.min(stated) } else { used };
+        if stated != due {
             let word = pool.charged_word(account);
             word.compare_exchange(
                 charged,
-                released.plus(used).0,
+                released.plus(due).0,
                 Ordering::Relaxed,
                 Ordering::Relaxed,
             )
@@ -181,10 +197,9 @@ impl Overseer {
         (bell.posture() == Posture::Asleep).then(|| (self.lane.want(), bell.0))
     }
 
-    /// Whether messages wait in a lane that the target does not poll.
-    pub fn is_unheard(&mut self, pool: &Pool) -> bool {
-        Bell(self.lane.bell(Party::Target).load(Ordering::Relaxed)).posture() == Posture::Asleep
-            && self.standings(pool).iter().any(|&(_, _, standing)| standing == Standing::OnTarget)
+    /// Whether messages wait for the target.
+    pub fn has_queue(&mut self, pool: &Pool) -> bool {
+        self.standings(pool).iter().any(|&(_, _, standing)| standing == Standing::OnTarget)
     }
 
     /// A client that wakes must still find a verdict against it, so that counts too.
@@ -210,16 +225,14 @@ impl Overseer {
 
     fn standing(&self, slot: u32, watermark: u64) -> (Mark, Standing) {
         let mark = self.mark(slot);
-        let sent_at = || self.lane.mark(slot)[1].load(Ordering::Relaxed);
-        // Acquire: pairs with `Producer::publish`, which resets the outcome first.
-        let published =
-            || Link(self.lane.link(sent_at()).load(Ordering::Acquire)).has_reached(sent_at());
         let standing = match mark.phase() {
             Phase::Free => Standing::Free,
             Phase::Loaned => Standing::OnClient(Duty::Send),
             Phase::Held => Standing::OnClient(Duty::Return),
-            Phase::Posted if sent_at() < watermark => Standing::Free,
-            Phase::Posted | Phase::Called if !published() => Standing::OnClient(Duty::Send),
+            Phase::Posted if self.sent_at(slot) < watermark => Standing::Free,
+            Phase::Posted | Phase::Called if !self.is_published(self.sent_at(slot)) => {
+                Standing::OnClient(Duty::Send)
+            }
             _ if self.lane.cqe(slot).answer().is_none() => Standing::OnTarget,
             Phase::Called => Standing::OnClient(Duty::Collect),
             Phase::Posted | Phase::Abandoned => Standing::Free,
@@ -228,8 +241,18 @@ impl Overseer {
     }
 
     fn mark(&self, slot: u32) -> Mark {
-        // Acquire: pairs with `Producer::set_mark`.
+        // Acquire: pairs with `Producer::store_mark`.
         Mark(self.lane.mark(slot)[0].load(Ordering::Acquire))
+    }
+
+    fn sent_at(&self, slot: u32) -> u64 {
+        // Acquire: pairs with `Producer::publish`, whose loan has changed the mark.
+        self.lane.mark(slot)[1].load(Ordering::Acquire)
+    }
+
+    fn is_published(&self, position: u64) -> bool {
+        // Acquire: pairs with `Producer::publish`, which resets the outcome first.
+        Link(self.lane.link(position).load(Ordering::Acquire)).has_reached(position)
     }
 
     fn has_expired(&self, slot: u32) -> bool {

@@ -179,7 +179,11 @@ impl Pool {
     pub fn survey(&self, except: Option<u32>) -> Survey {
         let mut survey = Survey::default();
         for (account, lease) in self.leases(except) {
-            let used = if self.is_open(account) { self.used_by(account) } else { Quota::NONE };
+            if !self.is_open(account) {
+                self.replace_lease(account, lease, Lease::EMPTY);
+                continue;
+            }
+            let used = self.used_by(account);
             survey.used = survey.used.plus(used);
             let quota = lease.quota();
             if quota == Quota::NONE || !quota.fits(self.geometry.pool) {

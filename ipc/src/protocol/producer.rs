@@ -26,6 +26,8 @@ pub enum Refusal {
     Expired,
     /// The target or the lane has ended.
     CutOff,
+    /// It ended as a post was being sent. So many, with that one, may not be processed.
+    Unconfirmed(u32),
 }
 
 /// Values of `Slot::free_at` that no watermark reaches. A guard or the list of orphans
@@ -219,7 +221,8 @@ impl Producer {
         }
     }
 
-    /// Sends a loan. After an error the loan is gone, and the target never sees it.
+    /// Sends a loan. After an error the loan is gone. Unless it is `Unconfirmed`, the
+    /// target never sees it.
     #[inline(always)]
     pub fn publish(&mut self, place: &Place, kind: Kind) -> Result<(), Refusal> {
         let slot = place.slot;
@@ -237,8 +240,8 @@ impl Producer {
         }
         let (cqe, link, [mark_word, sent_at]) =
             (self.lane.cqe(slot), self.lane.link(position), self.lane.mark(slot));
-        sent_at.store(position, Ordering::Relaxed);
-        // Release: pairs with `Overseer::mark`.
+        // Release, both: pair with `Overseer::sent_at` and `Overseer::mark`.
+        sent_at.store(position, Ordering::Release);
         mark_word.store(mark.0, Ordering::Release);
         cqe.request.store(place.request, Ordering::Relaxed);
         cqe.outcome.store(Outcome::open(place.granules).0, Ordering::Relaxed);
@@ -247,9 +250,14 @@ impl Producer {
         if kind == Kind::Post {
             self.lane.prefetch_stream(position, place, prefetch_to_write);
         }
-        // Its light barrier also pairs with `Overseer::expire`.
+        // Its light barrier also pairs with `Overseer::expire`, and with the one that a
+        // stopping target passes before it reads its lanes to their ends.
         self.alert_target(kind == Kind::Call);
-        if self.has_notice() { self.check_sent(slot, kind) } else { Ok(()) }
+        if self.has_notice() || !self.pool.is_active() {
+            self.check_sent(slot, kind)
+        } else {
+            Ok(())
+        }
     }
 
     #[cold]
@@ -269,7 +277,12 @@ impl Producer {
         if !cqe.contest_expiry()
             || matches!(cqe.answer(), Some(Answer::Reply(_) | Answer::TooLarge(_)))
         {
-            return Ok(());
+            // A caller hears of the end when it waits.
+            let has_ended = self.lane.notice().is_ended() || !self.pool.is_active();
+            return match (kind == Kind::Post && has_ended).then(|| self.refresh()) {
+                None | Some(0) => Ok(()),
+                Some(posts) => Err(Refusal::Unconfirmed(posts)),
+            };
         }
         // The target reads the same verdict, skips the message and answers it.
         match kind {

@@ -2,8 +2,13 @@
 
 use std::io;
 use std::sync::atomic::{Ordering, compiler_fence, fence};
+use std::time::{Duration, Instant};
 
 use crate::error::{Context, Result};
+
+/// Linux can leave a CPU out of a barrier, for instance after a thread has exited on it.
+/// No store stays in a CPU's buffer for anything like this long, so waiting covers that.
+const LEAST_BARRIER_TIME: Duration = Duration::from_micros(10);
 
 fn membarrier(command: libc::c_int) -> io::Result<()> {
     // SAFETY: membarrier takes no pointers.
@@ -29,6 +34,7 @@ pub fn light_barrier() {
 #[cold]
 pub fn heavy_barrier() {
     fence(Ordering::SeqCst);
+    let began = Instant::now();
     // The kernel allocates a CPU mask for the call, and can be short of memory.
     while let Err(error) = membarrier(libc::MEMBARRIER_CMD_GLOBAL_EXPEDITED) {
         assert_eq!(
@@ -37,6 +43,9 @@ pub fn heavy_barrier() {
             "membarrier(2) stopped working: {error}"
         );
         std::thread::yield_now();
+    }
+    while began.elapsed() < LEAST_BARRIER_TIME {
+        std::hint::spin_loop();
     }
     fence(Ordering::SeqCst);
 }

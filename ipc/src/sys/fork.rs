@@ -53,6 +53,13 @@ impl<T> HomeCell<T> {
         (self.key.get() == FORKS.load(Ordering::Relaxed)).then(|| self.enter_unchecked())
     }
 
+    /// For a write to shared memory that has no way to give an error.
+    #[inline(always)]
+    pub fn assert_at_home(&self) {
+        let is_at_home = self.key.get() == FORKS.load(Ordering::Relaxed);
+        assert!(is_at_home, "a forked child cannot write to its parent's loan");
+    }
+
     /// For reading what is the same in a forked child.
     #[inline(always)]
     pub fn enter_anywhere(&self) -> Entered<'_, T> {

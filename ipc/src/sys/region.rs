@@ -53,7 +53,7 @@ pub struct Region {
 }
 
 impl Region {
-    /// Maps a memfd that nobody can shrink, so that no access can raise SIGBUS.
+    /// Maps a memfd that nobody can shrink, which would make an access raise SIGBUS.
     pub fn map_sealed(file: &File, len: usize, access: Access) -> Result<Self> {
         let seals = fcntl(file, FcntlArg::F_GET_SEALS).context("check shared memory")?;
         if !SealFlag::from_bits_truncate(seals).contains(SealFlag::F_SEAL_SHRINK) {

@@ -183,7 +183,7 @@ impl Drop for Request<'_> {
 /// Shared memory in which to build a reply. The client reads these same bytes.
 ///
 /// The bytes start as zeros or as parts of earlier messages to or from this client.
-/// Dropping the loan gives the client response 22.
+/// Dropping the loan gives the client response 22. Writing to it in a forked child panics.
 #[must_use = "the call is rejected unless the reply is sent"]
 pub struct ReplyLoan<'a> {
     request: Request<'a>,
@@ -194,6 +194,7 @@ impl ReplyLoan<'_> {
     /// The request, and the space for the reply.
     #[inline(always)]
     pub fn split(&mut self) -> (&[u8], &mut [u8]) {
+        self.request.target.dispatcher.assert_at_home();
         // SAFETY: rules 4 and 5, and the guard is borrowed exclusively. A reply never
         // overlaps its request.
         (&self.request, unsafe { self.bytes.write() })

@@ -173,3 +173,15 @@ fn a_handler_that_panics_gives_its_caller_an_error_and_leaves_a_stale_entry() {
     call.exits(1, &["response 22"]);
     assert!(site.entry().is_stale());
 }
+
+#[test]
+fn no_post_succeeds_into_the_lane_of_a_dead_target_without_svcd() {
+    let mut site = Site::new();
+    let mut sink = Sink::DEFAULT.start(&site);
+    let client = site.client();
+    assert_echoes(&client, b"hello");
+    site.svcd().kill();
+    sink.until_asleep();
+    sink.kill();
+    assert_eq!(response(client.post(b"")), 148);
+}

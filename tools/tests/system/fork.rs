@@ -1,5 +1,7 @@
 //! A forked child cannot use or harm its parent's handles, nor hide its parent's death.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use crossmem::{Client, Error, Target};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
@@ -37,8 +39,10 @@ fn a_child_that_uses_and_drops_a_client_does_not_harm_the_parent() {
         let client = Client::connect(ID).unwrap();
         let reply = client.call(b"held").unwrap();
         let mut pending = client.loan(5).unwrap().call().unwrap();
-        let loan = client.loan(0).unwrap();
+        let mut loan = client.loan(0).unwrap();
         let Some(child) = split() else {
+            drop(std::panic::take_hook());
+            assert!(catch_unwind(AssertUnwindSafe(|| loan.fill(1))).is_err());
             for used in
                 [client.post(b""), client.flush(), pending.try_wait().map(drop), loan.post()]
             {

@@ -94,6 +94,81 @@ fn a_live_scribbler_keeps_none_of_the_pool_from_the_others() {
     assert_echoes(&bystander, &message(0, 65_536));
 }
 
+/// Changes one word of this process's `mapping`.
+fn overwrite(mapping: &str, offset: usize, garbage: u64) {
+    let (range, _) = shared_mappings("rw-s").into_iter().find(|map| map.1 == mapping).unwrap();
+    // SAFETY: the word is mapped, aligned and writable, and no reference to it lives.
+    unsafe { ((range.start + offset) as *mut u64).write_volatile(garbage) };
+}
+
+const LANE: &str = "/memfd:crossmem-lane";
+
+/// The script makes one stray write while the sink is stopped, and then fills the pool.
+fn assert_pool_comes_back(script: fn(&mut Cue)) {
+    let site = Site::new();
+    let sink = Sink::SMALL.start(&site);
+    let mut faulty = site.ready_actor(script);
+    sink.until_asleep();
+    sink.freeze();
+    faulty.go();
+    faulty.wait();
+    sink.thaw();
+    let bystander = site.client();
+    until("the whole pool is free", || {
+        (0..20).map(|_| bystander.try_loan(0)).collect::<Result<Vec<_>, _>>().is_ok()
+    });
+}
+
+fn connect_and_pause(cue: &mut Cue) -> Client {
+    let client = Client::options(ID).job(Sink::UNCHECKED).connect().unwrap();
+    assert_echoes(&client, b"hello");
+    cue.pause();
+    client
+}
+
+#[test]
+fn a_client_that_erases_a_link_and_sends_on_keeps_none_of_the_pool() {
+    assert_pool_comes_back(|cue| {
+        let client = connect_and_pause(cue);
+        let mut loan = client.loan(8).unwrap();
+        let link = (loan.as_mut_ptr() as usize - 32) as *mut u64;
+        loan.post().unwrap();
+        // SAFETY: a CQE begins with its link, 32 bytes before its payload.
+        unsafe { link.write_volatile(0) };
+        while client.try_post(b"").is_ok() {}
+        cue.pause();
+    });
+}
+
+#[test]
+fn a_client_that_erases_the_targets_bell_keeps_none_of_the_pool() {
+    assert_pool_comes_back(|cue| {
+        let client = connect_and_pause(cue);
+        overwrite(LANE, 0, 0);
+        while client.try_post(b"").is_ok() {}
+        cue.pause();
+    });
+}
+
+#[test]
+fn a_stray_claim_on_a_closed_account_refuses_nobody() {
+    let site = Site::new();
+    let _sink = Sink::DEFAULT.start(&site);
+    let (bystander, departed) = (site.client(), site.client());
+    let mut faulty = site.ready_actor(|cue| {
+        let _client = connect_and_pause(cue);
+        // The second account's lease: it waits for 200 elements.
+        overwrite("/memfd:crossmem-ledger", 136, 802);
+    });
+    drop(departed);
+    until("the client has gone", || site.entry().clients() == 2);
+    assert_echoes(&bystander, b"after the target has closed the account");
+    faulty.go();
+    faulty.succeeds();
+    let loans: Vec<_> = (0..200).map(|_| bystander.try_loan(0)).collect();
+    assert!(loans.iter().all(Result::is_ok));
+}
+
 #[test]
 fn a_client_maps_only_its_own_lane_and_the_ledger_for_writing() {
     let site = Site::new();
@@ -105,7 +180,7 @@ fn a_client_maps_only_its_own_lane_and_the_ledger_for_writing() {
         names.sort();
         cue.tell(names);
     });
-    assert_eq!(client.hear::<Vec<String>>(), ["/memfd:crossmem-lane", "/memfd:crossmem-ledger"]);
+    assert_eq!(client.hear::<Vec<String>>(), [LANE, "/memfd:crossmem-ledger"]);
 }
 
 /// A bare connection to the site's svcd.

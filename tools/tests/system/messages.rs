@@ -257,18 +257,20 @@ fn a_stopped_target_refuses_the_new_and_serves_the_queued() {
 }
 
 #[test]
-fn every_post_that_races_a_stop_is_served_or_counted_as_unconfirmed() {
+fn every_post_that_is_accepted_before_a_stop_is_served() {
     let site = Site::new();
     let mut poster = site.actor(|cue| {
         loop {
             cue.wait();
             let client = Client::connect(ID).unwrap();
-            let sent = (0..).take_while(|&n| client.post(&mixed_message(n)).is_ok()).count();
+            let refused = |number| Some((number, client.post(&mixed_message(number)).err()?));
+            let (accepted, error) = (0..).find_map(refused).unwrap();
+            let is_in_doubt = matches!(error, Error::Unconfirmed { .. });
             let unconfirmed = match client.flush() {
                 Err(Error::Unconfirmed { posts, .. }) => posts,
                 flushed => flushed.map(|()| 0).unwrap(),
             };
-            cue.tell((sent, unconfirmed));
+            cue.tell((accepted, accepted + u64::from(is_in_doubt) - unconfirmed));
         }
     });
     for round in rounds(200) {
@@ -283,8 +285,8 @@ fn every_post_that_races_a_stop_is_served_or_counted_as_unconfirmed() {
             }
         }
         drop(target);
-        let (sent, unconfirmed): (u64, u64) = poster.hear();
-        assert_eq!(sent, served + unconfirmed);
-        assert!(unconfirmed <= 1, "only a post that was being sent can miss the drain");
+        let (accepted, confirmed): (u64, u64) = poster.hear();
+        assert!(served >= accepted, "{served} of {accepted} were served");
+        assert_eq!(served, confirmed);
     }
 }
