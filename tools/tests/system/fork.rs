@@ -41,8 +41,10 @@ fn a_child_that_uses_and_drops_a_client_does_not_harm_the_parent() {
         let mut pending = client.loan(5).unwrap().call().unwrap();
         let mut loan = client.loan(0).unwrap();
         let Some(child) = split() else {
-            drop(std::panic::take_hook());
-            assert!(catch_unwind(AssertUnwindSafe(|| loan.fill(1))).is_err());
+            let exit_on_panic = std::panic::take_hook();
+            let written = catch_unwind(AssertUnwindSafe(|| loan.fill(1)));
+            std::panic::set_hook(exit_on_panic);
+            assert!(written.is_err());
             for used in
                 [client.post(b""), client.flush(), pending.try_wait().map(drop), loan.post()]
             {
