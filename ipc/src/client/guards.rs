@@ -105,9 +105,9 @@ impl DerefMut for Loan<'_> {
 }
 
 impl Drop for Loan<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let _ = release(self.client, self.place.slot);
+        cancel(self.client, self.place.slot);
     }
 }
 
@@ -235,6 +235,12 @@ impl Drop for Reply<'_> {
 #[cold]
 fn collected_twice() -> Error {
     Error::Invalid("this call's answer has already been collected".into())
+}
+
+/// Out of line and by value, or every loan would be kept in memory in case of a panic.
+#[inline(never)]
+fn cancel(client: &Client, slot: u32) {
+    let _ = release(client, slot);
 }
 
 #[inline(always)]

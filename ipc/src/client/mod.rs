@@ -13,6 +13,7 @@ use session::Session;
 
 use crate::error::{Error, Result};
 use crate::protocol::admission::Manner;
+use crate::protocol::layout::INLINE_BYTES;
 use crate::protocol::quota::Quota;
 use crate::sys::fork::{Entered, HomeCell};
 
@@ -140,12 +141,17 @@ impl Client {
         if len > self.max_message {
             return Err(Error::TooLarge { len, max: self.max_message });
         }
-        let cost = Quota::for_message(len);
         let mut session = self.session()?;
-        let place = match session.producer.loan_quickly(size.request, cost) {
-            Some(place) => place,
-            None => session.loan(size.request, cost, manner, timeout)?,
-        };
+        let producer = &mut session.producer;
+        // Twice, so that a small message's way is compiled without the arena.
+        if len <= INLINE_BYTES {
+            if let Some(place) = producer.loan_quickly(size.request, Quota::one(0)) {
+                return Ok(Loan::new(self, place, producer.lane.request(&place)));
+            }
+        } else if let Some(place) = producer.loan_quickly(size.request, Quota::for_message(len)) {
+            return Ok(Loan::new(self, place, producer.lane.request(&place)));
+        }
+        let place = session.loan(size.request, Quota::for_message(len), manner, timeout)?;
         Ok(Loan::new(self, place, session.producer.lane.request(&place)))
     }
 

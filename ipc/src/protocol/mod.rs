@@ -30,5 +30,6 @@ pub mod overseer;
 pub mod pool;
 pub mod producer;
 pub mod quota;
+mod slots;
 pub mod table;
 pub mod words;

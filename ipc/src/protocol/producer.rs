@@ -11,6 +11,7 @@ use super::lane::{Lane, Party};
 use super::layout::{CQE_BYTES, FIRST_POSITION};
 use super::pool::Pool;
 use super::quota::{Quota, Shortage, Tally};
+use super::slots::{Slot, Slots, pinned};
 use super::words::{
     Answer, Kind, Link, Mark, Notice, Outcome, Phase, Place, Posture, Trim, Want, verdict,
 };
@@ -30,48 +31,13 @@ pub enum Refusal {
     Unconfirmed(u32),
 }
 
-/// Values of `Slot::free_at` that no watermark reaches. A guard or the list of orphans
-/// refers to such a slot.
-mod pinned {
-    /// This client has yet to refund the element.
-    pub const OWING: u64 = u64::MAX;
-    /// CT has expired the element, and this client has yet to refund it.
-    pub const EXPIRED_OWING: u64 = u64::MAX - 1;
-    /// CT has expired the element, and its refund is made or is the target's to make.
-    pub const EXPIRED: u64 = u64::MAX - 2;
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Slot {
-    /// Free once the watermark has reached this.
-    free_at: u64,
-    /// As of the loan.
-    mark: Mark,
-}
-
-impl Slot {
-    fn is_pinned(&self) -> bool {
-        self.free_at >= pinned::EXPIRED
-    }
-
-    /// For a pinned slot.
-    #[inline(always)]
-    fn has_expired(&self) -> bool {
-        self.free_at != pinned::OWING
-    }
-
-    fn is_queued_post(&self, watermark: u64) -> bool {
-        self.free_at > watermark && !self.is_pinned()
-    }
-}
-
 #[derive(Debug)]
 pub struct Producer {
     pub lane: Lane,
     pub pool: Pool,
     account: Account,
     arena: Arena,
-    slots: Box<[Slot]>,
+    slots: Slots,
     /// Slots that no guard refers to, and that the target has yet to finish with.
     orphans: Vec<u32>,
     position: u64,
@@ -99,7 +65,7 @@ impl Producer {
         Self {
             account: Account::new(&pool, lane.account),
             arena: Arena::new(geometry.arena_granules, geometry.slots),
-            slots: vec![Slot::default(); geometry.slots as usize].into(),
+            slots: Slots::new(geometry.slots),
             orphans: Vec::new(),
             position: FIRST_POSITION,
             watermark: FIRST_POSITION,
@@ -188,7 +154,7 @@ impl Producer {
         self.ticket = self.ticket.wrapping_add(1);
         let (ticket, granules) = (self.ticket, cost.granules);
         let mark = Mark::new(Phase::Loaned, granules, ticket);
-        self.slots[slot as usize] = Slot { free_at: pinned::OWING, mark };
+        self.slots[slot] = Slot { free_at: pinned::OWING, mark };
         let first_granule =
             if granules == 0 { 0 } else { self.arena.take(granules, Owner { slot, ticket }) };
         self.store_mark(slot, mark);
@@ -211,7 +177,7 @@ impl Producer {
         let slot = candidates.find(|&slot| self.is_free(slot));
         self.spare = slot.ok_or(Refusal::Lane(Shortage::Elements))?;
         let lives = |owner: Owner| {
-            let slot = &self.slots[owner.slot as usize];
+            let slot = &self.slots[owner.slot];
             slot.mark.ticket() == owner.ticket && slot.free_at > self.watermark
         };
         if granules == 0 || self.arena.has_run(granules) || self.arena.find_run(granules, lives) {
@@ -226,12 +192,12 @@ impl Producer {
     #[inline(always)]
     pub fn publish(&mut self, place: &Place, kind: Kind) -> Result<(), Refusal> {
         let slot = place.slot;
-        if self.has_notice() || !self.pool.is_active() || self.slots[slot as usize].has_expired() {
+        if self.has_notice() || !self.pool.is_active() || self.slots[slot].has_expired() {
             self.check_loan(slot)?;
         }
         let position = self.position;
         self.position += 1;
-        let state = &mut self.slots[slot as usize];
+        let state = &mut self.slots[slot];
         let mark =
             state.mark.in_phase(if kind == Kind::Post { Phase::Posted } else { Phase::Called });
         if kind == Kind::Post {
@@ -263,7 +229,7 @@ impl Producer {
     #[cold]
     fn check_loan(&mut self, slot: u32) -> Result<(), Refusal> {
         self.heed_notice();
-        if self.slots[slot as usize].has_expired() || self.hung_up || !self.pool.is_active() {
+        if self.slots[slot].has_expired() || self.hung_up || !self.pool.is_active() {
             self.release(slot)?;
             return Err(Refusal::CutOff);
         }
@@ -288,7 +254,7 @@ impl Producer {
         match kind {
             Kind::Call => self.abandon(slot),
             Kind::Post => {
-                self.slots[slot as usize].free_at = pinned::EXPIRED;
+                self.slots[slot].free_at = pinned::EXPIRED;
                 self.orphans.push(slot);
             }
         }
@@ -314,12 +280,12 @@ impl Producer {
     /// Returns a loan or a collected reply. Says so if CT had taken it first.
     #[inline(always)]
     pub fn release(&mut self, slot: u32) -> Result<(), Refusal> {
-        let state = self.slots[slot as usize];
+        let state = self.slots[slot];
         if state.free_at != pinned::EXPIRED {
             self.account.refund(state.mark.cost());
         }
         let expired = self.step(slot, Phase::Free);
-        self.slots[slot as usize].free_at = 0;
+        self.slots[slot].free_at = 0;
         if self.pool.is_crowded() {
             self.alert_target(true);
         }
@@ -341,12 +307,12 @@ impl Producer {
     /// Moves a pinned slot on. True if CT has expired it.
     #[inline(always)]
     fn step(&mut self, slot: u32, phase: Phase) -> bool {
-        let state = self.slots[slot as usize];
+        let state = self.slots[slot];
         self.store_mark(slot, state.mark.in_phase(phase));
         // Pairs with `Overseer::expire`, and with the barrier of a crowded target.
         light_barrier();
         if !state.has_expired() && self.has_notice() && self.lane.cqe(slot).contest_expiry() {
-            self.slots[slot as usize].free_at = pinned::EXPIRED_OWING;
+            self.slots[slot].free_at = pinned::EXPIRED_OWING;
             return true;
         }
         state.has_expired()
@@ -392,7 +358,7 @@ impl Producer {
     fn heed_verdicts(&mut self) -> bool {
         let mut decided = true;
         for (slot, state) in
-            (0..).zip(&mut self.slots).filter(|(_, state)| state.free_at > pinned::EXPIRED)
+            self.slots.numbered().filter(|(_, state)| state.free_at > pinned::EXPIRED)
         {
             match self.lane.cqe(slot).verdict.load(Ordering::Relaxed) {
                 verdict::PROPOSED => decided = false,
@@ -420,7 +386,7 @@ impl Producer {
     /// Frees the posts that the target released while it kept an older one.
     #[cold]
     fn sweep_released_posts(&mut self) {
-        for (slot, state) in (0..).zip(&mut self.slots) {
+        for (slot, state) in self.slots.numbered() {
             if state.is_queued_post(self.watermark) && self.lane.cqe(slot).answer().is_some() {
                 state.free_at = 0;
             }
@@ -435,7 +401,7 @@ impl Producer {
 
     #[inline(always)]
     fn is_free(&self, slot: u32) -> bool {
-        self.slots[slot as usize].free_at <= self.watermark
+        self.slots[slot].free_at <= self.watermark
     }
 
     /// Reads the target's progress. Gives the posts that it has yet to release.
