@@ -53,8 +53,6 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("crossmem needs 64-bit Linux");
 
-#[cfg(test)]
-mod arena_test;
 mod client;
 mod control;
 #[cfg(feature = "daemon")]
@@ -70,6 +68,9 @@ mod protocol;
 mod svc;
 mod sys;
 mod target;
+#[cfg(all(feature = "daemon", any(test, fuzzing)))]
+#[doc(hidden)]
+pub mod trials;
 mod wait;
 
 pub use client::{Client, ClientOptions, Loan, Pending, Reply, Size};

@@ -51,6 +51,8 @@ enum Command {
     Report(report::Arguments),
     /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
     Bench(crossmem_harness::Options),
+    /// Check the guarantees while processes are killed, stopped and forced out at random
+    Torture(crossmem_torture::Options),
 }
 
 fn main() -> ExitCode {
@@ -84,5 +86,6 @@ fn run(Arguments { svc, command }: Arguments) -> Result<()> {
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),
         Command::Bench(options) => crossmem_harness::run(&options, &[], &["bench"]),
+        Command::Torture(options) => crossmem_torture::run(&options),
     }
 }

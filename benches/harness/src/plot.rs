@@ -10,8 +10,8 @@ use crate::results::CaseResult;
 const PANEL: (u32, u32) = (520, 360);
 /// The axis ends at 99.99%.
 const NINES: f64 = 4.0;
-/// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 8] = [
+/// Okabe and Ito's palette and two more, which colour-blind readers can tell apart.
+const COLOURS: [RGBColor; 9] = [
     RGBColor(213, 94, 0),
     RGBColor(0, 0, 0),
     RGBColor(0, 114, 178),
@@ -20,6 +20,7 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(204, 121, 167),
     RGBColor(230, 159, 0),
     RGBColor(140, 140, 140),
+    RGBColor(51, 34, 136),
 ];
 
 pub fn latency(results: &[CaseResult]) -> Result<String> {

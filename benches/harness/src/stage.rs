@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::process::{Child, ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -157,15 +157,28 @@ impl Actor {
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill(Pid::from_raw(self.pid as i32), signal)?)
     }
+
+    /// How it has ended, if it has. It must get no signal after that.
+    pub fn status(&mut self) -> Result<Option<ExitStatus>> {
+        self.with_child(Child::try_wait)
+    }
+
+    /// Kills it, unless it has ended. Gives how it ended.
+    pub fn kill(&mut self) -> Result<ExitStatus> {
+        self.with_child(|child| child.kill().and_then(|()| child.wait()))
+    }
+
+    fn with_child<T>(&self, act: impl FnOnce(&mut Child) -> std::io::Result<T>) -> Result<T> {
+        let mut props = lock(&self.props);
+        let child = props.children.iter_mut().find(|child| child.id() == self.pid);
+        Ok(act(child.context("the stage has been cleared")?)?)
+    }
 }
 
 impl Drop for Actor {
     fn drop(&mut self) {
-        let mut props = lock(&self.props);
-        if let Some(index) = props.children.iter().position(|child| child.id() == self.pid) {
-            let mut child = props.children.remove(index);
-            let _ = child.kill().and_then(|()| child.wait());
-        }
+        let _ = self.kill();
+        lock(&self.props).children.retain(|child| child.id() != self.pid);
     }
 }
 

@@ -3,6 +3,7 @@
 //! Each test has a [`fixture::Site`] of its own, so they all run in parallel.
 
 mod allocation;
+mod bench;
 mod command_line;
 mod crowd;
 mod death;
@@ -16,4 +17,5 @@ mod quota;
 mod registration;
 mod restart;
 mod timeout;
+mod torture;
 mod waiting;

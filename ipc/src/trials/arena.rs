@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::RngSeed;
 
 use crate::protocol::arena::{Arena, Owner};
 
@@ -32,12 +31,7 @@ fn is_free(live: &[(Owner, Range<u32>)], run: Range<u32>) -> bool {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 1000,
-        rng_seed: RngSeed::Fixed(249),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(super::seeded(1000))]
 
     #[test]
     fn blocks_never_overlap_and_any_gap_is_found(steps in prop::collection::vec(step(), 0..300)) {

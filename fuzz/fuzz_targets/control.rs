@@ -1,0 +1,5 @@
+//! Packets on svcd's sockets.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|packet: &[u8]| crossmem::trials::control_packet(packet));

@@ -1,0 +1,41 @@
+//! `crossmem bench` runs, and writes what it says. Its figures are not judged here.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::fixture::Site;
+
+fn rows(site: &Site, flags: &str) -> Vec<Value> {
+    serde_json::from_str(&site.run(&format!("bench --json --rounds 1 {flags}")).succeeds()).unwrap()
+}
+
+#[test]
+fn each_transport_is_measured_and_the_files_are_written() {
+    let site = Site::without_svcd();
+    let rows = rows(&site, "--case call-64,post-368 --out results");
+    for case in ["call-64", "post-368"] {
+        let rows = rows.iter().filter(|row| row["case"] == case);
+        assert!(rows.clone().all(|row| row["ratio_to_floor"].as_f64().unwrap() > 0.0));
+        let transports: Vec<_> = rows.map(|row| &row["transport"]).collect();
+        assert_eq!(transports, ["crossmem", "floor", "unix-socket", "pipe"]);
+    }
+    for (file, content) in [
+        ("results.json", "p99_9_ns"),
+        ("latency.hlog", "Tag=call-64/pipe"),
+        ("latency.svg", "99.9%"),
+    ] {
+        let text = fs::read_to_string(site.root().join("results").join(file)).unwrap();
+        assert!(text.contains(content), "{file}");
+    }
+}
+
+#[test]
+fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
+    let flags = "--size 100 --rate 1000 --wait sleep --clients 2 --nc 50 --transport floor";
+    let rows = rows(&Site::without_svcd(), flags);
+    assert_eq!(rows[0]["case"], "call-100");
+    assert_eq!((&rows[0]["clients"], &rows[0]["nc"]), (&2.into(), &50.into()));
+    // The floor's one sender, for 200 ms.
+    assert_eq!((&rows[1]["samples"], &rows[3]["samples"]), (&200.into(), &200.into()));
+}

@@ -1,0 +1,107 @@
+//! The checks that need quiet: nobody hangs, nothing is lost, and each pool is whole.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use crossmem::{Client, Error, Svc};
+
+use crate::cast::Cast;
+use crate::scoreboard::Counts;
+use crate::workload::{self, POOLS};
+
+pub struct Auditor<'a> {
+    board: &'a Counts,
+    patience: Duration,
+    /// The first connection that has yet to be audited.
+    next: u64,
+    pub connections: u64,
+    pub messages: u64,
+    pub calls: u64,
+}
+
+impl<'a> Auditor<'a> {
+    pub fn new(board: &'a Counts, patience: Duration) -> Self {
+        Self { board, patience, next: 0, connections: 0, messages: 0, calls: 0 }
+    }
+
+    pub fn audit(&mut self, cast: &mut Cast<'_>, svc: &Svc) -> Result<()> {
+        let board = self.board;
+        let audit = board.audit.add_one() + 1;
+        self.wait(cast, "a target or svcd hangs", |cast| Ok(cast.is_at_peace()))?;
+        let all_rest = |_: &Cast<'_>| Ok(board.resting.iter().all(|rests| rests.get() == audit));
+        self.wait(cast, "a client hangs", all_rest)?;
+        let connections = self.next..board.connections_begun.get();
+        for number in connections.clone() {
+            self.check_delivery(cast, number)?;
+        }
+        for (index, pool) in POOLS.into_iter().enumerate() {
+            let id = workload::id(index);
+            self.wait(cast, &format!("the pool of target {id} is not whole"), |_| {
+                is_whole(svc, id, pool)
+            })?;
+        }
+        // With the pools empty, nothing more can arrive.
+        connections.clone().try_for_each(|number| self.count(number))?;
+        self.next = connections.end;
+        board.audit.add_one();
+        Ok(())
+    }
+
+    /// Whatever was sent must arrive, unless the target was killed or forced out.
+    fn check_delivery(&self, cast: &mut Cast<'_>, number: u64) -> Result<()> {
+        let connection = self.board.connection(number);
+        let (run, sent) = (connection.run(), connection.sent.messages.get());
+        let lives = self.board.runs.iter().any(|runs| runs.wanted.get() == run);
+        if (lives || cast.orderly_runs.contains(&run)) && connection.received.messages.get() < sent
+        {
+            let failure = format!("connection {number} has lost some of its {sent} messages");
+            self.wait(cast, &failure, |_| Ok(connection.received.messages.get() >= sent))?;
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, number: u64) -> Result<()> {
+        let connection = self.board.connection(number);
+        let (sent, received) = (connection.sent.messages.get(), connection.received.messages.get());
+        // Its client may have been killed or cut off as it sent one more.
+        ensure!(received <= sent + 1, "connection {number} sent {sent}, but {received} arrived");
+        self.connections += u64::from(received > 0);
+        self.messages += received;
+        // A target that is killed between its two counts has counted a post too many.
+        self.calls += received.saturating_sub(connection.received.posts.get());
+        connection.clear();
+        Ok(())
+    }
+
+    fn wait(
+        &self,
+        cast: &mut Cast<'_>,
+        failure: &str,
+        holds: impl Fn(&Cast<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let started = Instant::now();
+        loop {
+            cast.tend()?;
+            if holds(cast)? {
+                return Ok(());
+            }
+            ensure!(started.elapsed() < self.patience, "VIOLATION: {failure}");
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+}
+
+/// Whether a new client gets all of NC and all of NAB, and no more.
+fn is_whole(svc: &Svc, id: u16, (elements, buffers): (u32, u32)) -> Result<bool> {
+    let client = match Client::options(id).svc(svc).connect() {
+        Err(Error::NoDaemon(_)) => return Ok(false),
+        client => client?,
+    };
+    for (len, limit) in [(0, elements), (4096, buffers)] {
+        let loans: Vec<_> = (0..=limit).map_while(|_| client.try_loan(len).ok()).collect();
+        if loans.len() != limit as usize {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,236 @@
+//! The processes, and the faults that befall them.
+
+use std::collections::{BTreeMap, HashSet};
+use std::os::unix::process::ExitStatusExt;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use clap::ValueEnum;
+use crossmem::Force;
+use crossmem_harness::stage::{Actor, Stage};
+use fastrand::Rng;
+use nix::sys::signal::Signal;
+
+use crate::Bug;
+use crate::scoreboard::{CLIENTS, Counts, TARGETS};
+use crate::target::FORCES;
+use crate::workload::CT;
+
+const LONGEST_LULL: Duration = Duration::from_millis(20);
+
+/// A process, which may be frozen or on its way out.
+struct Player {
+    actor: Actor,
+    frozen_until: Option<Instant>,
+    /// It has been told to end, or has been forced out.
+    is_leaving: bool,
+}
+
+impl Player {
+    /// Thaws it when it is time. True once it has left as it should.
+    fn has_left(&mut self, part: &str) -> Result<bool> {
+        if self.frozen_until.take_if(|until| *until <= Instant::now()).is_some() {
+            self.actor.signal(Signal::SIGCONT)?;
+        }
+        match self.actor.status()? {
+            Some(status) if self.is_leaving && status.success() => Ok(true),
+            Some(status) => bail!("a {part} ended by itself, with {status}"),
+            None => Ok(false),
+        }
+    }
+
+    fn kill(mut self, part: &str) -> Result<()> {
+        let status = self.actor.kill()?;
+        let is_killed = status.signal() == Some(Signal::SIGKILL as i32);
+        ensure!(is_killed || (self.is_leaving && status.success()), "a {part} ended with {status}");
+        Ok(())
+    }
+
+    fn terminate(&mut self) -> Result<()> {
+        self.is_leaving = true;
+        self.actor.signal(Signal::SIGTERM)
+    }
+}
+
+/// One ID.
+#[derive(Default)]
+struct Office {
+    holder: Option<(Player, u64)>,
+    /// How the next holder must register, or the present one until it has.
+    force: Force,
+}
+
+pub struct Cast<'a> {
+    stage: &'a Stage,
+    board: &'a Counts,
+    rng: Rng,
+    arguments: Vec<String>,
+    svcd: Option<Player>,
+    clients: [Option<Player>; CLIENTS],
+    offices: [Office; TARGETS],
+    ousted: Vec<Player>,
+    runs: u64,
+    /// The runs that served their queues before they ended.
+    pub orderly_runs: HashSet<u64>,
+    pub faults: BTreeMap<(&'static str, &'static str), u64>,
+}
+
+impl<'a> Cast<'a> {
+    pub fn new(stage: &'a Stage, board: &'a Counts, seed: u64, bug: Option<Bug>) -> Self {
+        let mut arguments = vec!["torture".into(), format!("--seed={seed}")];
+        let bug = bug.and_then(|bug| bug.to_possible_value());
+        arguments.extend(bug.map(|bug| format!("--plant={}", bug.get_name())));
+        Self {
+            stage,
+            board,
+            rng: Rng::with_seed(seed),
+            arguments,
+            svcd: None,
+            clients: Default::default(),
+            offices: Default::default(),
+            ousted: Vec::new(),
+            runs: 0,
+            orderly_runs: HashSet::new(),
+            faults: BTreeMap::new(),
+        }
+    }
+
+    /// Thaws whoever is due, and replaces whoever is missing.
+    pub fn tend(&mut self) -> Result<()> {
+        ensure!(self.board.violations.get() == 0, "a promise was broken");
+        if self.svcd.as_mut().map_or(Ok(true), |svcd| svcd.has_left("svcd"))? {
+            self.svcd = Some(self.start(&["svcd"], Stdio::null())?);
+        }
+        for index in 0..TARGETS {
+            self.tend_office(index)?;
+        }
+        for index in 0..CLIENTS {
+            if self.clients[index].as_mut().map_or(Ok(true), |client| client.has_left("client"))? {
+                self.clients[index] = Some(self.start_worker(&format!("--as-client={index}"))?);
+            }
+        }
+        for index in (0..self.ousted.len()).rev() {
+            if self.ousted[index].has_left("target")? {
+                self.ousted.swap_remove(index);
+            }
+        }
+        Ok(())
+    }
+
+    fn tend_office(&mut self, index: usize) -> Result<()> {
+        if let Some((holder, run)) = &mut self.offices[index].holder {
+            if !holder.has_left("target")? {
+                return Ok(());
+            }
+            self.orderly_runs.insert(*run);
+        }
+        self.runs += 1;
+        self.board.runs[index].wanted.set(self.runs);
+        let force = FORCES.iter().take_while(|&&force| force != self.offices[index].force).count();
+        let holder = self.start_worker(&format!("--as-target={index},{},{force}", self.runs))?;
+        self.offices[index].holder = Some((holder, self.runs));
+        Ok(())
+    }
+
+    /// Whether every part has one player, and no fault is still at work.
+    pub fn is_at_peace(&self) -> bool {
+        let holders = self.offices.iter().map(|office| office.holder.as_ref().map(|held| &held.0));
+        let mut players =
+            self.clients.iter().chain([&self.svcd]).map(Option::as_ref).chain(holders);
+        self.ousted.is_empty()
+            && players
+                .all(|player| player.is_some_and(|p| p.frozen_until.is_none() && !p.is_leaving))
+            && self.board.runs.iter().all(|runs| runs.registered.get() == runs.wanted.get())
+    }
+
+    /// Lets a moment pass, and then harms one process.
+    pub fn strike(&mut self) -> Result<()> {
+        self.tend()?;
+        std::thread::sleep(LONGEST_LULL.mul_f32(self.rng.f32()));
+        // Drawn every time, so that the seed alone decides each fault.
+        let (part, kind, index) = (self.rng.u32(..10), self.rng.u32(..8), self.rng.usize(..));
+        let thaw_at = Instant::now() + CT.mul_f32(4.0 * self.rng.f32().powi(2));
+        let (part, fault) = match part {
+            0..=5 => ("client", harm(&mut self.clients[index % CLIENTS], kind, thaw_at)?),
+            6 if kind == 0 => ("svcd", self.terminate_svcd()?),
+            6 | 7 => ("svcd", harm(&mut self.svcd, kind, thaw_at)?),
+            _ => ("target", self.harm_target(index % TARGETS, kind, thaw_at)?),
+        };
+        if let Some(fault) = fault {
+            *self.faults.entry((part, fault)).or_default() += 1;
+        }
+        Ok(())
+    }
+
+    fn terminate_svcd(&mut self) -> Result<Option<&'static str>> {
+        // Until it answers, it may not have taken over the signal.
+        let is_ready = |svcd: &&mut Player| {
+            svcd.frozen_until.is_none() && !svcd.is_leaving && self.stage.svc().targets().is_ok()
+        };
+        let svcd = self.svcd.as_mut().filter(is_ready);
+        svcd.map(|svcd| svcd.terminate().map(|()| "terminated")).transpose()
+    }
+
+    fn harm_target(
+        &mut self,
+        index: usize,
+        kind: u32,
+        thaw_at: Instant,
+    ) -> Result<Option<&'static str>> {
+        let (office, runs) = (&mut self.offices[index], &self.board.runs[index]);
+        let Some((mut holder, run)) = office.holder.take() else { return Ok(None) };
+        let is_serving = runs.registered.get() == run && !holder.is_leaving;
+        match kind {
+            0 | 1 => {
+                runs.wanted.set(u64::MAX);
+                // One that had yet to force the last holder out leaves that to the next.
+                let must_force = office.force == Force::Yes && runs.registered.get() != run;
+                office.force = if must_force { Force::Yes } else { Force::Stale };
+                holder.kill("target").map(|()| Some("killed"))
+            }
+            2 if is_serving => {
+                (office.force, holder.is_leaving) = (Force::Yes, true);
+                self.ousted.push(holder);
+                Ok(Some("forced out"))
+            }
+            3 if is_serving => {
+                runs.wanted.set(u64::MAX);
+                office.force = Force::No;
+                office.holder.insert((holder, run)).0.terminate().map(|()| Some("terminated"))
+            }
+            _ => freeze(&mut office.holder.insert((holder, run)).0, thaw_at),
+        }
+    }
+
+    fn start_worker(&self, part: &str) -> Result<Player> {
+        let arguments: Vec<&str> =
+            self.arguments.iter().map(String::as_str).chain([part]).collect();
+        self.start(&arguments, Stdio::inherit())
+    }
+
+    fn start(&self, arguments: &[&str], log: Stdio) -> Result<Player> {
+        Ok(Player {
+            actor: self.stage.spawn(arguments, log)?,
+            frozen_until: None,
+            is_leaving: false,
+        })
+    }
+}
+
+/// Kills or freezes. Gives what it did.
+fn harm(place: &mut Option<Player>, kind: u32, thaw_at: Instant) -> Result<Option<&'static str>> {
+    match place.take() {
+        Some(player) if kind < 4 => player.kill("client or svcd").map(|()| Some("killed")),
+        Some(player) => freeze(place.insert(player), thaw_at),
+        None => Ok(None),
+    }
+}
+
+fn freeze(player: &mut Player, until: Instant) -> Result<Option<&'static str>> {
+    if player.frozen_until.is_some() {
+        return Ok(None);
+    }
+    player.frozen_until = Some(until);
+    player.actor.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
+}

@@ -1,0 +1,241 @@
+//! A client that sends as fast as it can, dawdles now and then, and checks every outcome.
+
+use std::collections::VecDeque;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use crossmem::{Client, Error, Loan, Pending, Size};
+use fastrand::Rng;
+
+use crate::Bug;
+use crate::scoreboard::{Connection, Counts, TARGETS};
+use crate::workload::{self, CT, LEAKER, Message, Payload};
+
+const BREATH: Duration = Duration::from_millis(1);
+/// One element in so many is kept for up to twice CT.
+const DAWDLE_EVERY: u32 = 50_000;
+
+pub fn run(board: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Result<()> {
+    loop {
+        let number = board.connections_begun.add_one();
+        let mut rng = Rng::with_seed(seed ^ number);
+        let Some((target, client)) = connect(board, number, &mut rng)? else {
+            sleep(2 * BREATH);
+            rest_for_audit(board, index);
+            continue;
+        };
+        let mut conversation = Conversation {
+            board,
+            client: &client,
+            record: board.connection(number),
+            seed,
+            number,
+            next: 0,
+            posts: 0,
+            window: rng.usize(..8),
+            in_flight: VecDeque::new(),
+            rng,
+            bug,
+        };
+        let outcome = conversation.hold().or_else(|error| conversation.judge_end(error, target));
+        outcome.with_context(|| format!("client of connection {number}"))?;
+        match bug.filter(|_| board.is_audit_due()) {
+            Some(Bug::Hang) => sleep(Duration::MAX),
+            Some(Bug::Leak) => {
+                let leaker = Client::options(workload::id(target)).job(LEAKER).connect();
+                let _ = leaker.and_then(|leaker| leaker.post(b""));
+            }
+            _ => {}
+        }
+        // Still connected: whatever quota it has cached must be there for the auditor.
+        rest_for_audit(board, index);
+    }
+}
+
+/// `None` while svcd or the target is away.
+fn connect(board: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(usize, Client)>> {
+    let target = rng.usize(..TARGETS);
+    let runs = &board.runs[target];
+    let run = runs.registered.get();
+    let options = Client::options(workload::id(target)).job(number.to_string());
+    let connected = options.wait(workload::choose_wait(rng)).connect();
+    let is_unharmed = run != 0 && runs.wanted.get() == run;
+    match connected {
+        Ok(client) => {
+            board.connection(number).sent.run.set(if is_unharmed { run } else { 0 });
+            Ok(Some((target, client)))
+        }
+        Err(Error::NoDaemon(_)) => Ok(None),
+        Err(Error::NotActive { .. }) if !is_unharmed => Ok(None),
+        Err(error) => Err(error).context(format!("cannot connect to run {run}")),
+    }
+}
+
+fn rest_for_audit(board: &Counts, index: usize) {
+    while let audit = board.audit.get()
+        && audit % 2 == 1
+    {
+        board.resting[index].set(audit);
+        sleep(BREATH);
+    }
+}
+
+struct Call<'a> {
+    pending: Pending<'a>,
+    reply: Payload,
+    began: Instant,
+}
+
+struct Conversation<'a> {
+    board: &'a Counts,
+    client: &'a Client,
+    record: &'a Connection,
+    seed: u64,
+    number: u64,
+    next: u64,
+    posts: u64,
+    /// How many calls may stay in flight.
+    window: usize,
+    in_flight: VecDeque<Call<'a>>,
+    rng: Rng,
+    bug: Option<Bug>,
+}
+
+impl<'a> Conversation<'a> {
+    fn hold(&mut self) -> Result<()> {
+        let length = 1 << self.rng.u32(..22);
+        while self.next < length && !self.board.is_audit_due() {
+            // Early enough to judge a 254 by, and no clock read per message.
+            let began = Instant::now();
+            for _ in 0..self.rng.u32(1..64) {
+                self.send_next(began)?;
+            }
+            if self.rng.u32(..256) == 0 {
+                self.flush()?;
+            }
+        }
+        if self.bug == Some(Bug::Lose) && self.board.is_audit_due() {
+            self.record.sent.messages.set(self.next + 1);
+        }
+        self.collect_until(0)?;
+        // What a client has sent must also arrive if it leaves at once.
+        if self.rng.bool() { self.flush() } else { Ok(()) }
+    }
+
+    fn send_next(&mut self, began: Instant) -> Result<()> {
+        let shift =
+            i64::from(self.bug == Some(Bug::Reorder)) - i64::from(self.bug == Some(Bug::Repeat));
+        let number = self.next.saturating_add_signed(shift);
+        let planted = self.bug.map(|_| Message::new(self.seed, self.number, number));
+        // Long enough to hold its number, so that the target can tell what went wrong.
+        let planted = planted.filter(|message| message.request.len > 8);
+        let message = planted.unwrap_or_else(|| Message::new(self.seed, self.number, self.next));
+        let mut loan = self.loan(&message)?;
+        if let Some(loan) = loan.as_mut().filter(|_| self.rng.u32(..1024) == 0) {
+            // Cancelled, so it must never be seen.
+            loan.fill(0xff);
+            return Ok(());
+        }
+        let sent = loan.ok_or(Error::Expired).and_then(|mut loan| {
+            self.dawdle();
+            message.request.write(&mut loan);
+            if planted.is_some() && self.bug == Some(Bug::Tear) {
+                loan[8] ^= 1;
+            }
+            match message.reply {
+                Some(reply) => loan.call().map(|pending| Some(Call { pending, reply, began })),
+                None => loan.post().map(|()| None),
+            }
+        });
+        // The same number goes again, so an expired message that did arrive shows as repeated.
+        let Some(call) = self.unless_expired(sent, began).inspect_err(|error| {
+            self.posts +=
+                u64::from(matches!(error.downcast_ref(), Some(Error::Unconfirmed { .. })));
+        })?
+        else {
+            return Ok(());
+        };
+        self.next += 1;
+        self.posts += u64::from(call.is_none());
+        self.record.sent.messages.set(self.next);
+        // A few calls are abandoned, and must arrive all the same.
+        self.in_flight.extend(call.filter(|_| self.rng.u32(..64) != 0));
+        self.collect_until(self.window)
+    }
+
+    /// `None` if CT took the loan before it could be handed out.
+    fn loan(&mut self, message: &Message) -> Result<Option<Loan<'a>>> {
+        let size = Size::new(message.request.len).with_reply(message.reply.map_or(0, |r| r.len));
+        let mut loan = Err(Error::QueueFull);
+        if !self.in_flight.is_empty() {
+            loan = self.client.try_loan(size);
+        }
+        if matches!(loan, Err(Error::QueueFull | Error::BuffersFull)) {
+            self.collect_until(0)?;
+            loan = self.client.loan(size);
+        }
+        match loan {
+            Err(Error::Expired) => Ok(None),
+            loan => Ok(Some(loan?)),
+        }
+    }
+
+    fn collect_until(&mut self, most: usize) -> Result<()> {
+        while self.in_flight.len() > most {
+            let index = self.rng.usize(..self.in_flight.len());
+            let Some(Call { pending, reply, began }) = self.in_flight.remove(index) else { break };
+            self.dawdle();
+            if let Some(bytes) = self.unless_expired(pending.wait(), began)? {
+                // The bytes must stay, even if CT takes the element meanwhile.
+                self.dawdle();
+                reply.check(&bytes).context("in the reply")?;
+                self.unless_expired(bytes.release(), began)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.client.flush()?;
+        self.check_confirmed(0)
+    }
+
+    fn check_confirmed(&self, unconfirmed: u64) -> Result<()> {
+        let (sent, received) = (self.posts, self.record.received.posts.get());
+        ensure!(
+            unconfirmed <= sent && received >= sent - unconfirmed,
+            "posts are lost: {sent} sent, {unconfirmed} unconfirmed, but {received} received"
+        );
+        Ok(())
+    }
+
+    fn dawdle(&mut self) {
+        if self.rng.u32(..DAWDLE_EVERY) == 0 {
+            sleep(CT.mul_f32(2.0 * self.rng.f32()));
+        }
+    }
+
+    fn unless_expired<T>(&self, result: crossmem::Result<T>, began: Instant) -> Result<Option<T>> {
+        if !matches!(result, Err(Error::Expired)) {
+            return Ok(Some(result?));
+        }
+        ensure!(began.elapsed() >= CT, "response 254 came after only {:?}", began.elapsed());
+        self.board.expired.add_one();
+        Ok(None)
+    }
+
+    /// Only 148 may end a conversation, and only once its target has been harmed.
+    fn judge_end(&mut self, error: anyhow::Error, target: usize) -> Result<()> {
+        let is_harmed = self.record.run() != self.board.runs[target].wanted.get();
+        if !is_harmed || error.downcast_ref().and_then(Error::response) != Some(148) {
+            return Err(error);
+        }
+        self.board.cut_off.add_one();
+        self.in_flight.clear();
+        match self.client.flush() {
+            Err(Error::Unconfirmed { posts, .. }) => self.check_confirmed(posts),
+            flushed => self.check_confirmed(flushed.map(|()| 0)?),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! `crossmem torture`: checked traffic, while every process is killed, stopped and replaced.
+//!
+//! Clients and targets check each message, and keep counts on a scoreboard that outlives
+//! them. Every few seconds the faults rest, and an audit compares those counts.
+//!
+//! This crate serves the `crossmem` command. It is not a stable interface.
+
+mod audit;
+mod cast;
+mod client;
+mod scoreboard;
+mod target;
+mod workload;
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::{ValueEnum, value_parser};
+use crossmem::Svc;
+use crossmem_harness::stage::Stage;
+
+use audit::Auditor;
+use cast::Cast;
+use scoreboard::Scoreboard;
+
+/// How long faults go on between two audits: briefly at first, to fail early.
+const FIRST_BOUT: Duration = Duration::from_millis(500);
+const LONGEST_BOUT: Duration = Duration::from_secs(4);
+
+/// The command's flags.
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// Picks the messages and the faults. Their timing still differs between runs [default: any]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How long to go on
+    #[arg(long, value_name = "S", default_value_t = 30, value_parser = value_parser!(u32).range(1..))]
+    seconds: u32,
+    /// How long anything may take before it counts as hung, in seconds
+    #[arg(long, value_name = "S", default_value_t = 30, value_parser = value_parser!(u32).range(1..))]
+    patience: u32,
+    /// Break a promise on purpose, to show that the run then fails
+    #[arg(long, value_enum, value_name = "BUG")]
+    plant: Option<Bug>,
+    /// Be the client with this number
+    #[arg(long, hide = true)]
+    as_client: Option<usize>,
+    /// Be this run of a target: its index, the run and how to force
+    #[arg(long, hide = true, value_delimiter = ',')]
+    as_target: Vec<u64>,
+}
+
+/// What a faulty engine would do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Bug {
+    /// Change a byte of a message
+    Tear,
+    /// Send a message twice
+    Repeat,
+    /// Send a message before its predecessor
+    Reorder,
+    /// Count the last message before an audit as sent, and do not send it
+    Lose,
+    /// Keep a client from ever going on
+    Hang,
+    /// Have a target keep an element for good
+    Leak,
+}
+
+/// Runs the torture, or one of its processes. Fails on any violation.
+pub fn run(options: &Options) -> Result<()> {
+    let seed = options.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+    if options.as_client.is_none() && options.as_target.is_empty() {
+        return conduct(options, seed).with_context(|| format!("seed {seed}"));
+    }
+    let board = Scoreboard::open(Svc::default().dir())?;
+    match (options.as_client, &options.as_target[..]) {
+        (Some(index), _) => client::run(&board, index, seed, options.plant),
+        (_, &[index, run, force]) => target::run(&board, index as usize, run, force as usize, seed),
+        _ => Err(anyhow::anyhow!("--as-target takes three numbers")),
+    }
+    // Counted as well, as a kill may come before this process's exit.
+    .inspect_err(|error| board.report_violation(error))
+}
+
+fn conduct(options: &Options, seed: u64) -> Result<()> {
+    let stage = Stage::new(&std::env::temp_dir())?;
+    let board = Scoreboard::create(stage.dir())?;
+    let mut cast = Cast::new(&stage, &board, seed, options.plant);
+    let mut auditor = Auditor::new(&board, Duration::from_secs(options.patience.into()));
+    let (started, length) = (Instant::now(), Duration::from_secs(options.seconds.into()));
+    while started.elapsed() < length {
+        let end = (Instant::now() + started.elapsed().clamp(FIRST_BOUT, LONGEST_BOUT))
+            .min(started + length);
+        while Instant::now() < end {
+            cast.strike()?;
+        }
+        auditor.audit(&mut cast, stage.svc())?;
+        let (faults, messages) = (cast.faults.values().sum::<u64>(), auditor.messages);
+        eprintln!("{:.0} s: {faults} faults, {messages} messages", started.elapsed().as_secs_f64());
+    }
+
+    let out = &mut std::io::stdout().lock();
+    writeln!(out, "Seed {seed}, {:.0} s", started.elapsed().as_secs_f64())?;
+    writeln!(out, "{:>12} faults", cast.faults.values().sum::<u64>())?;
+    for ((part, fault), count) in &cast.faults {
+        writeln!(out, "{count:>12}   {part} {fault}")?;
+    }
+    writeln!(out, "{:>12} messages", auditor.messages)?;
+    writeln!(out, "{:>12}   calls", auditor.calls)?;
+    writeln!(out, "{:>12}   posts", auditor.messages - auditor.calls)?;
+    writeln!(out, "{:>12} connections", auditor.connections)?;
+    writeln!(out, "{:>12} times response 148", board.cut_off.get())?;
+    writeln!(out, "{:>12} times response 254", board.expired.get())?;
+    writeln!(out, "None torn, repeated, reordered or lost; no hang; every pool is whole.")?;
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! A target that checks every message, and finishes some of them out of order.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use crossmem::{Error, Force, Request, Target};
+use fastrand::Rng;
+
+use crate::scoreboard::Counts;
+use crate::workload::{self, CT, LEAKER, Message, POOLS};
+
+/// A worker is told one by its index.
+pub const FORCES: [Force; 3] = [Force::No, Force::Stale, Force::Yes];
+
+pub fn run(board: &Counts, index: usize, run: u64, force: usize, seed: u64) -> Result<()> {
+    let signals = crossmem_svcd::cli::block_end_signals()?;
+    let mut rng = Rng::with_seed(seed ^ run << 32);
+    let target = register(index, FORCES[force], &mut rng).context(format!("run {run}"))?;
+    let stopper = target.stopper();
+    std::thread::spawn(move || signals.wait().map(|_| stopper.stop()));
+    let runs = &board.runs[index];
+    runs.registered.raise_to(run);
+
+    let most_held = rng.usize(..4);
+    let mut held = Vec::new();
+    let mut serve_one = || -> Result<()> {
+        let is_replaced = runs.registered.get() > run;
+        let request =
+            if held.is_empty() { Some(target.receive()?) } else { target.try_receive()? };
+        let limit = if request.is_some() { most_held } else { 0 };
+        if let Some(request) = request {
+            ensure!(!is_replaced, "it was given a message after it had been forced out");
+            let job = request.sender().job();
+            if job == LEAKER {
+                std::mem::forget(request);
+                return Ok(());
+            }
+            let message = check(board, &request, job.parse()?, run, seed)?;
+            held.push((request, message));
+        }
+        while held.len() > limit {
+            let (request, message) = held.swap_remove(rng.usize(..held.len()));
+            finish(request, &message, most_held > 0)?;
+        }
+        Ok(())
+    };
+    let error = loop {
+        if let Err(error) = serve_one() {
+            break error;
+        }
+    };
+    match error.downcast_ref() {
+        Some(Error::ForcedOut) if runs.wanted.get() != run => Ok(()),
+        Some(Error::Stopped) => {
+            held.into_iter().try_for_each(|(request, message)| finish(request, &message, true))
+        }
+        _ => Err(error.context(format!("run {run} of target {}", workload::id(index)))),
+    }
+}
+
+fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
+    let (elements, buffers) = POOLS[index];
+    let mut options = Target::options(workload::id(index))
+        .elements(elements)
+        .buffers(buffers)
+        .timeout(CT)
+        .wait(workload::choose_wait(rng));
+    if rng.u32(..8) == 0 {
+        options = options.batch_wakeups(Duration::from_millis(1));
+    }
+    loop {
+        match options.clone().force(force).register() {
+            Err(Error::NoDaemon(_)) => std::thread::sleep(Duration::from_millis(1)),
+            registered => return Ok(registered?),
+        }
+        if force == Force::No {
+            // svcd may have died between making the entry and saying so.
+            force = Force::Stale;
+        }
+    }
+}
+
+/// Checks that a request is the next of its connection, and counts it.
+fn check(
+    board: &Counts,
+    request: &Request<'_>,
+    connection: u64,
+    run: u64,
+    seed: u64,
+) -> Result<Message> {
+    let received = &board.connection(connection).received;
+    let number = received.messages.get();
+    let message = Message::new(seed, connection, number);
+    message.request.check(request).with_context(|| format!("connection {connection}"))?;
+    ensure!(
+        request.is_call() == message.reply.is_some(),
+        "connection {connection}: message {number} is of the wrong kind"
+    );
+    received.run.set(run);
+    received.posts.set(received.posts.get() + u64::from(!request.is_call()));
+    received.messages.set(number + 1);
+    Ok(message)
+}
+
+fn finish(request: Request<'_>, message: &Message, was_held: bool) -> Result<()> {
+    if was_held {
+        message.request.check(&request).context("a request changed while it was held")?;
+    }
+    match message.reply {
+        Some(reply) => Ok(request.reply_with(reply.len, |_, bytes| reply.write(bytes))?),
+        None => Ok(()),
+    }
+}
