@@ -99,3 +99,29 @@ fn an_abandoned_call_is_delivered_and_then_freed() {
         assert_eq!((request, world.in_use()), (10, 0));
     });
 }
+
+/// The pool has room throughout, so only the watermark keeps the client out of the slot.
+#[test]
+fn the_oldest_of_several_posts_is_overwritten_only_after_its_release() {
+    let reuses = explore(2, || {
+        let (mut client, mut target, _) = World::new(3, 1).attach();
+        // The ring has four slots. The target keeps the first post and the last.
+        let [oldest, second, third, _kept] = [1, 2, 3, 4].map(|byte| {
+            let post = client.submit(Kind::Post, SMALL, byte);
+            let request = target.take().unwrap();
+            if byte == 2 || byte == 3 {
+                target.serve(request);
+            }
+            (post.slot, request)
+        });
+        let post = || {
+            client.unconfirmed();
+            client.submit(Kind::Post, SMALL, 5).slot
+        };
+        let (slot, received) = race(post, move || target.serve(oldest.1));
+        assert_eq!(received, 1);
+        assert!([oldest.0, second.0, third.0].contains(&slot));
+        slot == oldest.0
+    });
+    assert_eq!(reuses, [false, true]);
+}

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use crate::explore::{explore, race};
-use crate::fixture::{ROW_WORDS, table};
+use crate::explore::{explore, explore_stops, race};
+use crate::fixture::{Life, ROW_WORDS, Refusal, SMALL, World, table};
 
 /// The second of the racing writes returns to the copy that the reader began with.
 #[test]
@@ -15,6 +15,50 @@ fn a_row_is_never_torn() {
         let write_twice = move || [2, 3].map(|value| writer.write(0, &[value; ROW_WORDS]));
         let (row, _) = race(|| reader.read(0), write_twice);
         assert_eq!(reader.read(0), Some([3; ROW_WORDS]));
+        row
+    });
+    assert_eq!(rows, [None, Some([1; ROW_WORDS]), Some([2; ROW_WORDS]), Some([3; ROW_WORDS])]);
+}
+
+#[test]
+fn a_reader_sees_the_old_holder_or_one_that_has_forced_it_out() {
+    let (old, new) = ([1; ROW_WORDS], [2; ROW_WORDS]);
+    let rows = explore(3, move || {
+        let (mut client, _, svcd) = World::new(1, 1).attach();
+        let reader = Rc::new(table());
+        let writer = Rc::clone(&reader);
+        writer.write(0, &old);
+        let read = || {
+            let row = reader.read(0);
+            if row == Some(new) {
+                assert_eq!(client.try_loan(SMALL), Err(Refusal::CutOff), "two holders are active");
+            }
+            row
+        };
+        let force = move || {
+            svcd.end(Life::ForcedOut);
+            writer.write(0, &new);
+        };
+        race(read, force).0
+    });
+    assert_eq!(rows, [None, Some(old), Some(new)]);
+}
+
+/// The next svcd writes to the copy that the dead one left half done.
+#[test]
+fn a_writer_that_dies_leaves_the_row_whole() {
+    let rows = explore_stops(3, |fate| {
+        let reader = Rc::new(table());
+        let writer = Rc::clone(&reader);
+        writer.write(0, &[1; ROW_WORDS]);
+        let die_and_restart = move || {
+            fate.run(|| writer.write(0, &[2; ROW_WORDS]));
+            let left = writer.read(0).expect("readers would retry for good");
+            writer.write(0, &[3; ROW_WORDS]);
+            left
+        };
+        let (row, left) = race(|| reader.read(0), die_and_restart);
+        assert!([1, 2].map(|value| [value; ROW_WORDS]).contains(&left));
         row
     });
     assert_eq!(rows, [None, Some([1; ROW_WORDS]), Some([2; ROW_WORDS]), Some([3; ROW_WORDS])]);

@@ -1,19 +1,7 @@
 //! Races against CT. Whoever wins, all parties agree and the quota comes back once.
 
 use crate::explore::{explore, race};
-use crate::fixture::{Client, Kind, LARGE, Refusal, SMALL, Target, World};
-
-/// A call passes through each slot of a lane with NC=1, and NC is neither more nor less.
-fn assert_lane_works(world: &World, client: &mut Client, target: &mut Target) {
-    for byte in [50, 60] {
-        let call = client.submit(Kind::Call, LARGE, byte);
-        assert_eq!(world.in_use(), 1);
-        assert_eq!(target.serve_next(), byte);
-        assert_eq!(client.collect(call), Ok(byte + 1));
-        client.release(call).unwrap();
-    }
-    assert_eq!(world.in_use(), 0);
-}
+use crate::fixture::{Duty, Kind, LARGE, Refusal, SMALL, World};
 
 #[test]
 fn a_collect_gets_the_whole_reply_or_254() {
@@ -34,7 +22,7 @@ fn a_collect_gets_the_whole_reply_or_254() {
         assert_eq!(reply, if expired { Err(Refusal::Expired) } else { Ok(11) });
         assert_eq!(world.in_use(), u32::from(!expired));
         assert_eq!(client.release(call).is_err(), expired);
-        assert_lane_works(&world, &mut client, &mut target);
+        world.assert_lane_works(&mut client, &mut target);
         expired
     });
     assert_eq!(expiries, [false, true]);
@@ -56,7 +44,7 @@ fn a_cancelled_loan_is_refunded_once() {
             },
         );
         assert_eq!(released.is_err(), expired);
-        assert_lane_works(&world, &mut client, &mut target);
+        world.assert_lane_works(&mut client, &mut target);
         expired
     });
     assert_eq!(expiries, [false, true]);
@@ -79,7 +67,7 @@ fn late_commit(kind: Kind) {
             assert_eq!(client.collect(loan), Ok(11));
             client.release(loan).unwrap();
         }
-        assert_lane_works(&world, &mut client, &mut target);
+        world.assert_lane_works(&mut client, &mut target);
         expired
     });
     assert_eq!(expiries, [false, true]);
@@ -130,4 +118,70 @@ fn skipping_an_expired_post_wakes_a_sender_that_needs_its_slot() {
         let (received, ()) = race(|| target.receive_and_serve(), move || client.post(2));
         assert_eq!(received, 2);
     });
+}
+
+/// svcd found a post unsent, which has since been served. The slot's next post passes
+/// through the same state, and only its mark tells them apart.
+#[test]
+fn a_verdict_never_hits_the_next_message_in_its_slot() {
+    explore(3, || {
+        let world = World::new(1, 1);
+        let (mut client, mut target, svcd) = world.attach();
+        let (overdue, mut svcd) = client.post_slowly(1, svcd);
+        target.serve_next();
+        client.submit(Kind::Post, SMALL, 2);
+        target.serve_next();
+        let (post, expired) =
+            race(|| client.submit(Kind::Post, SMALL, 3), move || svcd.expire(overdue));
+        assert_eq!((post.slot, expired), (overdue.slot, false));
+        assert_eq!(target.serve_next(), 3);
+    });
+}
+
+/// A client looks at its verdicts once for each notice, here on behalf of another loan.
+#[test]
+fn a_client_that_has_heeded_the_notice_still_learns_the_verdict() {
+    let expiries = explore(2, || {
+        let (mut client, _, mut svcd) = World::new(1, 1).attach();
+        let loan = client.try_loan(SMALL).unwrap();
+        let overdue = svcd.awaited();
+        let heed_then_cancel = || {
+            let _ = client.try_loan(SMALL);
+            client.release(loan)
+        };
+        let (released, expired) = race(heed_then_cancel, move || svcd.expire(overdue));
+        assert_eq!(released.is_err(), expired);
+        expired
+    });
+    assert_eq!(expiries, [false, true]);
+}
+
+/// The slot still holds the answer to an earlier call.
+#[test]
+fn a_call_that_waits_on_the_target_is_not_on_the_clock() {
+    let duties = explore(3, || {
+        let world = World::new(1, 1);
+        let (mut client, mut target, mut svcd) = world.attach();
+        world.assert_lane_works(&mut client, &mut target);
+        let loan = client.try_loan(SMALL).unwrap();
+        let (duty, ()) = race(|| svcd.duty(), move || client.send(loan, Kind::Call, 10).unwrap());
+        duty.map(|duty| assert_eq!(duty, Duty::Send)).is_some()
+    });
+    assert_eq!(duties, [false, true]);
+}
+
+#[test]
+fn a_reply_that_races_ct_is_whole_or_254() {
+    let expiries = explore(2, || {
+        let world = World::new(1, 1);
+        let (mut client, mut target, mut svcd) = world.attach();
+        let call = client.submit(Kind::Call, LARGE, 10);
+        race(|| target.serve_next(), move || svcd.time_out());
+        let expired = world.in_use() == 0;
+        assert_eq!(client.collect(call), if expired { Err(Refusal::Expired) } else { Ok(11) });
+        assert_eq!(client.release(call).is_err(), expired);
+        world.assert_lane_works(&mut client, &mut target);
+        expired
+    });
+    assert_eq!(expiries, [false, true]);
 }

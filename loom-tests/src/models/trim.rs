@@ -14,7 +14,7 @@ fn a_trim_spares_a_new_loan() {
             target.serve_next();
         }
         // The loan can then take the fast path.
-        client.flush();
+        assert!(client.flush());
         let (_, trimmed) = race(|| client.submit(Kind::Post, SMALL, 3), move || svcd.trim());
         assert_eq!(world.in_use(), 1);
         // A deadlock if the target looks for it in the wrong bank.

@@ -64,7 +64,7 @@ fn the_last_release_ends_a_flush() {
         let posts = [1, 2].map(|byte| client.submit(Kind::Post, SMALL, byte));
         race(
             || {
-                client.flush();
+                assert!(client.flush());
                 // A race with the target's reads, unless the flush has waited for them.
                 posts.into_iter().for_each(|post| client.fill(post, 0));
             },
@@ -98,5 +98,42 @@ fn a_release_wakes_a_sender_that_waits_for_a_slot() {
         let (received, ()) =
             race(|| [target.serve(oldest), target.receive_and_serve()], move || client.post(3));
         assert_eq!(received, [1, 3]);
+    });
+}
+
+#[test]
+fn a_call_cuts_a_nap_short() {
+    explore(3, || {
+        let (mut client, mut target) = lane(2, false);
+        target.batch_wake_ups();
+        let loan = client.try_loan(SMALL).unwrap();
+        let call = move || client.send(loan, Kind::Call, 10).unwrap();
+        assert_eq!(race(|| target.receive_and_serve(), call).0, 10);
+    });
+}
+
+/// A cancelled loan never passes through the target, which must still hear of the room.
+#[test]
+fn a_release_by_one_client_wakes_another_that_sleeps_for_room() {
+    explore(2, || {
+        let ([mut holder, mut waiter], mut target, _) = World::new(1, 1).attach_two();
+        let loan = holder.try_loan(SMALL).unwrap();
+        waiter.fall_asleep_for_room();
+        let release_then_post = move || {
+            holder.release(loan).unwrap();
+            waiter.wake();
+            waiter.submit(Kind::Post, SMALL, 1);
+        };
+        assert_eq!(race(|| target.receive_and_serve(), release_then_post).0, 1);
+    });
+}
+
+#[test]
+fn a_release_by_one_client_reaches_another_that_is_falling_asleep() {
+    explore(1, || {
+        let ([mut holder, mut waiter], mut target, _) = World::new(1, 1).attach_two();
+        let loan = holder.try_loan(SMALL).unwrap();
+        let clients = move || race(|| waiter.post(1), move || holder.release(loan).unwrap());
+        assert_eq!(race(|| target.receive_and_serve(), clients).0, 1);
     });
 }

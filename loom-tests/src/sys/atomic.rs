@@ -5,6 +5,7 @@ use std::cell::{Cell, OnceCell};
 use loom::sync::atomic::{AtomicU64 as LoomAtomic, Ordering};
 
 use super::machine::{CPUS, cpu, machine};
+use super::stop::before_write;
 
 /// Starts as zero.
 #[derive(Debug, Default)]
@@ -58,6 +59,10 @@ impl AtomicU64 {
         self.for_write().fetch_or(value, order)
     }
 
+    pub fn fetch_and(&self, value: u64, order: Ordering) -> u64 {
+        self.for_write().fetch_and(value, order)
+    }
+
     pub fn fetch_max(&self, value: u64, order: Ordering) -> u64 {
         self.for_write().fetch_max(value, order)
     }
@@ -72,19 +77,24 @@ impl AtomicU64 {
         self.for_write().compare_exchange(from, to, success, failure)
     }
 
+    /// Not loom's own, whose load would leave no trace.
     pub fn fetch_update(
         &self,
         success: Ordering,
         failure: Ordering,
-        update: impl FnMut(u64) -> Option<u64>,
+        mut update: impl FnMut(u64) -> Option<u64>,
     ) -> Result<u64, u64> {
-        self.for_write().fetch_update(success, failure, update)
+        let mut now = self.load(failure);
+        loop {
+            match self.compare_exchange(now, update(now).ok_or(now)?, success, failure) {
+                Err(newer) => now = newer,
+                done => return done,
+            }
+        }
     }
 
     fn for_write(&self) -> &LoomAtomic {
-        if let Some(meanwhile) = machine().before_write.take() {
-            meanwhile();
-        }
+        before_write();
         let (word, writer) = (self.word(), cpu());
         let readers = word.read_since_write.take();
         // A lone reader is the last access, and loom finds that race by itself.

@@ -8,6 +8,8 @@ use std::rc::Rc;
 
 use loom::sync::atomic::AtomicU64;
 
+use super::stop::Trap;
+
 /// One for each thread of a model.
 pub const CPUS: usize = 3;
 const SPARE_ATOMICS: usize = 96;
@@ -25,7 +27,8 @@ pub struct Machine {
     pub interrupts: [AtomicU64; CPUS],
     /// Touched by every full fence.
     pub fences: AtomicU64,
-    pub before_write: Cell<Option<Box<dyn FnOnce()>>>,
+    pub trap: RefCell<Option<Trap>>,
+    pub has_stopped: Cell<bool>,
 }
 
 thread_local! {
@@ -44,14 +47,9 @@ pub fn boot() {
         cpus_in_use: Cell::new(0),
         interrupts: std::array::from_fn(|_| AtomicU64::new(0)),
         fences: AtomicU64::new(0),
-        before_write: Cell::new(None),
+        trap: RefCell::new(None),
+        has_stopped: Cell::new(false),
     })));
-}
-
-/// Runs `meanwhile` just before the next write to a word, as if the writer froze there.
-/// A scene that is set this way costs no schedules.
-pub fn freeze_at_next_write(meanwhile: impl FnOnce() + 'static) {
-    machine().before_write.set(Some(Box::new(meanwhile)));
 }
 
 pub fn machine() -> Rc<Machine> {

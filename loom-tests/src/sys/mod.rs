@@ -3,14 +3,18 @@
 mod atomic;
 mod barrier;
 mod machine;
+mod poller;
 mod region;
+mod stop;
 mod wire;
 
 pub use atomic::AtomicU64;
 pub use barrier::{fence, heavy_barrier, light_barrier};
-pub use machine::{boot, freeze_at_next_write};
+pub use machine::boot;
+pub use poller::{Events, Poller};
 pub use region::{Pinned, Region, Ring, Span};
 pub use std::sync::atomic::Ordering;
+pub use stop::{Fate, freeze_after_writes, has_stopped};
 pub use wire::Wire;
 
 /// Small, because every schedule builds its regions afresh.

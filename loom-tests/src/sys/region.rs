@@ -5,6 +5,7 @@ use std::ops::{Deref, Range};
 use std::rc::Rc;
 
 use super::machine::{PayloadCell, machine};
+use super::stop::before_write;
 use super::{AtomicU64, Ordering};
 use crate::protocol::layout::PAYLOAD_ALIGN;
 
@@ -106,8 +107,14 @@ pub struct Span {
 }
 
 impl Span {
+    /// Counts as up to two writes, so that a party can stop with the payload torn.
     pub fn fill(&self, byte: u8) {
-        self.cells().for_each(|cell| cell.set(byte));
+        for (index, cell) in self.cells().enumerate() {
+            if index < 2 {
+                before_write();
+            }
+            cell.set(byte);
+        }
     }
 
     /// The byte that fills it.

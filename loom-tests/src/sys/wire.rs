@@ -1,65 +1,50 @@
-//! A lane's socket pair, with an edge-triggered wait that has no timeout and never ends
-//! spuriously. So a lost wake-up is a deadlock, which loom reports.
+//! A lane's socket pair.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
-use loom::thread::{self, Thread};
-
-use super::{AtomicU64, Ordering};
-
-#[derive(Debug, Default)]
-struct Inbox {
-    rung: AtomicU64,
-    sleeper: RefCell<Option<Thread>>,
-}
+use super::poller::{CLOSED, HUNG_UP, Poller, RUNG};
 
 /// A clone is another descriptor for the same end.
 #[derive(Clone, Debug)]
 pub struct Wire {
-    mine: Rc<Inbox>,
-    theirs: Rc<Inbox>,
+    mine: Poller,
+    theirs: Poller,
+    token: u32,
 }
 
 impl Wire {
-    pub fn pair() -> (Self, Self) {
-        let one = Self { mine: Rc::default(), theirs: Rc::default() };
-        let other = Self { mine: Rc::clone(&one.theirs), theirs: Rc::clone(&one.mine) };
-        (one, other)
+    /// The client's end, with a poller of its own, and the end that `target` watches.
+    pub fn pair(target: &Poller, token: u32) -> (Self, Self) {
+        let client = Poller::default();
+        (
+            Self { mine: client.clone(), theirs: target.clone(), token },
+            Self { mine: target.clone(), theirs: client, token },
+        )
+    }
+
+    pub fn poller(&self) -> &Poller {
+        &self.mine
     }
 
     pub fn ring(&self) -> bool {
-        // Release: pairs with `take_ring`, as the kernel's locks do.
-        self.theirs.rung.store(1, Ordering::Release);
-        if let Some(sleeper) = self.theirs.sleeper.take() {
-            sleeper.unpark();
+        let is_open = self.theirs.raise(self.bits(RUNG)) & self.bits(CLOSED) == 0;
+        if !is_open {
+            // The kernel orders a failed send after the shutdown.
+            self.theirs.take(self.bits(RUNG));
         }
-        true
-    }
-
-    /// Takes a ring, if one has come. Like an empty poll, a miss orders nothing.
-    pub fn poll(&self) -> bool {
-        self.mine.rung.load(Ordering::Relaxed) != 0 && self.take_ring()
-    }
-
-    pub fn wait(&self) {
-        while !self.take_ring() {
-            // Loom switches threads only at its own operations, so no ring comes between.
-            self.mine.sleeper.replace(Some(thread::current()));
-            thread::park();
-        }
+        is_open
     }
 
     /// Reading the bytes also withdraws an edge that has yet to be reported.
     pub fn drain(&self) {
-        self.take_ring();
+        self.mine.take(self.bits(RUNG));
     }
 
     pub fn shut_down(&self) {
-        unimplemented!("no model ends a lane");
+        for end in [&self.theirs, &self.mine] {
+            end.raise(self.bits(HUNG_UP | CLOSED));
+        }
     }
 
-    fn take_ring(&self) -> bool {
-        self.mine.rung.swap(0, Ordering::Acquire) != 0
+    pub(super) fn bits(&self, kinds: u64) -> u64 {
+        kinds << self.token
     }
 }
