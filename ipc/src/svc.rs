@@ -11,6 +11,7 @@ use crate::control::{Incoming, Message, descriptors};
 use crate::entry::{Entry, TargetInfo};
 use crate::error::{Context, Error, Result};
 use crate::id_table::IdTable;
+use crate::sys::failpoint;
 use crate::sys::poller::has_input;
 use crate::sys::region::Access;
 use crate::sys::socket::Packets;
@@ -129,6 +130,7 @@ impl Svc {
                 if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) => {}
             sent => sent.context("write to svcd")?,
         }
+        failpoint("client.attach.asked");
         // Counted in slices, so that time during which this process is stopped is not.
         for _ in 0..100 {
             let slice = Instant::now();

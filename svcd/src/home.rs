@@ -8,7 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, Per
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crossmem::daemon::{Context, Entry, Listener, Paths, TableFile, random};
+use crossmem::daemon::{Context, Entry, Listener, Paths, TableFile, failpoint, random};
 use crossmem::{Error, Result, Svc};
 use nix::unistd::{Group, geteuid};
 
@@ -34,12 +34,14 @@ impl Home {
         let group = group.map(find_group).transpose()?;
         make_folders(svc, &paths)?;
         let lock = take_lock(svc, &paths)?;
+        failpoint("svcd.start.locked");
         // Before listening: a new target makes its socket as soon as it has connected.
         let earlier_targets = paths.list_targets().context("list the targets' sockets")?;
         let table = open_table(svc, &paths)?;
         let (listener, socket_inode) = admit_users(&paths, group)
             .and_then(|()| listen(&paths))
             .inspect_err(|_| table.delete())?;
+        failpoint("svcd.start.listening");
         let home = Self { paths, listener, table, svc: svc.clone(), group, lock, socket_inode };
         Ok((home, earlier_targets))
     }
@@ -95,7 +97,9 @@ impl Drop for Home {
         if self.has_socket() {
             let _ = fs::remove_file(self.paths.socket());
         }
+        failpoint("svcd.exit.removed_socket");
         self.table.delete();
+        failpoint("svcd.exit.deleted_table");
         // A child that is being spawned shares the lock until it executes.
         let _ = self.lock.unlock();
     }

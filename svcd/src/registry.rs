@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Context, Denial, Entry, LaneInfo, Life, MAX_TARGETS, Packets, Poller, SupervisedPool,
+    Context, Denial, Entry, LaneInfo, Life, MAX_TARGETS, Packets, Poller, SupervisedPool, failpoint,
 };
 use crossmem::{Absence, Force, Result};
 use nix::sys::socket::{getsockopt, sockopt};
@@ -53,6 +53,7 @@ impl Registry {
         for entry in unlisted {
             registry.recover_target(entry, None)?;
         }
+        failpoint("svcd.handover.connected");
         registry.home.advance_epoch()?;
         Ok(registry)
     }
@@ -110,8 +111,10 @@ impl Registry {
                 return tracing::error!("cannot supervise target {}: {error}", label(&entry));
             }
         };
+        failpoint("svcd.register.made_pool");
         if let Some(rival) = self.targets.remove(&key) {
             self.force_out(rival);
+            failpoint("svcd.force.ousted");
         }
         tracing::info!(
             "target {} is active: job {}, pid {}",
@@ -120,6 +123,7 @@ impl Registry {
             entry.pid
         );
         self.insert(entry, row, Some(supervisor));
+        failpoint("svcd.register.entered");
         self.targets[&key]
             .supervisor
             .iter()
@@ -151,6 +155,7 @@ impl Registry {
             tracing::warn!("target {} is forced out: pid {}", label(&rival.entry), rival.entry.pid);
             self.keys.remove(&supervisor.serial);
             let has_board = supervisor.is_complete();
+            failpoint("svcd.force.decided");
             supervisor.end(Life::ForcedOut, &self.poller);
             if !has_board && let Err(error) = self.home.advance_epoch() {
                 tracing::error!("{error}");
@@ -294,9 +299,11 @@ impl Registry {
             if supervisor.is_complete() || path.exists() { supervisor.life() } else { Life::Ended };
         self.keys.remove(&supervisor.serial);
         supervisor.end(life, &self.poller);
+        failpoint("svcd.death.told_clients");
         if life == Life::Ended {
             tracing::info!("target {} has ended", label(&target.entry));
             let _ = std::fs::remove_file(path);
+            failpoint("svcd.end.clearing_row");
             self.home.table.write(target.row, Entry::default());
             self.targets.remove(&key);
             return false;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crossmem::daemon::{
     Awaited, Context, Denial, Duty, Entry, Incoming, Interest, LaneInfo, Life, Message, Packets,
-    Poller, SupervisedLane, SupervisedPool, descriptors, has_input, is_backpressure,
+    Poller, SupervisedLane, SupervisedPool, descriptors, failpoint, has_input, is_backpressure,
 };
 use crossmem::{Absence, Error, Result};
 
@@ -157,12 +157,14 @@ impl Supervisor {
                 let [board, ledger, pidfd] = descriptors(fds)?;
                 self.pool = Some(SupervisedPool::adopt(&told, board.into(), ledger.into())?);
                 self.watch_process(pidfd, poller)?;
+                failpoint("svcd.handover.took_pool");
                 let Entry { token, id, nucid, pid, uid, timeouts, .. } = *entry;
                 *entry = Entry { token, id, nucid, pid, uid, timeouts, stale: 0, ..told };
             }
             (Message::Lane(info), Some(pool)) => {
                 let [memory, wire, pidfd] = descriptors(fds)?;
                 let lane = SupervisedLane::adopt(pool, info.account, memory.into(), wire)?;
+                failpoint("svcd.handover.took_lane");
                 self.lanes.insert(
                     info.account,
                     LaneWatch::new(
@@ -175,6 +177,7 @@ impl Supervisor {
                 );
             }
             (Message::Resumed, Some(pool)) => {
+                failpoint("svcd.handover.took_all");
                 // Lanes that the last svcd made, and died before it could pass on.
                 pool.accounts()
                     .filter(|account| !self.lanes.contains_key(account))
@@ -204,6 +207,7 @@ impl Supervisor {
         })?;
         let for_target = pidfd.try_clone().context("copy a descriptor")?;
         let (lane, clients_wire) = SupervisedLane::create(pool, account)?;
+        failpoint("svcd.attach.made_lane");
         let watch = LaneWatch::new(
             lane,
             LaneInfo { account, ..info },
@@ -217,6 +221,7 @@ impl Supervisor {
         self.outbox.push_back(Outgoing::Lane(account, for_target));
         // The target first: should svcd die in between, no message is stranded.
         send_all(&mut self.outbox, &self.control, &self.lanes, pool);
+        failpoint("svcd.attach.told_target");
         let fds = [
             self.lanes[&account].lane.memory(),
             clients_wire.as_fd(),
@@ -240,7 +245,9 @@ impl Supervisor {
         let (Some(pool), Some(watch)) = (&mut self.pool, self.lanes.get_mut(&account)) else {
             return;
         };
+        failpoint("svcd.leave.noticed");
         watch.forget_client(poller);
+        failpoint("svcd.leave.ended_lane");
         let is_unsent_lane = |outgoing: &Outgoing| matches!(outgoing, Outgoing::Lane(unsent, _) if *unsent == account);
         if watch.reclaim_from_departed(pool)
             && let Some(index) = self.outbox.iter().position(is_unsent_lane)
@@ -248,6 +255,7 @@ impl Supervisor {
             self.outbox.remove(index);
             pool.close(account);
         }
+        failpoint("svcd.leave.reclaimed");
         pool.call_attention();
         pool.measure();
         self.lanes.values_mut().for_each(|watch| watch.offer_room(pool, true));
@@ -317,6 +325,7 @@ impl Supervisor {
     /// Tells the target and every client that it is over.
     pub fn end(mut self, life: Life, poller: &Poller) {
         self.pool.iter().for_each(|pool| pool.advance(life));
+        failpoint("svcd.force.announced");
         if life == Life::ForcedOut {
             let _ = self.control.send(&Message::ForcedOut, &[]);
         }
@@ -348,6 +357,7 @@ fn send_all(
         if sent.is_err_and(|error| is_backpressure(&error)) {
             return;
         }
+        failpoint("svcd.attach.calling_target");
         outbox.pop_front();
         pool.call_attention();
     }

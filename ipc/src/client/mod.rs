@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::protocol::admission::Manner;
 use crate::protocol::layout::INLINE_BYTES;
 use crate::protocol::quota::Quota;
+use crate::sys::failpoint;
 use crate::sys::fork::{Entered, HomeCell};
 
 /// The space to loan for a message. A plain `usize` converts to one.
@@ -189,6 +190,7 @@ impl Drop for Client {
     /// What has been sent is still delivered.
     fn drop(&mut self) {
         if let Ok(session) = self.session() {
+            failpoint("client.leave.hanging_up");
             session.producer.lane.wire.shut_down();
         }
     }

@@ -13,7 +13,7 @@ use crate::svc::{Svc, unexpected_answer};
 use crate::sys::fork::{HomeCell, Origin};
 use crate::sys::process::{own_name, own_pidfd};
 use crate::sys::region::{Access, Region};
-use crate::sys::{Wire, enable_barriers};
+use crate::sys::{Wire, enable_barriers, failpoint};
 use crate::wait::Wait;
 
 /// How to connect. Made by [`Client::options`].
@@ -62,8 +62,11 @@ impl ClientOptions {
         let svc = self.svc.clone().unwrap_or_default();
         let job = Name::new(&self.job.clone().unwrap_or_else(own_name))?;
         let request = Message::Attach { id: self.id, nucid: self.nucid, job };
-        let (answer, fds) = svc.ask(&svc.connect()?, &request, &[own_pidfd()?.as_fd()], self.id)?;
+        let socket = svc.connect()?;
+        failpoint("client.attach.connected");
+        let (answer, fds) = svc.ask(&socket, &request, &[own_pidfd()?.as_fd()], self.id)?;
         let Message::Attached(entry, account) = answer else { return Err(unexpected_answer()) };
+        failpoint("client.attach.answered");
         let [lane, wire, board, ledger, target] = descriptors(fds)?;
         let geometry = entry.geometry()?;
         if account >= geometry.accounts {
@@ -77,6 +80,7 @@ impl ClientOptions {
             Lane::new(lane, Wire(wire), geometry, account),
             Pool::new(board, ledger, geometry),
         );
+        failpoint("client.attach.mapped");
         let session = HomeCell::new(origin, Session::new(self.id, producer, target, self.wait)?);
         Ok(Client { session, max_message: geometry.max_message })
     }

@@ -15,7 +15,7 @@ pub use crate::id_table::MAX_TARGETS;
 pub use crate::protocol::overseer::{Awaited, Duty};
 pub use crate::protocol::words::Life;
 pub use crate::svc::Paths;
-pub use crate::sys::enable_barriers;
 pub use crate::sys::poller::{Event, Interest, Poller, has_input};
 pub use crate::sys::process::{raise_descriptor_limit, random};
 pub use crate::sys::socket::{Listener, Packets};
+pub use crate::sys::{enable_barriers, failpoint};

@@ -12,6 +12,7 @@ use shared_memory::{ShmemConf, ShmemError};
 use crate::entry::Entry;
 use crate::error::{Context, Error, Result};
 use crate::id_table::{IdTable, TABLE_BYTES};
+use crate::sys::failpoint;
 use crate::sys::region::{Access, reopen_read_only};
 
 /// The table, open for writing and locked against any other svcd.
@@ -27,6 +28,7 @@ impl TableFile {
     /// `None` if another svcd has it.
     pub fn open(name: &str) -> Result<Option<Self>> {
         create_if_absent(name)?;
+        failpoint("svcd.start.created_table");
         let file = File::from(
             shm_open(name, OFlag::O_RDWR, Mode::empty()).context(format!("open /dev/shm{name}"))?,
         );
@@ -100,5 +102,6 @@ fn format(file: &File) -> Result<IdTable> {
     file.set_len(0).context("clear the ID table")?;
     posix_fallocate(file, 0, TABLE_BYTES as i64)
         .context(format!("get {TABLE_BYTES} bytes of /dev/shm for the ID table"))?;
+    failpoint("svcd.start.allocated_table");
     IdTable::format(file)
 }

@@ -3,7 +3,7 @@
 use super::pool::{Pool, Survey};
 use super::quota::{Quota, Shortage, Tally};
 use super::words::{Lease, Tenure};
-use crate::sys::{Ordering, Pinned, fence};
+use crate::sys::{Ordering, Pinned, failpoint, fence};
 
 /// Messages that a client sends before it caches quota, and again after each
 /// revocation. An occasional sender then never makes another pay for a barrier.
@@ -178,6 +178,7 @@ impl Account {
     #[must_use]
     pub fn confirm(&mut self, pool: &Pool, lease: Quota) -> bool {
         self.publish(Tenure::Cached, lease);
+        failpoint("client.room.asked_for_lease");
         // Pairs with the same fence in every other client.
         fence(Ordering::SeqCst);
         let others = pool.survey(Some(self.index));
@@ -221,6 +222,7 @@ impl Account {
         let stands = self.lease.tenure() == tenure && self.lease.quota() == needed;
         if !(stands && self.lease_holds()) {
             self.publish(tenure, needed);
+            failpoint("client.room.claimed");
             // A leaseholder would never see the claim.
             pool.revoke_others(self.index);
         }

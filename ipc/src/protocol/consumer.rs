@@ -8,7 +8,7 @@ use super::layout::{FIRST_POSITION, GRANULE_BYTES};
 use super::pool::Pool;
 use super::quota::Tally;
 use super::words::{Answer, Kind, Link, Outcome, Place, Posture, verdict};
-use crate::sys::{Ordering, Pinned, light_barrier, prefetch_to_read};
+use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
 
 /// A message that the target has taken. It must be answered or released exactly once.
 #[derive(Clone, Copy, Debug)]
@@ -157,6 +157,7 @@ impl Consumer {
             self.hold_another_post()?;
         }
         self.position = position + 1;
+        failpoint("target.receive.taken");
         if kind == Kind::Call {
             return Some(Delivery { place, position: NO_POST });
         }
@@ -195,7 +196,9 @@ impl Consumer {
     #[inline(always)]
     pub fn answer(&mut self, slot: u32, answer: Answer) {
         self.calls_held -= 1;
+        failpoint("target.reply.written");
         self.store_answer(slot, answer);
+        failpoint("target.reply.published");
         self.alert_client();
     }
 
@@ -209,15 +212,18 @@ impl Consumer {
     pub fn release(&mut self, post: &Delivery) {
         self.released = self.released.plus(post.place.cost());
         let [released, watermark] = &*self.progress;
+        failpoint("target.receive.processed");
         // Quota first, so that svcd can never count too little.
         // Release, both: pair with `Pool::released` and `Pool::watermark`.
         released.store(self.released.0, Ordering::Release);
+        failpoint("target.receive.refunded");
         if post.position == self.oldest_post && self.later_posts.is_empty() {
             self.oldest_post = NO_POST;
             watermark.store(self.position, Ordering::Release);
         } else {
             self.release_among_others(post.place.slot, post.position);
         }
+        failpoint("target.receive.released");
         // Pairs with `Producer::announce_sleep`.
         light_barrier();
     }

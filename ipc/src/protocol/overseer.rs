@@ -8,7 +8,7 @@ use super::layout::FIRST_POSITION;
 use super::pool::Pool;
 use super::quota::{Quota, Tally};
 use super::words::{Bell, Lease, Link, Mark, Notice, Phase, Posture, Tenure, Trim, Want, verdict};
-use crate::sys::{Ordering, heavy_barrier};
+use crate::sys::{Ordering, failpoint, heavy_barrier};
 
 /// What a client has yet to do with an element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,8 +98,10 @@ impl Overseer {
         for element in &overdue {
             swap(element.slot, verdict::NONE, verdict::PROPOSED);
         }
+        failpoint("svcd.ct.proposed");
         // Release: pairs with `Lane::notice`.
         self.lane.notice_word().fetch_add(Notice::NEXT_SERIAL, Ordering::Release);
+        failpoint("svcd.ct.announced");
         // Pairs with the light barrier after each of the client's steps: the step is
         // visible below, or else the client sees the proposal.
         heavy_barrier();
@@ -110,8 +112,10 @@ impl Overseer {
                 // Or else that may have been the position of the slot's next message.
                 && self.mark(element.slot) == element.mark;
             let decision = if unmoved { verdict::EXPIRED } else { verdict::NONE };
+            failpoint("svcd.ct.judged");
             swap(element.slot, verdict::PROPOSED, decision) && unmoved
         });
+        failpoint("svcd.ct.expired");
         overdue
     }
 
@@ -138,6 +142,7 @@ impl Overseer {
         let stated = Tally(charged).since(released);
         let due = if stated.fits(pool.geometry.pool) { used.min(stated) } else { used };
         if stated != due {
+            failpoint("svcd.ct.restating");
             let word = pool.charged_word(account);
             word.compare_exchange(
                 charged,
@@ -175,6 +180,7 @@ impl Overseer {
                 return false;
             }
             let Some(proposed) = advance(&self.lane, notice, Trim::Proposed) else { return false };
+            failpoint("svcd.trim.proposed");
             // Pairs with `Producer::take`: its mark is visible below, or else it sees this.
             heavy_barrier();
             let empty = self.is_empty(pool);
@@ -183,10 +189,12 @@ impl Overseer {
                 _ => return false,
             }
         }
+        failpoint("svcd.trim.punching");
         let geometry = &self.lane.geometry;
         // SAFETY: rule 5. No guard refers to this bank, and a client that wakes now moves
         // to the other one.
         unsafe { self.lane.region.punch(geometry.bank(notice.bank()), geometry.bank_bytes) };
+        failpoint("svcd.trim.punched");
         advance(&self.lane, notice, Trim::None);
         true
     }

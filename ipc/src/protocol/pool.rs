@@ -11,7 +11,7 @@
 use super::layout::{FIRST_POSITION, Geometry, board, ledger};
 use super::quota::{Quota, Tally};
 use super::words::{Lease, Life, Tenure};
-use crate::sys::{AtomicU64, Ordering, Pinned, Region, fence, heavy_barrier};
+use crate::sys::{AtomicU64, Ordering, Pinned, Region, failpoint, fence, heavy_barrier};
 
 /// What the accounts add up to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -95,12 +95,14 @@ impl Pool {
         released.store(start.0, Ordering::Relaxed);
         watermark.store(FIRST_POSITION, Ordering::Relaxed);
         open.store(1, Ordering::Relaxed);
+        failpoint("svcd.attach.opening_account");
         self.board.word(board::ACCOUNTS).fetch_max(u64::from(account) + 1, Ordering::Relaxed);
     }
 
     /// From here on the account counts for nothing, and svcd may reuse it.
     pub fn close(&self, account: u32) {
         self.lease_word(account).store(Lease::EMPTY.0, Ordering::Relaxed);
+        failpoint("target.leave.closing_account");
         // Release: pairs with `is_open`, so that these stores do not hit the next owner.
         self.board.word(board::account(account)).store(0, Ordering::Release);
     }
@@ -223,9 +225,11 @@ impl Pool {
             if count == 0 {
                 return;
             }
+            failpoint("client+svcd.revoke.announced");
             // Pairs with the light barrier in `Producer::take`: a holder has either
             // seen the revocation, or its last charge is now visible.
             heavy_barrier();
+            failpoint("client+svcd.revoke.passed_barrier");
             for &(account, lease) in &batch[..count] {
                 self.replace_lease(account, lease.revoking(), lease.emptied());
             }

@@ -15,7 +15,9 @@ use super::slots::{Slot, Slots, pinned};
 use super::words::{
     Answer, Kind, Link, Mark, Notice, Outcome, Phase, Place, Posture, Trim, Want, verdict,
 };
-use crate::sys::{Backoff, Ordering, fence, light_barrier, prefetch_to_read, prefetch_to_write};
+use crate::sys::{
+    Backoff, Ordering, failpoint, fence, light_barrier, prefetch_to_read, prefetch_to_write,
+};
 
 /// Why a step failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,7 +160,9 @@ impl Producer {
         let first_granule =
             if granules == 0 { 0 } else { self.arena.take(granules, Owner { slot, ticket }) };
         self.store_mark(slot, mark);
+        failpoint("client.send.marked");
         self.account.charge(cost);
+        failpoint("client.send.charged");
         // Pairs with `Pool::revoke` and `Overseer::trim`.
         light_barrier();
         Place::new(slot, len, first_granule, granules)
@@ -206,13 +210,16 @@ impl Producer {
         }
         let (cqe, link, [mark_word, sent_at]) =
             (self.lane.cqe(slot), self.lane.link(position), self.lane.mark(slot));
+        failpoint("client.send.written");
         // Release, both: pair with `Overseer::sent_at` and `Overseer::mark`.
         sent_at.store(position, Ordering::Release);
         mark_word.store(mark.0, Ordering::Release);
         cqe.request.store(place.request, Ordering::Relaxed);
         cqe.outcome.store(Outcome::open(place.granules).0, Ordering::Relaxed);
+        failpoint("client.send.described");
         // Release: pairs with `Consumer::next`, and with svcd's look at the link.
         link.store(Link::new(position, slot, kind).0, Ordering::Release);
+        failpoint("client.send.published");
         if kind == Kind::Post {
             self.lane.prefetch_stream(position, place, prefetch_to_write);
         }
@@ -273,6 +280,7 @@ impl Producer {
     #[inline(always)]
     pub fn collect(&mut self, slot: u32) -> Option<Result<Answer, Refusal>> {
         let answer = self.lane.cqe(slot).answer()?;
+        failpoint("client.collect.answered");
         self.sleeper.count_messages(self.lane.bell(Party::Client), 1);
         Some(if self.step(slot, Phase::Held) { Err(Refusal::Expired) } else { Ok(answer) })
     }
@@ -281,9 +289,11 @@ impl Producer {
     #[inline(always)]
     pub fn release(&mut self, slot: u32) -> Result<(), Refusal> {
         let state = self.slots[slot];
+        failpoint("client.collect.held");
         if state.free_at != pinned::EXPIRED {
             self.account.refund(state.mark.cost());
         }
+        failpoint("client.collect.refunded");
         let expired = self.step(slot, Phase::Free);
         self.slots[slot].free_at = 0;
         if self.pool.is_crowded() {
@@ -300,6 +310,7 @@ impl Producer {
     #[cold]
     pub fn abandon(&mut self, slot: u32) {
         self.step(slot, Phase::Abandoned);
+        failpoint("client.collect.abandoned");
         self.orphans.push(slot);
         self.sweep_orphans();
     }
@@ -336,6 +347,7 @@ impl Producer {
             if word.compare_exchange(notice.0, next.0, Ordering::Relaxed, Ordering::Relaxed).is_ok()
                 && punching
             {
+                failpoint("client.trim.changed_banks");
                 self.lane.use_bank(next);
                 self.summon_target();
             }
@@ -363,6 +375,7 @@ impl Producer {
             match self.lane.cqe(slot).verdict.load(Ordering::Relaxed) {
                 verdict::PROPOSED => decided = false,
                 verdict::EXPIRED => {
+                    failpoint("client.ct.told");
                     state.free_at = pinned::EXPIRED;
                     self.account.refund(state.mark.cost());
                 }
@@ -476,6 +489,7 @@ impl Producer {
     #[cold]
     fn summon_target(&mut self) {
         if self.lane.ring(Party::Target) {
+            failpoint("client.send.rang");
             self.pool.call_attention();
         } else {
             self.hang_up();
@@ -501,6 +515,7 @@ impl Producer {
     pub fn announce_sleep(&mut self, want: Want) {
         self.lane.set_want(want);
         let mut barrier = self.sleeper.announce(self.lane.bell(Party::Client), Posture::Asleep);
+        failpoint("client.room.about_to_sleep");
         if want != Want::Nothing {
             // The target looks for a summons after each release, with no fence.
             self.summon_target();

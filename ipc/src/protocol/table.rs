@@ -9,7 +9,7 @@
 //! that stops for good at any step leaves every row whole.
 
 use super::layout::LAYOUT_VERSION;
-use crate::sys::{AtomicU64, Ordering, Region, fence};
+use crate::sys::{AtomicU64, Ordering, Region, failpoint, fence};
 
 pub const ROW_WORDS: usize = if cfg!(loom) { 2 } else { 16 };
 pub type Row = [u64; ROW_WORDS];
@@ -61,6 +61,7 @@ impl Table {
         for (word, value) in self.copy(index, version).iter().zip(row) {
             word.store(*value, Ordering::Relaxed);
         }
+        failpoint("svcd.register.writing_row");
         // Release: pairs with the first fence in `read`.
         self.row_version(index).store(version, Ordering::Release);
     }

@@ -2,6 +2,7 @@
 //! models replace with their own.
 
 mod barrier;
+mod failpoint;
 pub mod fork;
 pub mod poller;
 mod prefetch;
@@ -11,6 +12,7 @@ pub mod socket;
 
 pub use barrier::{heavy_barrier, light_barrier};
 pub use crossbeam_utils::Backoff;
+pub use failpoint::failpoint;
 pub use prefetch::{prefetch_to_read, prefetch_to_write};
 pub use process::current_cpu;
 pub use region::{Pinned, Region, Ring, Span};

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::protocol::doorbell::Barrier;
 use crate::protocol::pool::Pool;
 use crate::protocol::words::{Answer, Life, Posture};
+use crate::sys::failpoint;
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::process::random;
 use crate::wait::{Pacer, Stall, Step, Wait, spins_between_looks};
@@ -174,6 +175,7 @@ impl Dispatcher {
             Life::Active => Ok(self.ports.begin_turn(&self.pool, &self.poller)),
             Life::Ending => {
                 if !std::mem::replace(&mut self.draining, true) {
+                    failpoint("target.end.draining");
                     // Whatever was sent before the stop is visible after this.
                     Barrier::Heavy.pass();
                     self.serve_uplink();
@@ -340,7 +342,9 @@ impl Dispatcher {
 
     pub fn end(&mut self, life: Life) {
         self.pool.advance(life);
+        failpoint("target.end.announced");
         self.ports.end_all();
+        failpoint("target.end.told_clients");
         self.uplink.end(life != Life::Dead);
     }
 }

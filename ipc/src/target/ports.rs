@@ -15,7 +15,7 @@ use crate::protocol::words::{Posture, Want};
 use crate::sys::poller::{Event, Interest, Poller};
 use crate::sys::process::{descriptor_limits, raise_descriptor_limit};
 use crate::sys::region::{Access, Region};
-use crate::sys::{Span, Wire};
+use crate::sys::{Span, Wire, failpoint};
 
 /// Set in the poller's token for a client's pidfd. The rest of a token is the account.
 const DEATH: u64 = 1 << 32;
@@ -128,6 +128,7 @@ impl Ports {
             return;
         }
         self.adopted += 1;
+        failpoint("target.attach.told");
         let Ok(port) = open_port(info, self.adopted, fds, pool, poller) else {
             return pool.close(account);
         };
@@ -135,6 +136,7 @@ impl Ports {
             self.by_account.resize_with(account as usize + 1, || None);
         }
         self.by_account[account as usize] = Some(Box::new(port));
+        failpoint("target.attach.mapped");
         self.heat(account);
     }
 
@@ -226,6 +228,7 @@ impl Ports {
         let port = self.open(account);
         port.state = State::Drained;
         port.consumer.lane.end();
+        failpoint("target.leave.drained");
         self.close_if_done(account, pool, poller);
     }
 
@@ -299,6 +302,7 @@ impl Ports {
             }
         }
         barrier.pass();
+        failpoint("target.receive.about_to_sleep");
         let mut quiet = true;
         for index in (0..self.hot.len()).rev() {
             let account = self.hot[index];

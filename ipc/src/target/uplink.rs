@@ -14,11 +14,11 @@ use crate::control::{Incoming, LaneInfo, Message, descriptors, is_backpressure};
 use crate::entry::Entry;
 use crate::error::{Context, Result};
 use crate::svc::{Paths, Svc, unexpected_answer};
-use crate::sys::Ordering;
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::process::own_pidfd;
 use crate::sys::region::{Access, Region};
 use crate::sys::socket::{Listener, Packets};
+use crate::sys::{Ordering, failpoint};
 
 /// The poller's token for everything here.
 pub const UPLINK: u64 = u64::MAX;
@@ -57,11 +57,13 @@ impl Uplink {
         let control = svc.connect()?;
         let path = Paths::of(svc)?.target(&entry);
         let listener = Listener::bind(&path).context(format!("listen at {}", path.display()))?;
+        failpoint("target.register.listening");
         let finish = || {
             let pidfd = own_pidfd()?;
             let (answer, fds) =
                 svc.ask(&control, &Message::Register(entry, force), &[pidfd.as_fd()], entry.id)?;
             let Message::Registered(entry) = answer else { return Err(unexpected_answer()) };
+            failpoint("target.register.answered");
             let [board, ledger, epoch] = descriptors(fds)?;
             poller.add(&control, Interest::Input, UPLINK)?;
             poller.add(&listener, Interest::Input, UPLINK)?;
@@ -113,6 +115,7 @@ impl Uplink {
                     poller.add(&control, Interest::InputAndOutput, UPLINK).ok()?;
                     self.control = Some(control);
                     self.handover = Handover::Pool;
+                    failpoint("target.handover.accepted");
                 }
             }
         }
@@ -135,6 +138,11 @@ impl Uplink {
                     None => (control.send(&Message::Resumed, &[]), Handover::Done),
                 },
             };
+            match next {
+                Handover::LanesFrom(0) => failpoint("target.handover.sent_pool"),
+                Handover::LanesFrom(_) => failpoint("target.handover.sent_lane"),
+                _ => failpoint("target.handover.sent_all"),
+            }
             match sent {
                 Ok(()) => self.handover = next,
                 Err(error) if is_backpressure(&error) => return,
@@ -168,6 +176,7 @@ impl Uplink {
         if normally {
             let _ = std::fs::remove_file(&self.path);
         }
+        failpoint("target.end.removed_socket");
         self.control.take().inspect(Packets::shut_down);
     }
 }

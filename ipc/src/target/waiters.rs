@@ -13,6 +13,7 @@ use crate::protocol::admission::TURN;
 use crate::protocol::pool::Pool;
 use crate::protocol::quota::{Quota, Tally};
 use crate::protocol::words::Want;
+use crate::sys::failpoint;
 use crate::sys::poller::Poller;
 
 /// When a turn ends although its sender has not used it up: after this long in all, or
@@ -181,6 +182,7 @@ impl Waiters {
             };
             if wakes {
                 port.want = Want::Nothing;
+                failpoint("target.room.waking");
                 port.consumer.alert_client();
             }
             !wakes

@@ -24,6 +24,8 @@ pub fn current_cpu() -> u16 {
     machine::cpu() as u16
 }
 
+pub fn failpoint(_: &str) {}
+
 pub fn prefetch_to_read(_: &AtomicU64, _: usize) {}
 
 pub fn prefetch_to_write(_: &AtomicU64, _: usize) {}
