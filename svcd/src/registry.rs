@@ -94,6 +94,7 @@ impl Registry {
 
     /// Enters a target or turns it down, and answers it.
     pub fn register(&mut self, entry: Entry, force: Force, socket: Packets, pidfd: OwnedFd) {
+        self.sweep_sockets(&entry);
         let key = (entry.id, entry.nucid);
         let (row, pool, epoch) = match self.prepare(&entry, force) {
             Ok(prepared) => prepared,
@@ -150,7 +151,6 @@ impl Registry {
     }
 
     fn force_out(&mut self, rival: Registration) {
-        let _ = std::fs::remove_file(self.home.paths.target(&rival.entry));
         if let Some(supervisor) = rival.supervisor {
             tracing::warn!("target {} is forced out: pid {}", label(&rival.entry), rival.entry.pid);
             self.keys.remove(&supervisor.serial);
@@ -159,6 +159,22 @@ impl Registry {
             supervisor.end(Life::ForcedOut, &self.poller);
             if !has_board && let Err(error) = self.home.advance_epoch() {
                 tracing::error!("{error}");
+            }
+        }
+        // Last: without its socket, the next svcd could not find a rival that was never told.
+        let _ = std::fs::remove_file(self.home.paths.target(&rival.entry));
+    }
+
+    /// Removes the sockets of targets that died before they could register.
+    fn sweep_sockets(&self, newcomer: &Entry) {
+        for found in self.home.paths.list_targets().unwrap_or_default() {
+            let holder = self.targets.get(&(found.id, found.nucid));
+            let path = self.home.paths.target(&found);
+            if found.token != newcomer.token
+                && holder.is_none_or(|holder| holder.entry.token != found.token)
+                && Packets::connect(&path).is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused)
+            {
+                let _ = std::fs::remove_file(path);
             }
         }
     }
