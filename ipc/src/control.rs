@@ -92,7 +92,7 @@ pub enum Message {
     List,
     /// The answer: the ID table (read-only), just brought up to date.
     Table,
-    /// The answer to any request.
+    /// The answer to any request. From a target: why it could not take on a lane.
     Denied(Denial),
     /// To a target, and from it to a new svcd: lane, wire, the client's pidfd.
     Lane(LaneInfo),

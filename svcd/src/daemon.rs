@@ -37,16 +37,16 @@ impl Daemon {
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
+        let lobby = Lobby::new()?;
         let (home, earlier_targets) = Home::open(svc, group)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
         let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
-        let (lobby, clock) = (Lobby::default(), WatchClock::default());
         Ok(Self {
             registry,
             lobby,
             deferred: Vec::new(),
-            clock,
+            clock: WatchClock::default(),
             next_inspection: INSPECTION_INTERVAL,
         })
     }

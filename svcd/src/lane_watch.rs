@@ -74,11 +74,17 @@ impl LaneWatch {
 
     /// Stops watching a client that has gone, or whose lane has ended.
     pub fn forget_client(&mut self, poller: &Poller) {
-        if let Some(pidfd) = self.pidfd.take() {
-            poller.remove(pidfd);
-            poller.remove(self.lane.wire());
+        if self.unwatch(poller) {
             self.lane.end();
         }
+    }
+
+    /// Leaves the lane running. False if its client was no longer watched.
+    pub fn unwatch(&mut self, poller: &Poller) -> bool {
+        let Some(pidfd) = self.pidfd.take() else { return false };
+        poller.remove(pidfd);
+        poller.remove(self.lane.wire());
+        true
     }
 
     /// Frees all that a departed client held, but for the messages that it had sent.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 
+use crossmem::Result;
 use crossmem::daemon::{Context, Denial, Incoming, Interest, Listener, Message, Packets, Poller};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
 
@@ -26,7 +27,7 @@ pub fn deny(socket: &Packets, denial: Denial) {
     let _ = socket.send(&Message::Denied(denial), &[]);
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Lobby {
     silent: BTreeMap<u32, Packets>,
     arrivals: u32,
@@ -35,18 +36,27 @@ pub struct Lobby {
 }
 
 impl Lobby {
+    pub fn new() -> Result<Self> {
+        let spare = File::open("/").context("set a descriptor aside")?;
+        Ok(Self { silent: BTreeMap::new(), arrivals: 0, spare: Some(spare) })
+    }
+
     /// Accepts whoever waits. Their requests show up as events.
     pub fn accept(&mut self, listener: &Listener, poller: &Poller) {
         loop {
-            self.spare = self.spare.take().or_else(|| File::open("/").ok());
             match listener.accept().context("accept a connection") {
                 Ok(Some(socket)) => self.seat(socket, poller),
                 Ok(None) => return,
                 Err(error) => {
                     self.spare = None;
-                    let Ok(Some(socket)) = listener.accept() else { return };
-                    tracing::error!("{error}");
-                    deny(&socket, error.into());
+                    let refused = listener.accept().ok().flatten().map(|socket| {
+                        tracing::error!("{error}");
+                        deny(&socket, error.into());
+                    });
+                    self.spare = File::open("/").ok();
+                    if refused.is_none() {
+                        return;
+                    }
                 }
             }
         }

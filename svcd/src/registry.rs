@@ -77,7 +77,15 @@ impl Registry {
                 self.home.table.write(row, Entry::default());
                 return Ok(());
             }
-            (Err(_), _) => None,
+            (Err(error), _)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                None
+            }
+            // Such as a lack of descriptors, which says nothing of the target.
+            (Err(error), _) => {
+                return Err(error).context(format!("reach target {}", label(&entry)));
+            }
         };
         let is_free = !self.targets.contains_key(&(entry.id, entry.nucid));
         match row.or_else(|| self.free_row().filter(|_| is_free && supervisor.is_some())) {
@@ -191,7 +199,11 @@ impl Registry {
         let (key, target) = best.ok_or(Denial::Absent(Absence::NotRegistered))?;
         match life(target) {
             Life::Active => {
-                Ok(target.supervisor.as_ref().is_some_and(Supervisor::is_complete).then_some(key))
+                let supervisor = target.supervisor.as_ref();
+                if let Some(why) = supervisor.and_then(Supervisor::shortage) {
+                    return Err(Denial::Failed(why.into()));
+                }
+                Ok(supervisor.is_some_and(Supervisor::is_complete).then_some(key))
             }
             Life::Ending => Err(Denial::Absent(Absence::Ending)),
             Life::Ended | Life::Dead | Life::ForcedOut => Err(Denial::Absent(Absence::Gone)),
@@ -310,9 +322,11 @@ impl Registry {
             return true;
         };
         let path = self.home.paths.target(&target.entry);
-        // Without the board, only the removal of its socket tells of a normal end.
-        let life =
-            if supervisor.is_complete() || path.exists() { supervisor.life() } else { Life::Ended };
+        // Until both have the board, only the removal of its socket tells of a normal end.
+        let life = match supervisor.life() {
+            Life::Dead if !path.exists() => Life::Ended,
+            life => life,
+        };
         self.keys.remove(&supervisor.serial);
         supervisor.end(life, &self.poller);
         failpoint("svcd.death.told_clients");

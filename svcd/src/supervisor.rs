@@ -32,6 +32,8 @@ pub struct Supervisor {
     pool: Option<SupervisedPool>,
     /// False until it has handed over its lanes as well.
     complete: bool,
+    /// What svcd lacked for the handover. The target then serves its old clients unwatched.
+    shortage: Option<String>,
     hung_up: bool,
     /// Whether the target has been asked to restore its socket, and has yet to.
     socket_missing: bool,
@@ -56,6 +58,7 @@ impl Supervisor {
             pidfd: None,
             complete: pool.is_some(),
             pool,
+            shortage: None,
             hung_up: false,
             socket_missing: false,
             lanes,
@@ -101,6 +104,10 @@ impl Supervisor {
         self.complete
     }
 
+    pub fn shortage(&self) -> Option<&str> {
+        self.shortage.as_deref()
+    }
+
     pub fn needs_ticks(&self) -> bool {
         !self.lanes.is_empty() || !self.outbox.is_empty()
     }
@@ -121,8 +128,20 @@ impl Supervisor {
         while !self.hung_up {
             let outcome = match self.control.receive() {
                 Ok(Incoming::Nothing) => break,
+                Ok(Incoming::Message(Message::Denied(Denial::Failed(why)), _)) => {
+                    tracing::error!("target {} has turned a client away: {why}", entry.id);
+                    self.drop_closed_lanes(poller);
+                    Ok(())
+                }
+                Ok(Incoming::Message(..)) if self.shortage.is_some() => Ok(()),
                 Ok(Incoming::Message(message, fds)) if !self.complete => {
-                    self.take_over(message, fds, entry, poller)
+                    match self.take_over(message, fds, entry, poller) {
+                        Err(error @ Error::System { .. }) => {
+                            self.give_up_handover(entry, &error, poller);
+                            Ok(())
+                        }
+                        outcome => outcome,
+                    }
                 }
                 Ok(Incoming::Message(..)) => {
                     Err(Error::Protocol("it sent a message out of turn".into()))
@@ -143,6 +162,14 @@ impl Supervisor {
             self.pool.iter().for_each(SupervisedPool::call_attention);
         }
         self.send_outbox();
+    }
+
+    /// What svcd is short of is no reason to end a target or its lanes.
+    fn give_up_handover(&mut self, entry: &Entry, error: &Error, poller: &Poller) {
+        let why = format!("svcd must be restarted to take over target {}: {error}", entry.id);
+        tracing::error!("{why}");
+        self.shortage = Some(why);
+        std::mem::take(&mut self.lanes).values_mut().for_each(|watch| _ = watch.unwatch(poller));
     }
 
     fn take_over(

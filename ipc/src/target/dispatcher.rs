@@ -278,7 +278,9 @@ impl Dispatcher {
         while let Some(news) = self.uplink.next_news(&self.poller) {
             match news {
                 News::Lane(info, fds) => {
-                    self.ports.adopt(info, fds, &self.pool, &self.poller);
+                    if let Err(error) = self.ports.adopt(info, fds, &self.pool, &self.poller) {
+                        self.uplink.report_refusal(error);
+                    }
                     // Its client may have rung, or died, before its descriptors were watched.
                     self.pool.call_attention();
                 }

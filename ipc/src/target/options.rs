@@ -146,9 +146,10 @@ impl TargetOptions {
         let poller = Poller::new()?;
         let alarm = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
             .context("create an eventfd")?;
-        let uplink =
+        let mut uplink =
             Uplink::register(&self.svc.clone().unwrap_or_default(), entry, self.force, &poller)?;
-        let pool = map_pool(&uplink.board, &uplink.ledger, geometry)?;
+        let pool =
+            map_pool(&uplink.board, &uplink.ledger, geometry).inspect_err(|_| uplink.end(true))?;
         let dispatcher =
             Dispatcher::new(pool.clone(), uplink, poller, &alarm, self.wait, self.nap)?;
         let stopper = Stopper(Arc::new(StopperParts { pool, alarm, origin }));

@@ -122,22 +122,28 @@ impl Ports {
     }
 
     /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
-    pub fn adopt(&mut self, info: LaneInfo, fds: Vec<OwnedFd>, pool: &Pool, poller: &Poller) {
+    pub fn adopt(
+        &mut self,
+        info: LaneInfo,
+        fds: Vec<OwnedFd>,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> Result<()> {
         let account = info.account;
         if account >= pool.geometry.accounts || self.get(account).is_some() {
-            return;
+            return Ok(());
         }
         self.adopted += 1;
         failpoint("target.attach.told");
-        let Ok(port) = open_port(info, self.adopted, fds, pool, poller) else {
-            return pool.close(account);
-        };
+        let port = open_port(info, self.adopted, fds, pool, poller)
+            .inspect_err(|_| pool.close(account))?;
         if self.by_account.len() <= account as usize {
             self.by_account.resize_with(account as usize + 1, || None);
         }
         self.by_account[account as usize] = Some(Box::new(port));
         failpoint("target.attach.mapped");
         self.heat(account);
+        Ok(())
     }
 
     /// Gives the account that rang, and whether it did so from this CPU.

@@ -12,7 +12,7 @@ use super::Force;
 use super::ports::Ports;
 use crate::control::{Incoming, LaneInfo, Message, descriptors, is_backpressure};
 use crate::entry::Entry;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::svc::{Paths, Svc, unexpected_answer};
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::process::own_pidfd;
@@ -58,7 +58,7 @@ impl Uplink {
         let path = Paths::of(svc)?.target(&entry);
         let listener = Listener::bind(&path).context(format!("listen at {}", path.display()))?;
         failpoint("target.register.listening");
-        let finish = || {
+        let enrol = || {
             let pidfd = own_pidfd()?;
             let (answer, fds) =
                 svc.ask(&control, &Message::Register(entry, force), &[pidfd.as_fd()], entry.id)?;
@@ -67,20 +67,23 @@ impl Uplink {
             let [board, ledger, epoch] = descriptors(fds)?;
             poller.add(&control, Interest::Input, UPLINK)?;
             poller.add(&listener, Interest::Input, UPLINK)?;
-            Ok(Self {
-                board: board.into(),
-                ledger: ledger.into(),
-                entry,
-                pidfd,
-                control: Some(control),
-                path: path.clone(),
-                listener,
-                epoch: map_epoch(epoch)?,
-                epoch_seen: 0,
-                handover: Handover::Done,
-            })
+            Ok((entry, pidfd, board, ledger, map_epoch(epoch)?))
         };
-        finish().inspect_err(|_| drop(std::fs::remove_file(&path)))
+        // Before `control` closes, or svcd would keep the entry as stale.
+        let (entry, pidfd, board, ledger, epoch) =
+            enrol().inspect_err(|_| drop(std::fs::remove_file(&path)))?;
+        Ok(Self {
+            board: board.into(),
+            ledger: ledger.into(),
+            entry,
+            pidfd,
+            control: Some(control),
+            path,
+            listener,
+            epoch,
+            epoch_seen: 0,
+            handover: Handover::Done,
+        })
     }
 
     #[inline(always)]
@@ -150,6 +153,12 @@ impl Uplink {
                 Err(_) => self.handover = Handover::Done,
             }
         }
+    }
+
+    /// Has svcd log why a lane could not be taken on, and tell its client at once.
+    pub fn report_refusal(&self, error: Error) {
+        // If this is lost, svcd still finds the account closed at its next look.
+        let _ = self.control.as_ref().map(|svcd| svcd.send(&Message::Denied(error.into()), &[]));
     }
 
     pub fn is_handing_over(&self) -> bool {
