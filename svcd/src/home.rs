@@ -49,6 +49,7 @@ impl Home {
     /// False if something has been deleted underneath.
     pub fn is_intact(&self) -> bool {
         self.has_lock()
+            && self.has_epoch()
             && self.has_socket()
             && self.table.is_intact()
             && self.paths.targets().is_dir()
@@ -59,6 +60,9 @@ impl Home {
         make_folders(&self.svc, &self.paths)?;
         if !self.has_lock() {
             self.lock = take_lock(&self.svc, &self.paths)?;
+        }
+        if !self.has_epoch() {
+            self.advance_epoch()?;
         }
         if !self.table.is_intact() {
             self.table.delete();
@@ -84,6 +88,10 @@ impl Home {
     fn has_lock(&self) -> bool {
         inode(&lock_path(&self.paths))
             .is_ok_and(|named| self.lock.metadata().is_ok_and(|held| held.ino() == named))
+    }
+
+    fn has_epoch(&self) -> bool {
+        self.lock.metadata().is_ok_and(|lock| lock.len() >= size_of::<u64>() as u64)
     }
 
     fn has_socket(&self) -> bool {
