@@ -43,11 +43,9 @@ impl TableFile {
             Err(TryLockError::WouldBlock) => return Ok(None),
             Err(TryLockError::Error(error)) => return Err(error).context("lock the ID table"),
         }
-        let table = IdTable::map(&file, Access::ReadWrite).or_else(|_| format(&file)).inspect_err(
-            |_| {
-                let _ = shm_unlink(name);
-            },
-        )?;
+        let table = allocate(&file)
+            .and_then(|()| IdTable::map(&file, Access::ReadWrite).or_else(|_| format(&file)))
+            .inspect_err(|_| _ = shm_unlink(name))?;
         Ok(Some(Self { name: name.to_owned(), file, table }))
     }
 
@@ -97,11 +95,15 @@ fn create_if_absent(name: &str) -> Result<()> {
     .context("create the ID table in /dev/shm")
 }
 
-/// Allocates every page now: on a full tmpfs, a later write would raise SIGBUS.
+/// Allocates every page now: on a full tmpfs, even reading a missing one raises SIGBUS.
+fn allocate(file: &File) -> Result<()> {
+    posix_fallocate(file, 0, TABLE_BYTES as i64)
+        .context(format!("get {TABLE_BYTES} bytes of /dev/shm for the ID table"))
+}
+
 fn format(file: &File) -> Result<IdTable> {
     file.set_len(0).context("clear the ID table")?;
-    posix_fallocate(file, 0, TABLE_BYTES as i64)
-        .context(format!("get {TABLE_BYTES} bytes of /dev/shm for the ID table"))?;
+    allocate(file)?;
     failpoint("svcd.start.allocated_table");
     IdTable::format(file)
 }
