@@ -36,6 +36,7 @@ pub struct DaemonFlags {
 pub fn log_to_stderr() {
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
+        .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false)
         .init();
