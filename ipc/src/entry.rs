@@ -60,12 +60,14 @@ pub struct Entry {
     pub elements_in_use: u32,
     pub buffers_in_use: u32,
     pub clients: u32,
+    /// 0 if no client uses any of the pool.
+    pub top_client: u32,
     pub id: u16,
     pub nucid: u16,
     pub stale: u8,
     pub local: u8,
     pub job: Name,
-    pub reserved: [u8; 30],
+    pub reserved: [u8; 26],
 }
 
 impl Entry {
@@ -177,6 +179,12 @@ impl TargetInfo {
     /// Live clients.
     pub fn clients(&self) -> u32 {
         self.0.clients
+    }
+
+    /// The client process that uses the largest share of the elements or of the buffers, as
+    /// svcd sees it. It names a client that floods or hoards.
+    pub fn top_client(&self) -> Option<u32> {
+        Some(self.0.top_client).filter(|&pid| pid != 0)
     }
 
     /// Elements that have been taken back from clients after the timeout.

@@ -342,8 +342,14 @@ impl Registry {
             "target {} ended abnormally; its entry stays until FORCE",
             label(&target.entry)
         );
-        target.entry =
-            Entry { stale: 1, clients: 0, elements_in_use: 0, buffers_in_use: 0, ..target.entry };
+        target.entry = Entry {
+            stale: 1,
+            clients: 0,
+            top_client: 0,
+            elements_in_use: 0,
+            buffers_in_use: 0,
+            ..target.entry
+        };
         self.home.table.write(target.row, target.entry);
         true
     }
@@ -353,6 +359,7 @@ impl Registry {
         let entry = Entry {
             stale: supervisor.is_none().into(),
             clients: 0,
+            top_client: 0,
             elements_in_use: 0,
             buffers_in_use: 0,
             ..entry

@@ -331,6 +331,12 @@ impl Supervisor {
             watch.reclaim_from_departed(pool);
         }
         (entry.elements_in_use, entry.buffers_in_use) = pool.measure();
+        let mut shares = BTreeMap::<u32, u64>::new();
+        for watch in self.lanes.values().filter(|watch| watch.lane.has_stake(pool)) {
+            *shares.entry(watch.info.pid).or_default() += watch.lane.share(pool);
+        }
+        let users = shares.into_iter().filter(|&(_, share)| share > 0);
+        entry.top_client = users.max_by_key(|&(_, share)| share).map_or(0, |(pid, _)| pid);
         entry.clients = self.clients();
     }
 

@@ -27,6 +27,7 @@ struct Row {
     cqes_in_use: u32,
     buffers_in_use: u32,
     clients: u32,
+    top_client: Option<u32>,
     timeouts: u64,
 }
 
@@ -44,6 +45,7 @@ impl From<&TargetInfo> for Row {
             cqes_in_use: target.elements_in_use(),
             buffers_in_use: target.buffers_in_use(),
             clients: target.clients(),
+            top_client: target.top_client(),
             timeouts: target.timeouts(),
         }
     }
@@ -62,7 +64,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
 pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
     writeln!(
         out,
-        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TIMEOUTS  JOB"
+        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  JOB"
     )?;
     for target in targets {
         let Row {
@@ -77,13 +79,15 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
             cqes_in_use,
             buffers_in_use,
             clients,
+            top_client,
             timeouts,
         } = target.into();
         let local = if local { "yes" } else { "no" };
+        let top_client = top_client.map_or("-".into(), |pid| pid.to_string());
         let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
         writeln!(
             out,
-            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {timeouts:8}  {job}"
+            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {job}"
         )?;
     }
     Ok(())

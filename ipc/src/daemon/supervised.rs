@@ -148,6 +148,13 @@ impl SupervisedLane {
         pool.pool.lease(self.account()) != Lease::EMPTY
     }
 
+    /// The larger of the account's shares of NC and of NAB, in a unit that suits comparing.
+    pub fn share(&self, pool: &SupervisedPool) -> u64 {
+        let (used, limit) = (pool.pool.used_by(self.account()), pool.pool.geometry.pool);
+        let of_elements = u64::from(used.elements) * u64::from(limit.granules);
+        of_elements.max(u64::from(used.granules) * u64::from(limit.elements))
+    }
+
     /// Whether the client has overwritten its own control words.
     pub fn is_garbled(&mut self, pool: &SupervisedPool) -> bool {
         self.overseer.is_garbled(&pool.pool)
