@@ -19,6 +19,9 @@ use crate::sys::{
     Backoff, Ordering, failpoint, fence, light_barrier, prefetch_to_read, prefetch_to_write,
 };
 
+/// Just short of where it wraps, so that every busy client crosses that.
+const FIRST_TICKET: u32 = u32::MAX - 512;
+
 /// Why a step failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -72,7 +75,7 @@ impl Producer {
             position: FIRST_POSITION,
             watermark: FIRST_POSITION,
             posted: pool.released(lane.account).count_after(0),
-            ticket: 0,
+            ticket: FIRST_TICKET,
             spare: 0,
             notice: Notice(0),
             trims: 0,
