@@ -1,8 +1,5 @@
 //! Many clients and greedy ones: everyone is served, and the idle cost little.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-
 use crossmem::Client;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -95,15 +92,6 @@ fn a_sender_frozen_while_it_waits_for_room_holds_nobody_back() {
     waiter.succeeds();
 }
 
-/// The resident bytes of all the lanes that a target has open.
-fn lane_bytes(target: &Process) -> u64 {
-    let open = fs::read_dir(format!("/proc/{}/fd", target.pid())).unwrap().flatten();
-    let lanes = open.map(|fd| fd.path()).filter(|fd| {
-        fs::read_link(fd).is_ok_and(|file| file.to_string_lossy().contains("crossmem-lane"))
-    });
-    lanes.map(|lane| lane.metadata().unwrap().blocks() * 512).sum()
-}
-
 #[test]
 fn an_idle_lane_is_trimmed_and_then_works_on() {
     let site = Site::new();
@@ -115,32 +103,74 @@ fn an_idle_lane_is_trimmed_and_then_works_on() {
             client.post(&mixed_message(number)).unwrap();
             assert_echoes(&client, &mixed_message(!number));
         }
-        assert!(lane_bytes(&sink) > 128 * 1024);
+        assert!(sink.lane_bytes() > 128 * 1024);
     };
     for _ in 0..2 {
         work();
-        until("the lane is trimmed", || lane_bytes(&sink) <= 64 * 1024);
+        until("the lane is trimmed", || sink.lane_bytes() <= 64 * 1024);
     }
     work();
     assert_eq!(posts_received(&client), 1800);
 }
 
 #[test]
-fn clients_that_come_and_go_leave_no_descriptor_or_mapping() {
-    let mut site = Site::new();
-    let sink = Sink::DEFAULT.start(&site);
-    let pids = [sink.pid(), site.svcd().pid()];
-    let holdings = || {
-        pids.map(|pid| {
-            let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
-            fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count()
-                + maps.matches("memfd:").count()
-        })
-    };
-    let before = holdings();
-    for _ in 0..1000 {
-        site.client().post(&message(0, 368)).unwrap();
+fn the_id_table_names_the_client_that_hoards_most() {
+    let site = Site::new();
+    let _sink = Sink::DEFAULT.start(&site);
+    let modest = site.client();
+    assert_eq!(site.entry().top_client(), None);
+    let _loans = [(); 30].map(|()| modest.loan(0).unwrap());
+    // Many elements over several connections, and then one element with many buffers.
+    for (connections, loans, len) in [(4, 20, 0), (1, 1, 40_000)] {
+        let mut hoarder = site.actor(|cue| {
+            let (connections, loans, len): (u32, u32, usize) = cue.hear();
+            let clients: Vec<_> = (0..connections).map(|_| Client::connect(ID).unwrap()).collect();
+            for client in &clients {
+                (0..loans).for_each(|_| std::mem::forget(client.loan(len).unwrap()));
+            }
+            cue.pause();
+        });
+        hoarder.tell((connections, loans, len));
+        hoarder.wait();
+        assert_echoes(&modest, &message(0, 5000));
+        assert_eq!(site.ids()[0]["top_client"], hoarder.pid());
+        assert!(site.run("ids").succeeds().contains(&format!(" {} ", hoarder.pid())));
+        hoarder.kill();
+        until("it is forgotten", || site.entry().top_client() == Some(std::process::id()));
     }
-    until("all is given back", || holdings().iter().zip(before).all(|(&now, then)| now <= then));
-    assert_eq!(posts_received(&site.client()), 1000);
+}
+
+#[test]
+fn a_flooder_that_only_tries_is_named_and_can_count_its_drops() {
+    let site = Site::new();
+    let sink = Sink::DEFAULT.start(&site);
+    let mut flooder = site.ready_actor(|cue| {
+        let client = Client::connect(ID).unwrap();
+        cue.go();
+        let mut drops = 0;
+        let tries = cue.repeat(|number| match client.try_post(&mixed_message(number - drops)) {
+            Ok(()) => {}
+            refused => {
+                assert!(matches!(response(refused), 151 | 255));
+                drops += 1;
+            }
+        });
+        cue.tell((tries, drops));
+    });
+    let client = site.client();
+    until("the flood runs", || posts_received(&client) > 10_000);
+    sink.freeze();
+    until("the flooder is named", || site.entry().top_client() == Some(flooder.pid()));
+    until("the pool is full", || {
+        let entry = site.entry();
+        entry.buffers_in_use() >= 15 || entry.elements_in_use() == 200
+    });
+    sink.thaw();
+    let before = posts_received(&client);
+    until("the flood runs on", || posts_received(&client) > before + 10_000);
+    flooder.go();
+    let (tries, drops): (u64, u64) = flooder.hear();
+    site.until_in_use(0, 0);
+    assert!(drops > 0);
+    assert_eq!(tries, posts_received(&client) + drops);
 }

@@ -4,19 +4,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crossmem::{Client, Error, Target};
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Pid, fork};
+use nix::unistd::Pid;
 
 use crate::fixture::*;
-
-/// `None` in the child.
-fn split() -> Option<Pid> {
-    // SAFETY: the only other thread is the test harness's. It waits for this one, and
-    // holds no lock that the child takes.
-    match unsafe { fork() }.unwrap() {
-        ForkResult::Parent { child } => Some(child),
-        ForkResult::Child => None,
-    }
-}
 
 fn reap(child: Pid) {
     assert_eq!(waitpid(child, None).unwrap(), WaitStatus::Exited(child, 0));

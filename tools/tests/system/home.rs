@@ -1,6 +1,7 @@
 //! svcd's files: one svcd owns them, and puts back what is deleted.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use crate::fixture::*;
 
@@ -91,4 +92,32 @@ fn a_second_svcd_is_refused_even_when_the_folder_has_been_deleted() {
     site.svcd().thaw();
     until("the first is back", || site.svc.targets().is_ok());
     assert_echoes(&site.client(), b"hello");
+}
+
+#[test]
+fn a_truncated_lock_file_is_restored() {
+    let site = Site::new();
+    let echo = site.serve("echo 7");
+    // A target that reads the epoch before it is back gets SIGBUS.
+    echo.freeze();
+    let lock = fs::File::create(site.svc.dir().join("svc249/svcd.lock")).unwrap();
+    until("the epoch is back", || lock.metadata().unwrap().len() == 8);
+    echo.thaw();
+    let _newcomer = site.serve("echo 8");
+    assert_echoes(&site.client(), b"hello");
+}
+
+#[test]
+fn a_table_of_another_version_is_refused_by_readers_and_rebuilt_by_the_next_svcd() {
+    let mut site = Site::new();
+    let echo = site.serve("echo 7");
+    let table = fs::File::options().read(true).write(true).open(site.table_file()).unwrap();
+    let mut ours = [0; 4];
+    table.read_exact_at(&mut ours, 4).unwrap();
+    table.write_all_at(&9999_u32.to_ne_bytes(), 4).unwrap();
+    site.run("ids").exits(1, &["version 9999", &format!("version {},", u32::from_ne_bytes(ours))]);
+    site.svcd().kill();
+    site.start_svcd();
+    assert_echoes(&site.client(), b"hello");
+    assert_eq!(site.entry().pid(), echo.pid());
 }

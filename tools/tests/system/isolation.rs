@@ -114,9 +114,7 @@ fn assert_pool_comes_back(script: fn(&mut Cue)) {
     faulty.wait();
     sink.thaw();
     let bystander = site.client();
-    until("the whole pool is free", || {
-        (0..20).map(|_| bystander.try_loan(0)).collect::<Result<Vec<_>, _>>().is_ok()
-    });
+    until("the whole pool is free", || can_take(&bystander, 20, 0));
 }
 
 fn connect_and_pause(cue: &mut Cue) -> Client {

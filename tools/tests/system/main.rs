@@ -4,18 +4,29 @@
 
 mod allocation;
 mod bench;
+mod churn;
+mod clock;
 mod command_line;
+mod counters;
 mod crowd;
 mod death;
+#[cfg(debug_assertions)]
+mod failpoints;
 mod fixture;
 mod fork;
 mod home;
+mod identity;
 mod isolation;
+mod leaks;
+mod limits;
 mod main_job;
 mod messages;
 mod quota;
 mod registration;
 mod restart;
+mod shm;
+mod signals;
 mod timeout;
 mod torture;
+mod users;
 mod waiting;

@@ -107,20 +107,6 @@ fn local_is_recorded_and_hides_nothing_on_this_machine() {
 }
 
 #[test]
-fn a_target_restarted_at_once_is_never_hit_by_the_clean_up_of_the_last() {
-    let site = Site::new();
-    let mut old: Option<(Process, Client)> = None;
-    for _ in 0..30 {
-        old.iter_mut().for_each(|(echo, _)| echo.kill());
-        let echo = site.serve("echo 7 --force=stale");
-        old.iter().for_each(|(_, client)| assert_eq!(response(client.post(b"lost")), 148));
-        let client = site.client();
-        assert_echoes(&client, b"hello");
-        old = Some((echo, client));
-    }
-}
-
-#[test]
 fn a_target_that_is_dropped_frees_its_id_at_once() {
     let site = Site::new();
     for _ in 0..200 {

@@ -1,8 +1,8 @@
 //! CT: what waits on a client is taken back, and what waits on the target never is.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crossmem::Client;
+use crossmem::{Client, Loan, Pending, Reply};
 
 use crate::fixture::*;
 
@@ -94,16 +94,6 @@ fn a_stopped_call_command_gets_254() {
     assert_eq!(site.svcd().log().matches("ADAM93").count(), 1);
 }
 
-/// Lets CT run out `times` times by svcd's own clock, on loans that a bystander neglects.
-fn let_timeouts_pass(site: &Site, times: u64) {
-    let bystander = site.client();
-    for _ in 0..times {
-        let before = site.entry().timeouts();
-        let _loan = bystander.loan(0).unwrap();
-        until("CT has run out", || site.entry().timeouts() > before);
-    }
-}
-
 #[test]
 fn time_spent_waiting_on_the_target_never_counts() {
     let site = Site::new();
@@ -116,7 +106,7 @@ fn time_spent_waiting_on_the_target_never_counts() {
     poster.succeeds();
     let client = site.client();
     let pending = client.loan(8).unwrap().call().unwrap();
-    let_timeouts_pass(&site, 2);
+    site.let_timeouts_pass(2);
     sink.thaw();
     pending.wait().unwrap();
     until("every post has arrived", || posts_received(&client) == 10);
@@ -124,16 +114,65 @@ fn time_spent_waiting_on_the_target_never_counts() {
 }
 
 #[test]
-fn time_spent_idle_never_counts() {
+fn a_client_that_idles_for_10_ct_can_then_hold_a_loan_for_half_a_ct() {
     let site = Site::new();
-    let _sink = SINK.start(&site);
+    let ct = CT / 3;
+    let _sink = Sink { timeout: ct, ..SINK }.start(&site);
     let client = site.client();
-    assert_echoes(&client, b"before");
-    let_timeouts_pass(&site, 2);
-    let loan = client.loan(0).unwrap();
-    site.until_in_use(1, 0);
-    loan.post().unwrap();
-    assert_eq!(posts_received(&client), 1);
+    until("it has been active", || client.call(b"before").is_ok());
+    until("a loan was held for less than CT", || {
+        site.let_timeouts_pass(10);
+        let started = Instant::now();
+        let loan = client.loan(0).unwrap();
+        std::thread::sleep(ct / 2);
+        // A busy machine may stretch the sleep, and only that excuses a timeout.
+        loan.post().inspect_err(|_| assert!(started.elapsed() >= ct)).is_ok()
+    });
+    client.flush_timeout(PATIENCE).unwrap();
+}
+
+/// False if the machine was so slow that CT may have run out while everything was running.
+fn survives_a_general_stop() -> bool {
+    let mut site = Site::new();
+    let sink = Sink { timeout: CT, ..Sink::DEFAULT }.start(&site);
+    let hold = |cue: &mut Cue| {
+        let client = Client::connect(ID).unwrap();
+        cue.pause();
+        let (reply, loan) = (client.call(b"held"), client.loan(0));
+        let pending = client.loan(0).and_then(Loan::call);
+        cue.pause();
+        let collected = pending.and_then(Pending::wait).and_then(Reply::release);
+        let outcomes = [collected, loan.and_then(Loan::post), reply.and_then(Reply::release)];
+        cue.tell(outcomes.iter().all(Result::is_ok));
+    };
+    let mut clients = [(); 4].map(|()| site.ready_actor(hold));
+    let started = Instant::now();
+    clients.iter_mut().for_each(|client| client.go());
+    clients.iter_mut().for_each(|client| client.wait());
+    // Not a wait for anything: svcd looks eight times per CT, and should have begun to count.
+    std::thread::sleep(CT / 6);
+    site.svcd().freeze();
+    let (before_stop, log) = (started.elapsed(), site.svcd().log());
+    clients.iter().chain([&sink]).for_each(Process::freeze);
+    std::thread::sleep(3 * CT);
+    // svcd first, and until it has had a look: the order that would evict them all.
+    let resumed = Instant::now();
+    site.svcd().thaw();
+    let in_use = [site.entry(), site.entry()].map(|entry| entry.elements_in_use());
+    clients.iter().chain([&sink]).for_each(Process::thaw);
+    clients.iter_mut().for_each(|client| client.go());
+    let unharmed = clients.each_mut().map(|client| client.hear::<bool>());
+    // svcd may count two of its intervals for the stop.
+    if site.entry().timeouts() > 0 && before_stop + resumed.elapsed() + CT / 3 >= CT {
+        return false;
+    }
+    assert_eq!((in_use, unharmed, site.svcd().log()), ([12; 2], [true; 4], log));
+    true
+}
+
+#[test]
+fn stopping_every_process_for_3_ct_expires_nothing() {
+    until("the machine keeps up", survives_a_general_stop);
 }
 
 #[test]

@@ -3,7 +3,9 @@
 
 use std::time::{Duration, Instant};
 
-use crossmem::{Client, Wait};
+use crossmem::{Client, Target, Wait};
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 
 use crate::fixture::*;
 
@@ -179,4 +181,40 @@ fn an_idle_hub_and_an_idle_nucleus_are_never_woken() {
             switches() == before
         });
     }
+}
+
+#[test]
+fn two_sides_on_one_core_take_turns_without_spinning() {
+    const CALLS: u64 = 2000;
+    /// Tells the clock reads of `CALLS` steps. A wait that spins reads it over and over.
+    fn on_one_core(cue: &mut Cue, step: impl FnMut(u64)) {
+        let mut core = CpuSet::new();
+        core.set(cue.hear()).unwrap();
+        sched_setaffinity(Pid::from_raw(0), &core).unwrap();
+        let before = clock_reads();
+        (0..CALLS).for_each(step);
+        cue.tell(clock_reads() - before);
+    }
+    let site = Site::new();
+    let clock = Clock::build(&site);
+    let target: fn(&mut Cue) = |cue| {
+        let target = Target::register(ID).unwrap();
+        cue.go();
+        on_one_core(cue, |_| target.receive().unwrap().reply(b"pong").unwrap());
+        cue.wait();
+    };
+    let client: fn(&mut Cue) = |cue| {
+        let client = Client::connect(ID).unwrap();
+        cue.go();
+        on_one_core(cue, |_| assert_eq!(&*client.call(b"ping").unwrap(), b"pong"));
+    };
+    let mut sides = [target, client].map(|side| {
+        let mut side = site.spawn(clock.govern(script(side)));
+        side.wait();
+        side
+    });
+    let core = sched_getcpu().unwrap();
+    sides.iter_mut().for_each(|side| side.tell(core));
+    let reads = sides.each_mut().map(|side| side.hear::<u64>());
+    assert!(reads.iter().all(|&reads| reads < CALLS / 2), "{reads:?} clock reads");
 }
