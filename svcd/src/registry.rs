@@ -9,6 +9,7 @@ use crossmem::daemon::{
     Context, Denial, Entry, LaneInfo, Life, MAX_TARGETS, Packets, Poller, SupervisedPool, failpoint,
 };
 use crossmem::{Absence, Force, Result};
+use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
 
 use crate::home::Home;
@@ -77,15 +78,11 @@ impl Registry {
                 self.home.table.write(row, Entry::default());
                 return Ok(());
             }
-            (Err(error), _)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
-            {
-                None
-            }
-            // Such as a lack of descriptors, which says nothing of the target.
-            (Err(error), _) => {
+            // What svcd is short of says nothing of the target.
+            (Err(error), _) if is_shortage(&error) => {
                 return Err(error).context(format!("reach target {}", label(&entry)));
             }
+            (Err(_), _) => None,
         };
         let is_free = !self.targets.contains_key(&(entry.id, entry.nucid));
         match row.or_else(|| self.free_row().filter(|_| is_free && supervisor.is_some())) {
@@ -389,6 +386,11 @@ impl Drop for Registry {
             let _ = std::fs::remove_file(self.home.paths.target(&target.entry));
         }
     }
+}
+
+fn is_shortage(error: &std::io::Error) -> bool {
+    let errno = error.raw_os_error().map(Errno::from_raw);
+    matches!(errno, Some(Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM | Errno::ENOBUFS))
 }
 
 fn label(entry: &Entry) -> String {

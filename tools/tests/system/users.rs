@@ -66,6 +66,9 @@ fn three_users_of_a_group_work_with_umask_077_and_an_outsider_gets_200() {
         assert_shut_out(&site, OUTSIDER);
         site.spawn(as_user(CALLER, "echo 7 --force=yes")).exits(1, &["response 200"]);
         site.svcd().kill();
+        // As a member's target leaves it if it is killed before it has opened it to svcd.
+        let closed = site.svc.dir().join("svc249/targets/8-0-0000000000000001");
+        File::create(&closed).unwrap().set_permissions(Permissions::from_mode(0o700)).unwrap();
         site.start_svcd_as(as_user(OPERATOR, &svcd));
     }
     let _successor = site.spawn(as_user(OPERATOR, "echo 7 --force=yes"));
