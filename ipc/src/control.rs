@@ -36,6 +36,8 @@ pub struct LaneInfo {
     pub pid: u32,
     pub uid: u32,
     pub gid: u32,
+    /// 1 if its user is the target's or svcd's.
+    pub may_operate: u32,
     pub job: Name,
 }
 
@@ -106,19 +108,23 @@ pub enum Message {
     ForcedOut,
     /// To a target: the client with this account may have frozen before it could ring.
     Nudge(u32),
+    /// To svcd: an ID, and a cluster member or any.
+    ShowQueue(u16, Option<u16>),
+    /// The answer: a file of `Element`s.
+    Queue,
 }
 
 impl Message {
     /// The packet.
     pub fn encode(&self) -> Vec<u8> {
+        let address =
+            |id, nucid: Option<u16>| u32::from(id) | u32::from(nucid.unwrap_or(u16::MAX)) << 16;
         let (kind, value, body): (u32, u32, &[u8]) = match self {
             Self::Register(entry, Force::No) => (1, 0, entry.as_bytes()),
             Self::Register(entry, Force::Stale) => (1, 1, entry.as_bytes()),
             Self::Register(entry, Force::Yes) => (1, 2, entry.as_bytes()),
             Self::Registered(entry) => (2, 0, entry.as_bytes()),
-            Self::Attach { id, nucid, job } => {
-                (3, u32::from(*id) | u32::from(nucid.unwrap_or(u16::MAX)) << 16, job.as_bytes())
-            }
+            Self::Attach { id, nucid, job } => (3, address(*id, *nucid), job.as_bytes()),
             Self::Attached(entry, account) => (4, *account, entry.as_bytes()),
             Self::List => (5, 0, &[]),
             Self::Table => (6, 0, &[]),
@@ -134,6 +140,8 @@ impl Message {
             Self::Denied(Denial::NotPermitted(why)) => (15, 0, why.as_bytes()),
             Self::Denied(Denial::Failed(why)) => (16, 0, why.as_bytes()),
             Self::Nudge(account) => (17, *account, &[]),
+            Self::ShowQueue(id, nucid) => (18, address(*id, *nucid), &[]),
+            Self::Queue => (19, 0, &[]),
         };
         let mut packet =
             [Header { magic: MAGIC, version: LAYOUT_VERSION, kind, value }.as_bytes(), body]
@@ -154,6 +162,7 @@ impl Message {
             return Err(Error::Version { ours: LAYOUT_VERSION, theirs: header.version });
         }
         let entry = || Entry::read_from_bytes(body).map_err(|_| junk());
+        let nucid = Some((header.value >> 16) as u16).filter(|&nucid| nucid != u16::MAX);
         Ok(match (header.kind, header.value) {
             (1, 0) => Self::Register(entry()?, Force::No),
             (1, 1) => Self::Register(entry()?, Force::Stale),
@@ -161,7 +170,7 @@ impl Message {
             (2, _) => Self::Registered(entry()?),
             (3, ids) => Self::Attach {
                 id: ids as u16,
-                nucid: Some((ids >> 16) as u16).filter(|&nucid| nucid != u16::MAX),
+                nucid,
                 job: Name::read_from_bytes(body).map_err(|_| junk())?,
             },
             (4, account) => Self::Attached(entry()?, account),
@@ -179,6 +188,8 @@ impl Message {
             (15, _) => Self::Denied(Denial::NotPermitted(printable(body))),
             (16, _) => Self::Denied(Denial::Failed(printable(body))),
             (17, account) => Self::Nudge(account),
+            (18, ids) => Self::ShowQueue(ids as u16, nucid),
+            (19, _) => Self::Queue,
             _ => return Err(junk()),
         })
     }

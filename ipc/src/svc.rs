@@ -1,16 +1,19 @@
 //! Finding an installation's svcd, and asking it things.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use zerocopy::FromBytes;
+
 use crate::control::{Incoming, Message, descriptors};
 use crate::entry::{Entry, TargetInfo};
 use crate::error::{Context, Error, Result};
 use crate::id_table::IdTable;
+use crate::queue::Element;
 use crate::sys::failpoint;
 use crate::sys::poller::has_input;
 use crate::sys::region::Access;
@@ -81,6 +84,19 @@ impl Svc {
             IdTable::map(&File::from(table), Access::Read)?.entries().map(|row| row.1).collect();
         entries.sort_by_key(|entry| (entry.id, entry.nucid));
         Ok(entries.into_iter().map(TargetInfo).collect())
+    }
+
+    /// The elements that a target's clients have in use, each client's in their order.
+    /// This works while the target is stopped. Only its own user and svcd's may look.
+    pub fn queue(&self, id: u16, nucid: Option<u16>) -> Result<Vec<Element>> {
+        let (answer, fds) = self.ask(&self.connect()?, &Message::ShowQueue(id, nucid), &[], id)?;
+        let (Message::Queue, [file]) = (answer, descriptors(fds)?) else {
+            return Err(unexpected_answer());
+        };
+        let mut bytes = Vec::new();
+        File::from(file).read_to_end(&mut bytes).context("read the queue")?;
+        let elements = bytes.chunks(size_of::<Element>()).map(Element::read_from_bytes);
+        elements.map(|element| element.map_err(|_| unexpected_answer())).collect()
     }
 
     pub(crate) fn connect(&self) -> Result<Packets> {
@@ -186,11 +202,12 @@ impl Paths {
 
     /// Anyone can create the default folder first, so it counts only if it is ours.
     pub fn check_default_dir(&self) -> Result<()> {
-        if self.dir != default_dir() {
+        let default = default_dir();
+        if !self.dir.starts_with(&default) {
             return Ok(());
         }
-        let dir = self.dir.display();
-        let owner = self.dir.symlink_metadata().context(format!("inspect {dir}"))?.uid();
+        let dir = default.display();
+        let owner = default.symlink_metadata().context(format!("inspect {dir}"))?.uid();
         if owner == nix::unistd::geteuid().as_raw() {
             return Ok(());
         }

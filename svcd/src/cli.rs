@@ -9,19 +9,39 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::daemon::Daemon;
 
-/// The flag that every command takes.
+/// The flags that every command takes.
 #[derive(Debug, clap::Args)]
 pub struct SvcFlag {
     /// The SVC number. Each has its own daemon and ID table
     #[arg(long, global = true, value_name = "N", default_value_t = 249, value_parser = clap::value_parser!(u8).range(1..))]
     svc: u8,
+    /// Another ID table of the installation: ADA and five letters or digits
+    #[arg(long, global = true, value_name = "NAME", value_parser = table_name)]
+    idtname: Option<String>,
 }
 
 impl SvcFlag {
     /// The svcd that the flag and the environment name.
     pub fn svc(&self) -> Svc {
-        Svc::default().with_number(self.svc)
+        self.svc_or(None, None)
     }
+
+    /// The same, unless a parameter file names another number or table.
+    pub fn svc_or(&self, number: Option<u8>, table: Option<&str>) -> Svc {
+        let svc = match table.or(self.idtname.as_deref()) {
+            Some(table) => Svc::new(Svc::default().dir().join(table)),
+            None => Svc::default(),
+        };
+        svc.with_number(number.unwrap_or(self.svc))
+    }
+}
+
+fn table_name(name: &str) -> Result<String, &'static str> {
+    let name = name.to_ascii_uppercase();
+    let is_sound = name.len() == 8 && name.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    (is_sound && name.starts_with("ADA"))
+        .then_some(name)
+        .ok_or("expected ADA and five letters or digits")
 }
 
 /// The daemon's own flags.

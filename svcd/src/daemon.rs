@@ -115,7 +115,7 @@ impl Daemon {
                         self.registry.attach(
                             target,
                             &visitor.socket,
-                            LaneInfo { account: 0, pid, uid, gid, job },
+                            LaneInfo { pid, uid, gid, job, ..LaneInfo::default() },
                             pidfd,
                         )
                     })
@@ -133,6 +133,14 @@ impl Daemon {
                     return Ok(());
                 }
                 Err(error) => Err(error.into()),
+            },
+            Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid) {
+                Ok(Some(target)) => self.registry.show_queue(target, &visitor.socket, uid),
+                Ok(None) => {
+                    self.defer(visitor);
+                    return Ok(());
+                }
+                Err(denial) => Err(denial),
             },
             Message::List => {
                 self.inspect_home()?;

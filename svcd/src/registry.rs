@@ -6,11 +6,13 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Context, Denial, Entry, LaneInfo, Life, MAX_TARGETS, Packets, Poller, SupervisedPool, failpoint,
+    Context, Denial, Entry, LaneInfo, Life, Listener, MAX_TARGETS, Message, Packets, Poller,
+    SupervisedPool, failpoint, queue_file,
 };
 use crossmem::{Absence, Force, Result};
 use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::geteuid;
 
 use crate::home::Home;
 use crate::lobby::deny;
@@ -143,7 +145,7 @@ impl Registry {
     ) -> Result<(usize, SupervisedPool, OwnedFd), Denial> {
         let holders: Vec<Entry> =
             self.members(entry.id).iter().map(|key| self.targets[key].entry).collect();
-        rules::admit(entry, force, &holders, nix::unistd::geteuid().as_raw())?;
+        rules::admit(entry, force, &holders, geteuid().as_raw())?;
         let row = self
             .targets
             .get(&(entry.id, entry.nucid))
@@ -177,7 +179,7 @@ impl Registry {
             let path = self.home.paths.target(&found);
             if found.token != newcomer.token
                 && holder.is_none_or(|holder| holder.entry.token != found.token)
-                && Packets::connect(&path).is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused)
+                && Listener::is_abandoned(&path)
             {
                 let _ = std::fs::remove_file(path);
             }
@@ -219,9 +221,24 @@ impl Registry {
         else {
             return Err(Denial::Absent(Absence::Gone));
         };
-        supervisor.attach(entry, socket, info, pidfd, &self.poller)?;
+        let may_operate = rules::may_operate(info.uid, entry, geteuid().as_raw()).into();
+        supervisor.attach(entry, socket, LaneInfo { may_operate, ..info }, pidfd, &self.poller)?;
         entry.clients = supervisor.clients();
         Ok(())
+    }
+
+    pub fn show_queue(&mut self, key: Key, socket: &Packets, uid: u32) -> Result<(), Denial> {
+        let Some(Registration { entry, supervisor: Some(supervisor), .. }) =
+            self.targets.get_mut(&key)
+        else {
+            return Err(Denial::Absent(Absence::Gone));
+        };
+        if !rules::may_operate(uid, entry, geteuid().as_raw()) {
+            let why = format!("only user {} or svcd's can see this queue", entry.uid);
+            return Err(Denial::NotPermitted(why));
+        }
+        let file = queue_file(&supervisor.queue())?;
+        Ok(socket.send(&Message::Queue, &[file.as_fd()]).context("pass on the queue")?)
     }
 
     /// Call when a target's socket or pidfd has an event.

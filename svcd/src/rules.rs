@@ -18,13 +18,18 @@ pub fn admit(
         }
     }
     // Joining a cluster draws its traffic, so it needs the same right as replacing.
-    match holders.iter().find(|holder| ![holder.uid, daemon_uid].contains(&newcomer.uid)) {
+    match holders.iter().find(|holder| !may_operate(newcomer.uid, holder, daemon_uid)) {
         Some(holder) => Err(Denial::NotPermitted(format!(
             "ID {} belongs to user {}; only that user or svcd's can replace or join it",
             holder.id, holder.uid
         ))),
         None => Ok(()),
     }
+}
+
+/// Whether user `uid` may replace a target, give it orders or see its queue.
+pub fn may_operate(uid: u32, target: &Entry, daemon_uid: u32) -> bool {
+    [target.uid, daemon_uid].contains(&uid)
 }
 
 /// Orders the members of a cluster for a client that names none. The least comes first.

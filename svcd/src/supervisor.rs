@@ -9,7 +9,7 @@ use crossmem::daemon::{
     Awaited, Context, Denial, Duty, Entry, Incoming, Interest, LaneInfo, Life, Message, Packets,
     Poller, SupervisedLane, SupervisedPool, descriptors, failpoint, has_input, is_backpressure,
 };
-use crossmem::{Absence, Error, Result};
+use crossmem::{Absence, Element, Error, Result};
 
 use crate::lane_watch::LaneWatch;
 use crate::token::{Serial, Token};
@@ -338,6 +338,12 @@ impl Supervisor {
         let users = shares.into_iter().filter(|&(_, share)| share > 0);
         entry.top_client = users.max_by_key(|&(_, share)| share).map_or(0, |(pid, _)| pid);
         entry.clients = self.clients();
+    }
+
+    pub fn queue(&mut self) -> Vec<Element> {
+        let Some(pool) = &self.pool else { return Vec::new() };
+        let open = self.lanes.values_mut().filter(|watch| pool.is_open(watch.info.account));
+        open.flat_map(|watch| watch.lane.elements(pool, watch.info)).collect()
     }
 
     pub fn clients(&self) -> u32 {

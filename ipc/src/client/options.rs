@@ -12,7 +12,7 @@ use crate::protocol::producer::Producer;
 use crate::svc::{Svc, unexpected_answer};
 use crate::sys::fork::{HomeCell, Origin};
 use crate::sys::process::{own_name, own_pidfd};
-use crate::sys::region::{Access, Region};
+use crate::sys::region::{Access, Region, create_sealed};
 use crate::sys::{Wire, enable_barriers, failpoint};
 use crate::wait::Wait;
 
@@ -25,11 +25,12 @@ pub struct ClientOptions {
     svc: Option<Svc>,
     job: Option<String>,
     wait: Wait,
+    out_of_band: bool,
 }
 
 impl ClientOptions {
     pub(super) fn new(id: u16) -> Self {
-        Self { id, nucid: None, svc: None, job: None, wait: Wait::default() }
+        Self { id, nucid: None, svc: None, job: None, wait: Wait::default(), out_of_band: false }
     }
 
     /// The svcd to go through. The default is [`Svc::default`].
@@ -50,6 +51,12 @@ impl ClientOptions {
     /// How to wait for replies and for room.
     pub fn wait(self, wait: Wait) -> Self {
         Self { wait, ..self }
+    }
+
+    /// Keeps this client's calls out of the target's NC and NAB, so that they get through
+    /// a full queue. It is for the occasional order or health check.
+    pub fn out_of_band(self, out_of_band: bool) -> Self {
+        Self { out_of_band, ..self }
     }
 
     /// Connects. This works while the target is busy or stopped.
@@ -76,10 +83,13 @@ impl ClientOptions {
         let ledger =
             Region::map_sealed(&ledger.into(), geometry.ledger_bytes(), Access::ReadWrite)?;
         let lane = Region::map_sealed(&lane.into(), geometry.lane_bytes(), Access::ReadWrite)?;
-        let producer = Producer::new(
-            Lane::new(lane, Wire(wire), geometry, account),
-            Pool::new(board, ledger, geometry),
-        );
+        let mut pool = Pool::new(board, ledger, geometry);
+        if self.out_of_band {
+            let len = geometry.ledger_bytes();
+            let ledger = create_sealed("crossmem-own-ledger", len)?;
+            pool = pool.with_own_ledger(Region::map_sealed(&ledger, len, Access::ReadWrite)?);
+        }
+        let producer = Producer::new(Lane::new(lane, Wire(wire), geometry, account), pool);
         failpoint("client.attach.mapped");
         let session = HomeCell::new(origin, Session::new(self.id, producer, target, self.wait)?);
         Ok(Client { session, max_message: geometry.max_message })

@@ -5,7 +5,7 @@
 mod supervised;
 mod table_file;
 
-pub use supervised::{SupervisedLane, SupervisedPool};
+pub use supervised::{SupervisedLane, SupervisedPool, queue_file};
 pub use table_file::TableFile;
 
 pub use crate::control::{Denial, Incoming, LaneInfo, Message, descriptors, is_backpressure};

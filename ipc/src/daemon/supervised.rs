@@ -2,8 +2,11 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
+use zerocopy::IntoBytes;
+
+use crate::control::LaneInfo;
 use crate::entry::Entry;
 use crate::error::{Context, Error, Result};
 use crate::protocol::lane::{Lane, Party};
@@ -11,7 +14,8 @@ use crate::protocol::layout::GRANULES_PER_BUFFER;
 use crate::protocol::overseer::{Awaited, Overseer};
 use crate::protocol::pool::Pool;
 use crate::protocol::quota::{Quota, Tally};
-use crate::protocol::words::{Lease, Life, Want};
+use crate::protocol::words::{Lease, Life, Phase, Want};
+use crate::queue::{Element, ElementState};
 use crate::sys::process::random;
 use crate::sys::region::{Access, Region, create_sealed, reopen_read_only};
 use crate::sys::{Ordering, Wire};
@@ -97,6 +101,12 @@ impl SupervisedPool {
     }
 }
 
+/// What travels with `Message::Queue`.
+pub fn queue_file(elements: &[Element]) -> Result<File> {
+    let file = create_sealed("crossmem-queue", size_of_val(elements))?;
+    file.write_all_at(elements.as_bytes(), 0).context("list the queue").map(|()| file)
+}
+
 /// One lane. svcd shares the target's end of its wire.
 #[derive(Debug)]
 pub struct SupervisedLane {
@@ -163,6 +173,23 @@ impl SupervisedLane {
     /// The elements that wait on the client, in slot order.
     pub fn awaited(&mut self, pool: &SupervisedPool) -> Vec<Awaited> {
         self.overseer.awaited(&pool.pool)
+    }
+
+    /// The elements that count against the pool.
+    pub fn elements(&mut self, pool: &SupervisedPool, client: LaneInfo) -> Vec<Element> {
+        if pool.pool.used_by(self.account()) == Quota::NONE {
+            return Vec::new();
+        }
+        let element = |(sequence, phase, is_on_target)| {
+            let state = match phase {
+                Phase::Loaned => ElementState::Loaned,
+                Phase::Posted => ElementState::Posted,
+                _ if is_on_target => ElementState::Called,
+                _ => ElementState::Answered,
+            };
+            Element { sequence, state: state as u32, client }
+        };
+        self.overseer.elements(&pool.pool).into_iter().map(element).collect()
     }
 
     /// Expires those of `overdue` that still wait, and gives them back.

@@ -25,18 +25,26 @@ pub struct Arena {
     run_end: u32,
     /// In the order in which the cursor will meet them.
     blocks: VecDeque<Block>,
+    /// Those taken since the last search. Pushing here is much cheaper.
+    fresh: Vec<Block>,
 }
 
 impl Arena {
     /// At most `slots` blocks may live at once.
     pub fn new(granules: u32, slots: u32) -> Self {
-        let blocks = VecDeque::with_capacity(2 * slots as usize);
-        Self { granules, cursor: 0, run_end: granules, blocks }
+        let blocks = VecDeque::with_capacity(3 * slots as usize);
+        Self {
+            granules,
+            cursor: 0,
+            run_end: granules,
+            blocks,
+            fresh: Vec::with_capacity(slots as usize),
+        }
     }
 
     #[inline]
     pub fn has_run(&self, granules: u32) -> bool {
-        granules <= self.run_end - self.cursor && self.blocks.len() < self.blocks.capacity()
+        granules <= self.run_end - self.cursor && self.fresh.len() < self.fresh.capacity()
     }
 
     /// Call only when [`Self::has_run`] or [`Self::find_run`] has said yes.
@@ -44,15 +52,17 @@ impl Arena {
     pub fn take(&mut self, granules: u32, owner: Owner) -> u32 {
         let start = self.cursor;
         self.cursor += granules;
-        self.blocks.push_back(Block { start, end: self.cursor, owner });
+        self.fresh.push(Block { start, end: self.cursor, owner });
         start
     }
 
     /// Moves the cursor to the next gap of at least `granules`, if there is one.
     pub fn find_run(&mut self, granules: u32, lives: impl Fn(Owner) -> bool) -> bool {
-        if self.blocks.len() == self.blocks.capacity() {
+        if self.blocks.len() + self.fresh.len() > self.blocks.capacity() {
             self.blocks.retain(|block| lives(block.owner));
         }
+        self.blocks.extend(&self.fresh);
+        self.fresh.clear();
         // The second wrap ends a whole lap, wherever the first began.
         let mut wraps = 0;
         loop {

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::lane::{Lane, Party};
-use super::layout::{FIRST_POSITION, GRANULE_BYTES};
+use super::layout::{FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES};
 use super::pool::Pool;
-use super::quota::Tally;
+use super::quota::{Quota, Tally};
 use super::words::{Answer, Kind, Link, Outcome, Place, Posture, verdict};
 use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
 
@@ -21,7 +21,40 @@ pub struct Delivery {
 impl Delivery {
     #[inline(always)]
     pub fn kind(&self) -> Kind {
+        self.receipt().kind()
+    }
+
+    #[inline(always)]
+    pub fn receipt(&self) -> Receipt {
+        let Place { slot, granules, .. } = self.place;
+        Receipt {
+            position: self.position,
+            slot_and_granules: u64::from(slot) | u64::from(granules) << 32,
+        }
+    }
+}
+
+/// All that it takes to finish with a message, in two words.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    position: u64,
+    slot_and_granules: u64,
+}
+
+impl Receipt {
+    #[inline(always)]
+    pub fn kind(self) -> Kind {
         if self.position == NO_POST { Kind::Call } else { Kind::Post }
+    }
+
+    #[inline(always)]
+    pub fn slot(self) -> u32 {
+        self.slot_and_granules as u32
+    }
+
+    #[inline(always)]
+    fn cost(self) -> Quota {
+        Quota::one((self.slot_and_granules >> 32) as u32)
     }
 }
 
@@ -112,6 +145,32 @@ impl Consumer {
             .flatten()
     }
 
+    /// Like [`Self::next`], but only for the message that costs its sender least: a small
+    /// post in its position's own slot. A few comparisons then check all its words.
+    #[inline(always)]
+    pub fn next_small_post(&mut self) -> Option<Delivery> {
+        let position = self.position;
+        let slot = self.lane.wrap(position as u32);
+        let cqe = self.lane.cqe(slot);
+        // Acquire: pairs with `Producer::publish`.
+        if cqe.link.load(Ordering::Acquire) != Link::new(position, slot, Kind::Post).0 {
+            return None;
+        }
+        // As in `head`.
+        light_barrier();
+        let len =
+            cqe.request.load(Ordering::Relaxed).wrapping_sub(Place::new(slot, 0, 0, 0).request);
+        let objections = cqe.outcome.load(Ordering::Relaxed) | cqe.verdict.load(Ordering::Relaxed);
+        if len > INLINE_BYTES as u64
+            || len > self.lane.geometry.max_message as u64
+            || objections != 0
+            || self.oldest_post != NO_POST
+        {
+            return None;
+        }
+        self.take(Place::new(slot, len as usize, 0, 0), Kind::Post)
+    }
+
     /// Deals with a message that [`Self::next`] would not take.
     #[cold]
     pub fn clear_head(&mut self) -> Head {
@@ -183,7 +242,7 @@ impl Consumer {
                 // The client waits for an answer, and then reuses the slot. So it must
                 // get exactly one, and an early release stores its own.
                 let is_early = delivery.position != self.oldest_post;
-                self.release(delivery);
+                self.release(delivery.receipt());
                 if !is_early {
                     self.store_answer(delivery.place.slot, Answer::Nothing);
                 }
@@ -209,8 +268,8 @@ impl Consumer {
 
     /// Releases a post. The caller must then look for a summons from a waiting client.
     #[inline(always)]
-    pub fn release(&mut self, post: &Delivery) {
-        self.released = self.released.plus(post.place.cost());
+    pub fn release(&mut self, post: Receipt) {
+        self.released = self.released.plus(post.cost());
         let [released, watermark] = &*self.progress;
         failpoint("target.receive.processed");
         // Quota first, so that svcd can never count too little.
@@ -221,7 +280,7 @@ impl Consumer {
             self.oldest_post = NO_POST;
             watermark.store(self.position, Ordering::Release);
         } else {
-            self.release_among_others(post.place.slot, post.position);
+            self.release_among_others(post.slot(), post.position);
         }
         failpoint("target.receive.released");
         // Pairs with `Producer::announce_sleep`.

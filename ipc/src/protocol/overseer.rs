@@ -89,6 +89,24 @@ impl Overseer {
             .collect()
     }
 
+    /// The elements in use, in order: each message's number, its phase, and whether it
+    /// waits on the target.
+    pub fn elements(&mut self, pool: &Pool) -> Vec<(u64, Phase, bool)> {
+        let standings = self.standings(pool).into_iter();
+        let mut elements: Vec<_> = standings
+            .filter(|&(slot, ..)| !self.has_expired(slot))
+            .map(|(slot, mark, standing)| match standing {
+                Standing::OnClient(Duty::Send) => (u64::MAX, Phase::Loaned, false),
+                _ => {
+                    let number = self.sent_at(slot).wrapping_sub(FIRST_POSITION - 1);
+                    (number, mark.phase(), standing == Standing::OnTarget)
+                }
+            })
+            .collect();
+        elements.sort_unstable_by_key(|element| element.0);
+        elements
+    }
+
     /// Expires those of `overdue` that still wait, and gives them back.
     pub fn expire(&mut self, pool: &Pool, mut overdue: Vec<Awaited>) -> Vec<Awaited> {
         let swap = |slot, from, to| {

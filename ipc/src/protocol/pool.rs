@@ -31,12 +31,18 @@ pub struct Survey {
 pub struct Pool {
     board: Region,
     ledger: Region,
+    attention: Region,
     pub geometry: Geometry,
 }
 
 impl Pool {
     pub fn new(board: Region, ledger: Region, geometry: Geometry) -> Self {
-        Self { board, ledger, geometry }
+        Self { board, attention: ledger.clone(), ledger, geometry }
+    }
+
+    /// For a client that keeps its account to itself, and so has the whole pool.
+    pub fn with_own_ledger(self, ledger: Region) -> Self {
+        Self { ledger, ..self }
     }
 
     #[inline]
@@ -73,18 +79,18 @@ impl Pool {
     /// Makes a target that is awake look at its descriptors. Call after writing to one.
     pub fn call_attention(&self) {
         // Release: pairs with `reset_attention`.
-        self.ledger.word(ledger::ATTENTION).swap(0, Ordering::Release);
+        self.attention.word(ledger::ATTENTION).swap(0, Ordering::Release);
     }
 
     /// Only the target's own random `calm` means "no news", so garbage hides none.
     #[inline]
     pub fn needs_attention(&self, calm: u64) -> bool {
-        self.ledger.word(ledger::ATTENTION).load(Ordering::Relaxed) != calm
+        self.attention.word(ledger::ATTENTION).load(Ordering::Relaxed) != calm
     }
 
     pub fn reset_attention(&self, calm: u64) {
         // Acquire: pairs with `call_attention`.
-        self.ledger.word(ledger::ATTENTION).swap(calm, Ordering::Acquire);
+        self.attention.word(ledger::ATTENTION).swap(calm, Ordering::Acquire);
     }
 
     /// svcd opens an account before anyone else learns its number.

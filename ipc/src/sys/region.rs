@@ -216,7 +216,6 @@ impl Span {
 }
 
 /// Creates zeroed shared memory whose size is fixed for good.
-#[cfg(feature = "daemon")]
 pub fn create_sealed(name: &str, len: usize) -> Result<File> {
     use nix::sys::memfd::{MFdFlags, memfd_create};
     use std::os::unix::fs::PermissionsExt;

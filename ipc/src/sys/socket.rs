@@ -47,6 +47,9 @@ impl Wire {
     }
 }
 
+/// No umask gives a new socket this by itself in practice.
+const LISTENING_MODE: u32 = 0o666;
+
 /// A listening packet socket.
 #[derive(Debug)]
 pub struct Listener(OwnedFd);
@@ -56,9 +59,18 @@ impl Listener {
     pub fn bind(path: &Path) -> io::Result<Self> {
         let fd = socket::socket(AddressFamily::Unix, SockType::SeqPacket, FLAGS, None)?;
         with_address(path, |address| socket::bind(fd.as_raw_fd(), address))?;
-        std::fs::set_permissions(path, Permissions::from_mode(0o666))?;
         socket::listen(&fd, Backlog::MAXALLOWABLE)?;
-        Ok(Self(fd))
+        // Last, as `is_abandoned` goes by it. A file that has been deleted is restored later.
+        match std::fs::set_permissions(path, Permissions::from_mode(LISTENING_MODE)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(Self(fd)),
+        }
+    }
+
+    /// Whether somebody has listened at `path`, and no longer does.
+    pub fn is_abandoned(path: &Path) -> bool {
+        path.metadata().is_ok_and(|file| file.permissions().mode() & 0o777 == LISTENING_MODE)
+            && Packets::connect(path).is_err_and(|e| e.kind() == io::ErrorKind::ConnectionRefused)
     }
 
     /// The next connection, if one waits.

@@ -7,6 +7,7 @@ use super::ports::{Arrival, Ports};
 use super::uplink::{News, UPLINK, Uplink};
 use super::waiters::{Load, Waiters};
 use crate::error::{Error, Result};
+use crate::protocol::consumer::Receipt;
 use crate::protocol::doorbell::Barrier;
 use crate::protocol::pool::Pool;
 use crate::protocol::words::{Answer, Life, Posture};
@@ -77,7 +78,7 @@ impl Dispatcher {
     // could come from either would be copied through memory, which costs more than all else.
     #[inline(always)]
     pub fn receive(&mut self, timeout: Option<Duration>) -> Result<Arrival> {
-        let mut is_clear = !self.has_news();
+        let mut is_clear = !self.may_have_ended();
         loop {
             if is_clear && let Some(arrival) = self.ports.take() {
                 return Ok(arrival);
@@ -89,7 +90,7 @@ impl Dispatcher {
 
     #[inline(always)]
     pub fn try_receive(&mut self) -> Result<Option<Arrival>> {
-        let mut is_clear = !self.has_news();
+        let mut is_clear = !self.may_have_ended();
         loop {
             if is_clear && let Some(arrival) = self.ports.take() {
                 return Ok(Some(arrival));
@@ -101,11 +102,15 @@ impl Dispatcher {
         }
     }
 
+    /// Any other news can wait until the lane's turn ends.
+    #[inline(always)]
+    fn may_have_ended(&self) -> bool {
+        !self.pool.is_active() || self.uplink.has_new_epoch()
+    }
+
     #[inline(always)]
     fn has_news(&self) -> bool {
-        self.pool.needs_attention(self.calm)
-            || !self.pool.is_active()
-            || self.uplink.has_new_epoch()
+        self.pool.needs_attention(self.calm) || self.may_have_ended()
     }
 
     #[inline(never)]
@@ -318,15 +323,15 @@ impl Dispatcher {
 
     /// Releases a post.
     #[inline(always)]
-    pub fn release(&mut self, post: &Arrival) {
-        let Some(port) = self.ports.get(post.account) else { return };
-        port.consumer.release(&post.delivery);
+    pub fn release(&mut self, account: u32, post: Receipt) {
+        let Some(port) = self.ports.get(account) else { return };
+        port.consumer.release(post);
         // The program may not receive again for long, so a flush is seen to here.
         if port.is_drained()
             || self.waiters.count_message(port)
             || self.pool.needs_attention(self.calm)
         {
-            self.after_message(post.account);
+            self.after_message(account);
         }
     }
 

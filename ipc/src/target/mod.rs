@@ -78,6 +78,11 @@ impl Target {
         Ok(Request::new(self, arrival))
     }
 
+    /// The clients that are connected, as of the last receive.
+    pub fn clients(&self) -> Vec<Peer> {
+        self.dispatcher.enter_anywhere().ports.peers()
+    }
+
     /// A handle with which another thread can end this target in good order.
     pub fn stopper(&self) -> Stopper {
         self.stopper.clone()

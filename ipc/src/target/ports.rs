@@ -121,6 +121,11 @@ impl Ports {
         self.by_account.get(account as usize..)?.iter().find_map(Option::as_deref)
     }
 
+    pub fn peers(&self) -> Vec<Peer> {
+        let ports = self.by_account.iter().flatten();
+        ports.filter(|port| !port.client_gone && !port.is_drained()).map(|port| port.peer).collect()
+    }
+
     /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
     pub fn adopt(
         &mut self,
@@ -176,6 +181,15 @@ impl Ports {
         let account = self.current;
         let consumer = &mut self.by_account.get_mut(account as usize)?.as_mut()?.consumer;
         let burst_left = self.burst_left.checked_sub(1)?;
+        // Each way has its own end, so that the first is compiled for its one case.
+        if let Some(delivery) = consumer.next_small_post() {
+            self.burst_left = burst_left;
+            return Some(Arrival {
+                account,
+                delivery,
+                bytes: consumer.lane.request(&delivery.place),
+            });
+        }
         let delivery = consumer.next()?;
         self.burst_left = burst_left;
         Some(Arrival { account, delivery, bytes: consumer.lane.request(&delivery.place) })

@@ -11,6 +11,7 @@ use super::ports::Arrival;
 use crate::control::LaneInfo;
 use crate::error::{Error, Result};
 use crate::plain;
+use crate::protocol::consumer::Receipt;
 use crate::protocol::words::{Answer, Kind};
 use crate::sys::Span;
 
@@ -44,6 +45,12 @@ impl Peer {
     /// The client's effective group.
     pub fn gid(&self) -> u32 {
         self.info.gid
+    }
+
+    /// Whether the client's user is this target's own or svcd's. Nobody else should be
+    /// able to give it orders.
+    pub fn may_operate(&self) -> bool {
+        self.info.may_operate != 0
     }
 
     /// The name that the client gave itself.
@@ -172,11 +179,18 @@ impl Deref for Request<'_> {
 impl Drop for Request<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        let Some(mut dispatcher) = self.target.dispatcher.enter() else { return };
-        match self.arrival.delivery.kind() {
-            Kind::Post => dispatcher.release(&self.arrival),
-            Kind::Call => dispatcher.reject(self.arrival.account, self.arrival.delivery.place.slot),
-        }
+        let Arrival { account, delivery, .. } = self.arrival;
+        finish(self.target, account, delivery.receipt());
+    }
+}
+
+/// Takes only what fits into registers, or every request would be kept in memory.
+#[inline(never)]
+fn finish(target: &Target, account: u32, receipt: Receipt) {
+    let Some(mut dispatcher) = target.dispatcher.enter() else { return };
+    match receipt.kind() {
+        Kind::Post => dispatcher.release(account, receipt),
+        Kind::Call => dispatcher.reject(account, receipt.slot()),
     }
 }
 

@@ -56,7 +56,7 @@ pub fn lane_history(history: &[u8]) {
             3 => {
                 control_word(&faulty, &pool, which, index).fetch_xor(value, Ordering::Relaxed);
             }
-            4 => match faulty.target.next() {
+            4 => match faulty.target.next_small_post().or_else(|| faulty.target.next()) {
                 Some(delivery) => held.push(delivery),
                 None if faulty.target.clear_head() == Head::Garbage => break,
                 None => faulty.target.wake(),
@@ -98,7 +98,7 @@ fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
     let (lane, place) = (&ends.target.lane, &delivery.place);
     let request = payload_range(lane, lane.request(place));
     if delivery.kind() == Kind::Post {
-        return ends.target.release(&delivery);
+        return ends.target.release(delivery.receipt());
     }
     let len = reply_len.min(lane.geometry.reply_capacity(place) as u64) as usize;
     let reply = payload_range(lane, lane.reply(place, len));
@@ -137,7 +137,7 @@ mod tests {
         #![proptest_config(super::super::seeded(300))]
 
         #[test]
-        fn no_packet_does_harm(kind in 0..19_u8, body in any::<[u8; 32]>(), len in prop::sample::select(vec![0, 32, 48, 128, 496])) {
+        fn no_packet_does_harm(kind in 0..21_u8, body in any::<[u8; 32]>(), len in prop::sample::select(vec![0, 32, 52, 128, 496])) {
             let mut packet = Message::List.encode();
             packet[8] = kind;
             packet.extend(body.iter().cycle().take(len));

@@ -94,7 +94,7 @@ impl World {
                 Some(Stage::Answered)
             }
             Stage::Taken(post) => {
-                lane.target.release(&post);
+                lane.target.release(post.receipt());
                 None
             }
             Stage::Answered | Stage::Expired => return self.cancel(index),
