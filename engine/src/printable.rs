@@ -1,7 +1,5 @@
 //! Makes users' text safe to show.
 
-use std::fmt::Write;
-
 /// Decodes UTF-8, and spells each byte that is not as `\xNN`, so that
 /// different values still look different.
 pub(crate) fn decode(bytes: &[u8]) -> String {
@@ -11,7 +9,7 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
     for chunk in private.utf8_chunks() {
         text.push_str(chunk.valid());
         for byte in chunk.invalid() {
-            let _ = write!(text, "\\x{byte:02x}");
+            text += &format!("\\x{byte:02x}");
         }
     }
     text

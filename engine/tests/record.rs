@@ -117,21 +117,6 @@ fn typed_setters_and_computed_fields() {
 }
 
 #[test]
-fn a_stamp_fills_in_only_what_the_command_left_out() {
-    let stamped = |command: &Command| {
-        let mut bytes = [STALE; FIXED_LEN];
-        command.write_to(&mut bytes).unwrap().stamp(7, 8, 9);
-        let record = Record::parse(&bytes).unwrap();
-        (record.sequence(), record.dbid(), record.nucid())
-    };
-    let mut command = Command::new();
-    assert_eq!(stamped(&command), (7, 8, 9));
-    assert_eq!(stamped(command.set(Field::Nucid, Value::Number(0)).unwrap()), (7, 8, 0));
-    assert_eq!(stamped(command.set(Field::Dbid, Value::Number(1)).unwrap()), (7, 1, 0));
-    assert_eq!(stamped(command.set(Field::Sequence, Value::Number(0)).unwrap()), (0, 1, 0));
-}
-
-#[test]
 fn a_refused_value_names_the_limit_and_changes_nothing() {
     let long = [b'x'; MAX_LEN];
     for (field, value, message) in [
@@ -187,9 +172,10 @@ fn a_reused_command_logs_without_allocating() {
     let (mut command, mut bytes) = (Command::new(), [0; 512]);
     let mut log = |sequence| {
         command.clear();
+        command.set(Field::Sequence, Value::Number(sequence)).unwrap();
         command.set_buffer(Buffer::Record, b"record").unwrap().set_file_name("CARS").unwrap();
         command.set_buffer(Buffer::Format, b"AA.").unwrap();
-        command.write_to(&mut bytes).unwrap().stamp(sequence, 1, 0);
+        command.write_to(&mut bytes).unwrap();
         assert_eq!(Record::parse(&bytes).unwrap().sequence(), sequence);
     };
     log(0);

@@ -6,9 +6,9 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Client, Svc, Target, TargetInfo};
-use crossmem_engine::hub::fetch_report;
+use crossmem::{Client, Svc, TargetInfo};
 use crossmem_engine::nucleus::Nucleus;
+use crossmem_engine::operator::Operator;
 use crossmem_engine::record::Command;
 use crossmem_engine::report::{Cell, Format};
 use crossmem_harness::stage::{Actor, Stage, wait_for};
@@ -69,8 +69,7 @@ fn stream_records(stage: &Stage, arguments: &Arguments, out: &mut impl Write) ->
     nuclei.iter_mut().try_for_each(|nucleus| nucleus.listen().map(drop))?;
     let seconds = started.elapsed().as_secs_f64();
 
-    let hub = Client::options(HUB).svc(stage.svc()).connect()?;
-    let report = fetch_report(&hub, "summary-by-file", Duration::from_secs(30))?;
+    let report = Operator::new(stage.svc(), HUB).report("summary-by-file")?;
     writeln!(out, "\nThe hub's summary-by-file, over a made-up workload:\n")?;
     report.write_to(&mut *out, Format::Table)?;
     let column = report
@@ -125,14 +124,13 @@ fn hub_entry(svc: &Svc) -> Result<Option<TargetInfo>> {
 }
 
 fn be_nucleus(dbid: u16, records: u32) -> Result<()> {
-    let _entry = Target::options(dbid).job("nucleus").register()?;
-    let mut nucleus = Nucleus::new(Client::options(HUB).job("nucleus").connect()?, dbid, 0);
+    let mut nucleus = Nucleus::options(dbid).hub(HUB).job("nucleus").lossless(true).start()?;
     let workload = workload()?;
     await_cue()?;
     for command in workload.iter().cycle().take(records as usize) {
-        nucleus.log(command)?;
+        nucleus.log(command);
     }
-    nucleus.hub().flush()?;
+    nucleus.flush(Duration::MAX)?;
     println!("done");
     Ok(())
 }

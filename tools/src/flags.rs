@@ -8,6 +8,8 @@ use crossmem::{Force, Svc, Target, TargetOptions, Wait};
 
 /// How long a server waits for svcd, and a nucleus for its hub.
 pub const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
+/// The exit status after CANCEL.
+pub const CANCELLED: i32 = 253;
 const CT_UNIT: Duration = Duration::from_micros(1 << 20);
 
 /// Parses a target's ID.
@@ -34,7 +36,7 @@ enum ForceFlag {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-enum YesNo {
+pub enum YesNo {
     Yes,
     No,
 }

@@ -4,7 +4,8 @@ use anyhow::Result;
 use crossmem::Svc;
 use crossmem_engine::hub::Hub;
 
-use crate::flags::{self, TargetFlags};
+use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags};
+use crate::monitor_flags::MonitorFlags;
 use crate::signals::EndSignals;
 
 #[derive(Debug, clap::Args)]
@@ -14,20 +15,29 @@ pub struct Arguments {
     id: u16,
     #[command(flatten)]
     target: TargetFlags,
+    #[command(flatten)]
+    monitor: MonitorFlags,
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let signals = EndSignals::hold()?;
-    let hub = Hub::register(arguments.target.options(svc, arguments.id, "hub"))?;
+    let monitor = arguments.monitor.options(arguments.monitor.definitions()?);
+    let entry = arguments.target.options(svc, arguments.id, "hub");
+    let hub = Hub::register(&svc.clone().with_patience(STARTUP_PATIENCE), entry, monitor)?;
     let stopper = hub.stopper();
     signals.on_arrival(move || stopper.stop());
     tracing::info!("hub {} is active", arguments.id);
     let totals = hub.run()?;
+    if totals.is_cancelled {
+        tracing::warn!("hub {} is cancelled", arguments.id);
+        std::process::exit(CANCELLED);
+    }
     tracing::info!(
-        "hub {} has ended: {} records processed, {} posts rejected",
+        "hub {} has ended: {} records processed, {} posts rejected, {} dropped from the queue",
         arguments.id,
         totals.records,
-        totals.rejected
+        totals.rejected,
+        totals.dropped
     );
     Ok(())
 }

@@ -2,13 +2,20 @@
 
 #![forbid(unsafe_code)]
 
+mod adarun;
+mod batch;
+mod bench;
 mod call;
 mod demo;
 mod echo;
 mod flags;
+mod history;
 mod hub;
 mod ids;
+mod monitor_flags;
 mod nucleus;
+mod oper;
+mod progress;
 mod report;
 mod signals;
 
@@ -17,6 +24,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use crossmem::Svc;
 use crossmem_svcd::cli;
 
 /// Calls and streams between the processes of one machine, through shared memory.
@@ -49,6 +57,15 @@ enum Command {
     Nucleus(nucleus::Arguments),
     /// Print one of a hub's running reports
     Report(report::Arguments),
+    /// Give a hub or a nucleus an operator command, such as DCLIENT=ALL
+    Oper(oper::Arguments),
+    /// Start the hub or nucleus that an ADARUN deck describes
+    Adarun(adarun::Arguments),
+    /// Run reports over a command log
+    Batch(batch::Arguments),
+    /// View, compress or delete stored history
+    #[command(subcommand)]
+    History(history::Action),
     /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
     Bench(crossmem_harness::Options),
     /// Check the guarantees while processes are killed, stopped and forced out at random
@@ -57,8 +74,8 @@ enum Command {
 
 fn main() -> ExitCode {
     crossmem_harness::stage::end_with_parent();
-    let arguments = Arguments::parse();
-    let Err(error) = run(arguments) else { return ExitCode::SUCCESS };
+    let Arguments { svc, command } = Arguments::parse();
+    let Err(error) = run(&svc, svc.svc(), command) else { return ExitCode::SUCCESS };
     // Whoever reads the output has had enough.
     if error
         .downcast_ref::<std::io::Error>()
@@ -68,12 +85,15 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     eprintln!("crossmem: {error:#}");
-    ExitCode::from(error.downcast_ref().map_or(1, cli::exit_code))
+    let is_invalid = error.downcast_ref().is_some_and(crossmem_engine::Error::is_invalid);
+    ExitCode::from(if is_invalid { 2 } else { error.downcast_ref().map_or(1, cli::exit_code) })
 }
 
-fn run(Arguments { svc, command }: Arguments) -> Result<()> {
-    let svc = svc.svc();
-    if matches!(command, Command::Svcd(_) | Command::Echo(_) | Command::Hub(_)) {
+fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
+    if matches!(
+        command,
+        Command::Svcd(_) | Command::Echo(_) | Command::Hub(_) | Command::Nucleus(_)
+    ) {
         cli::log_to_stderr();
     }
     match command {
@@ -85,7 +105,14 @@ fn run(Arguments { svc, command }: Arguments) -> Result<()> {
         Command::Hub(arguments) => hub::run(&svc, &arguments),
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),
-        Command::Bench(options) => crossmem_harness::run(&options, &[], &["bench"]),
+        Command::Bench(options) => crossmem_harness::run(&options, bench::TRANSPORTS, &["bench"]),
+        Command::Oper(arguments) => oper::run(&svc, &arguments),
+        Command::Adarun(arguments) => match adarun::translate(flags, &arguments)? {
+            Some((svc, words)) => run(flags, svc, Arguments::parse_from(words).command),
+            None => Ok(()),
+        },
+        Command::Batch(arguments) => batch::run(&arguments),
+        Command::History(action) => history::run(&action),
         Command::Torture(options) => crossmem_torture::run(&options),
     }
 }

@@ -1,19 +1,24 @@
 //! `crossmem nucleus`
 
+use std::cell::Cell;
 use std::fs::File;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use crossmem::{Client, Error, Svc, Target};
-use crossmem_engine::nucleus::Nucleus;
+use crossmem::{Error, Svc, Target};
+use crossmem_engine::nucleus::{Action, Desk, End, Event, Nucleus, NucleusOptions, Outcome};
+use crossmem_engine::report::{Definitions, Format};
 use crossmem_engine::trace::TraceReader;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::flags::{self, STARTUP_PATIENCE, TargetFlags};
+use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags, YesNo};
+use crate::monitor_flags::MonitorFlags;
+use crate::progress::Progress;
+use crate::report;
 use crate::signals::EndSignals;
 
 /// How often a nucleus that waits for its hub looks whether it should end.
@@ -21,51 +26,97 @@ const WAIT_SLICE: Duration = Duration::from_millis(100);
 /// How long a nucleus that must end still waits for its hub.
 const LAST_WAIT: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Review {
+    Hub(u16),
+    Local,
+    No,
+}
+
+fn review(text: &str) -> Result<Review, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "local" => Ok(Review::Local),
+        "no" => Ok(Review::No),
+        id => id
+            .parse()
+            .ok()
+            .filter(|&id| id > 0)
+            .map(Review::Hub)
+            .ok_or("expected a hub's ID from 1 to 65535, local or no"),
+    }
+}
+
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
     /// The database ID to register under
     #[arg(value_parser = flags::id())]
     dbid: u16,
-    /// The hub's ID
-    #[arg(long, value_name = "HUB", value_parser = flags::id())]
-    review: u16,
+    /// The hub's ID, or `local` to run the reports here and print them at the end
+    #[arg(long, value_name = "HUB|local", value_parser = review)]
+    review: Review,
     /// The trace. Its header names any of the log record's fields [default: standard input]
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
+    /// Never wait for the hub: drop and count what it cannot take
+    #[arg(long)]
+    drop: bool,
+    /// Leave out the records that no report's rules want
+    #[arg(long, value_enum, ignore_case = true, default_value = "yes")]
+    revfilter: YesNo,
+    /// Where each buffer is cut
+    #[arg(long, value_name = "BYTES", default_value_t = 5120)]
+    revlogbmax: usize,
+    /// Where each record is cut
+    #[arg(long, value_name = "BYTES", default_value_t = 16_384)]
+    revlogmax: usize,
+    /// With --review local, run only this report
+    #[arg(long, value_name = "NAME")]
+    report: Option<String>,
+    /// With --review local: table, csv or json
+    #[arg(long, default_value = "table")]
+    format: Format,
     #[command(flatten)]
     target: TargetFlags,
+    #[command(flatten)]
+    monitor: MonitorFlags,
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let (name, file) = open_input(arguments)?;
     let signals = EndSignals::hold()?;
-    let target = arguments.target.options(svc, arguments.dbid, "nucleus").register()?;
-    let mut nucleus =
-        Nucleus::new(connect_to_hub(svc, arguments)?, arguments.dbid, arguments.target.nucid);
     let (woken, wake) = io::pipe()?;
     let ending = Arc::new(Ending { cause: OnceLock::new(), wake });
-    let stopper = target.stopper();
-    signals.on_arrival({
-        let ending = Arc::clone(&ending);
-        move || ending.begin(None)
-    });
-    let (logged, confirmed) = std::thread::scope(|scope| {
-        scope.spawn(|| hold_entry(target, &ending));
-        let logged = log_trace(&mut nucleus, Input { file, woken }, &ending).with_context(|| name);
-        let confirmed = ending.persist(|| nucleus.hub().flush_timeout(WAIT_SLICE));
-        stopper.stop();
-        (logged, confirmed)
-    });
-    let mut outcome = format!("{} records sent to hub {}", nucleus.sent(), arguments.review);
-    if confirmed.is_err() {
-        outcome += &format!(", of which {} are unconfirmed", nucleus.hub().unconfirmed());
+    let options = options(svc, arguments, &ending)?;
+    let target = arguments.target.options(svc, arguments.dbid, "nucleus").register()?;
+    let mut nucleus = options.start()?;
+    if !arguments.drop {
+        // The hub may have been started in the same instant.
+        nucleus.wait_for_hub(STARTUP_PATIENCE).context("no records sent")?;
     }
-    eprintln!("{outcome}");
-    if let Some(Some(error)) = ending.cause.get() {
+    let (stopper, desk, on_signal) = (target.stopper(), nucleus.desk(), Arc::clone(&ending));
+    signals.on_arrival(move || on_signal.begin(None));
+    let (logged, flushed) = std::thread::scope(|scope| {
+        scope.spawn(|| hold_entry(target, desk, &ending));
+        let input = Input { file, woken, bytes_read: &Cell::new(0) };
+        let logged = log_trace(&mut nucleus, input, arguments.drop).with_context(|| name);
+        let flushed = flush(&mut nucleus, &ending);
+        stopper.stop();
+        (logged, flushed)
+    });
+    let unconfirmed = sum_up(&nucleus, arguments.review);
+    let reports = nucleus.close_reports()?;
+    if arguments.review == Review::Local {
+        report::print(&reports, arguments.format)?;
+    }
+    if let Some((_, Some(error))) = ending.cause.get() {
         bail!("{error}");
     }
     logged?;
-    confirmed.context("the hub did not process every record")
+    flushed.context("the hub did not process every record")?;
+    if unconfirmed > 0 {
+        bail!("response 148: a hub ended before it had processed every record");
+    }
+    Ok(())
 }
 
 fn open_input(arguments: &Arguments) -> Result<(String, File)> {
@@ -78,98 +129,163 @@ fn open_input(arguments: &Arguments) -> Result<(String, File)> {
     }
 }
 
-/// The hub may have been started in the same instant.
-fn connect_to_hub(svc: &Svc, arguments: &Arguments) -> Result<Client> {
-    if arguments.review == arguments.dbid {
-        return Err(Error::Invalid("the hub's ID must differ from the nucleus's own".into()).into());
-    }
-    let options = Client::options(arguments.review)
+fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<NucleusOptions> {
+    let Arguments { target, monitor, .. } = arguments;
+    let on_end = Arc::clone(ending);
+    let mut options = Nucleus::options(arguments.dbid)
         .svc(svc)
-        .job(arguments.target.job("nucleus"))
-        .wait(arguments.target.wait());
-    let started = Instant::now();
-    loop {
-        match options.connect() {
-            Err(Error::NotActive { .. }) if started.elapsed() < STARTUP_PATIENCE => {
-                std::thread::sleep(Duration::from_millis(10))
+        .nucid(target.nucid)
+        .job(target.job("nucleus"))
+        .wait(target.wait())
+        .own_entry(true)
+        // A trace tells of other processes than this one.
+        .system_fields(false)
+        .filter(arguments.revfilter == YesNo::Yes)
+        .max_buffer(arguments.revlogbmax)
+        .max_record(arguments.revlogmax)
+        .on_end(move |end| {
+            if end == End::Cancelled { std::process::exit(CANCELLED) } else { on_end.begin(None) }
+        });
+    if !arguments.drop {
+        options = options.lossless(true).exit(patient_exit(Arc::clone(ending)));
+    }
+    if arguments.review == Review::Local {
+        let mut definitions = monitor.definitions()?;
+        arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
+        return Ok(options.local(monitor.options(definitions)));
+    }
+    if monitor.asks_for_reports() || arguments.report.is_some() {
+        return Err(Error::Invalid(
+            "--reports, --report and --repository need --review local".into(),
+        )
+        .into());
+    }
+    if monitor.clog.is_some() {
+        options = options.local(monitor.options(Definitions::none()));
+    }
+    Ok(if let Review::Hub(hub) = arguments.review { options.hub(hub) } else { options })
+}
+
+/// Waits for room for as long as it takes, and briefly for a hub that has gone.
+fn patient_exit(ending: Arc<Ending>) -> impl Fn(&Event<'_>) -> Action {
+    let gone_since = Mutex::new(None);
+    move |event| {
+        let mut gone_since = gone_since.lock().expect("nothing here panics");
+        let is_hopeless = match event {
+            Event::Opened(_) => gone_since.take().is_some(),
+            Event::Failed { response: 148, .. } => {
+                gone_since.get_or_insert_with(Instant::now).elapsed() > STARTUP_PATIENCE
             }
-            connected => return connected.context("no records sent"),
-        }
+            Event::Failed { response, .. } => *response == 152,
+            _ => false,
+        };
+        if is_hopeless || ending.is_overdue() { Action::Ignore } else { Action::Wait }
     }
 }
 
-/// Keeps the nucleus in the ID table. It serves no calls, and rejects each.
-fn hold_entry(target: Target, ending: &Ending) {
+/// Keeps the nucleus in the ID table. It serves operator commands, and rejects other calls.
+fn hold_entry(target: Target, mut desk: Desk, ending: &Ending) {
     loop {
         match target.receive() {
-            Ok(_rejected) => {}
+            Ok(request) => drop(desk.serve(request)),
             Err(Error::Stopped) => return,
             Err(error) => return ending.begin(Some(error)),
         }
     }
 }
 
-fn log_trace(nucleus: &mut Nucleus, input: Input, ending: &Ending) -> Result<()> {
-    let is_file = input.file.metadata()?.is_file();
+fn log_trace(nucleus: &mut Nucleus, input: Input<'_>, may_drop: bool) -> Result<()> {
+    let metadata = input.file.metadata()?;
+    let mut progress = (!input.file.is_terminal()).then(Progress::new);
+    let (bytes_read, mut shown_at) = (input.bytes_read, 0);
     let mut trace = TraceReader::new(input);
-    loop {
+    for records in 1.. {
         let command = match trace.next_command() {
             Ok(Some(command)) => command,
-            Ok(None) => return Ok(()),
+            Ok(None) => break,
             Err(error) if error.io_error_kind() != Some(Input::ENDED) => return Err(error.into()),
             // A stream has no end of its own, so a signal is its normal end.
-            Err(_) if is_file => bail!("interrupted before the end of the trace"),
-            Err(_) => return Ok(()),
+            Err(_) if metadata.is_file() => bail!("interrupted before the end of the trace"),
+            Err(_) => break,
         };
-        let logged = ending.persist(|| nucleus.log_timeout(command, WAIT_SLICE));
-        logged.map_err(|error| anyhow!(error).context(format!("line {}", trace.line())))?;
+        if nucleus.log(command) == Outcome::Dropped && !may_drop {
+            let cause = nucleus
+                .last_error()
+                .map_or("an operator has stopped this nucleus".into(), Error::to_string);
+            return Err(anyhow!(cause).context(format!("line {}", trace.line())));
+        }
+        if let Some(progress) = &mut progress
+            && std::mem::replace(&mut shown_at, bytes_read.get()) != shown_at
+        {
+            progress.show(records, metadata.is_file().then_some((shown_at, metadata.len())));
+        }
     }
+    Ok(())
 }
 
-/// Why the nucleus must end early: a signal, or the loss of its ID.
+fn flush(nucleus: &mut Nucleus, ending: &Ending) -> Result<()> {
+    while !nucleus.flush(WAIT_SLICE)? {
+        if ending.is_overdue() {
+            bail!("timed out");
+        }
+    }
+    Ok(())
+}
+
+/// Says what became of the records. Gives how many are unconfirmed.
+fn sum_up(nucleus: &Nucleus, review: Review) -> u64 {
+    let counts = nucleus.counts();
+    let unconfirmed = counts.unconfirmed + nucleus.queued();
+    let mut outcome = match review {
+        Review::Hub(_) => format!("{} records sent", counts.logged),
+        Review::Local | Review::No => format!("{} records read", counts.logged),
+    };
+    let others = [
+        (unconfirmed, ", of which", "are unconfirmed"),
+        (counts.filtered, ";", "wanted by no report"),
+        (counts.dropped, ";", "not sent"),
+    ];
+    outcome.extend(
+        others
+            .iter()
+            .filter(|other| other.0 > 0)
+            .map(|(count, joint, fate)| format!("{joint} {count} {fate}")),
+    );
+    eprintln!("{outcome}");
+    unconfirmed
+}
+
+/// When and why the nucleus must end early: a signal, ADAEND, or the loss of its ID.
 struct Ending {
-    cause: OnceLock<Option<Error>>,
+    cause: OnceLock<(Instant, Option<Error>)>,
     wake: PipeWriter,
 }
 
 impl Ending {
     fn begin(&self, error: Option<Error>) {
-        if self.cause.set(error).is_ok() {
+        if self.cause.set((Instant::now(), error)).is_ok() {
             // It fails only once the input is no longer read.
             let _ = (&self.wake).write_all(&[0]);
         }
     }
 
-    /// Repeats a step that ran out of time, until shortly after the end has begun.
-    fn persist(&self, mut step: impl FnMut() -> crossmem::Result<()>) -> crossmem::Result<()> {
-        let mut time_left = LAST_WAIT;
-        loop {
-            match step() {
-                // After 254 the record was not sent: this process was stopped as it wrote.
-                Err(Error::QueueFull | Error::BuffersFull | Error::TimedOut | Error::Expired)
-                    if !time_left.is_zero() =>
-                {
-                    if self.cause.get().is_some() {
-                        time_left = time_left.saturating_sub(WAIT_SLICE);
-                    }
-                }
-                outcome => return outcome,
-            }
-        }
+    fn is_overdue(&self) -> bool {
+        self.cause.get().is_some_and(|cause| cause.0.elapsed() > LAST_WAIT)
     }
 }
 
 /// A file whose reads fail once the end has begun, even those that are waiting.
-struct Input {
+struct Input<'a> {
     file: File,
     woken: PipeReader,
+    bytes_read: &'a Cell<u64>,
 }
 
-impl Input {
+impl Input<'_> {
     const ENDED: io::ErrorKind = io::ErrorKind::ConnectionAborted;
 }
 
-impl Read for Input {
+impl Read for Input<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut watched =
             [self.woken.as_fd(), self.file.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
@@ -177,7 +293,7 @@ impl Read for Input {
         if watched[0].any() == Some(true) {
             Err(Self::ENDED.into())
         } else {
-            self.file.read(buffer)
+            self.file.read(buffer).inspect(|&len| self.bytes_read.update(|sum| sum + len as u64))
         }
     }
 }

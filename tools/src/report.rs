@@ -1,35 +1,41 @@
 //! `crossmem report`
 
-use std::io::{BufWriter, Write};
-use std::time::Duration;
-
 use anyhow::{Context, Result};
-use crossmem::{Client, Svc};
-use crossmem_engine::hub::fetch_report;
-use crossmem_engine::report::Format;
+use crossmem::Svc;
+use crossmem_engine::report::{Format, Report};
 
-use crate::flags;
+use crate::oper::Addressee;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
-    /// The hub's ID
-    #[arg(value_parser = flags::id())]
-    id: u16,
+    #[command(flatten)]
+    target: Addressee,
     /// The report, such as summary-by-file
     name: String,
     /// table, csv or json
     #[arg(long, default_value = "table")]
     format: Format,
-    /// How long to wait for the hub
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = flags::seconds)]
-    timeout: Duration,
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
-    let hub = Client::options(arguments.id).svc(svc).job("report").connect()?;
-    let report = fetch_report(&hub, &arguments.name, arguments.timeout)
-        .with_context(|| format!("no report from target {}", arguments.id))?;
-    let mut out = BufWriter::new(std::io::stdout().lock());
-    report.write_to(&mut out, arguments.format)?;
-    Ok(out.flush()?)
+    let report = arguments.target.operator(svc).report(&arguments.name);
+    let report =
+        report.with_context(|| format!("no report from target {}", arguments.target.id))?;
+    print(&[report], arguments.format)
+}
+
+/// Several reports come under their names.
+pub fn print(reports: &[Report], format: Format) -> Result<()> {
+    match reports {
+        [only] => only.write_to(std::io::stdout().lock(), format)?,
+        _ => Report::write_all_to(reports, std::io::stdout().lock(), format)?,
+    }
+    for report in reports.iter().filter(|report| report.omitted() > 0) {
+        let (name, kept) = (report.name().escape_debug(), report.rows().len());
+        eprintln!(
+            "{name} has room for {kept} rows; {} more records are left out",
+            report.omitted()
+        );
+    }
+    Ok(())
 }

@@ -42,7 +42,7 @@ impl Message {
     pub fn new(seed: u64, connection: u64, number: u64) -> Self {
         let key = Rng::with_seed(seed ^ connection.rotate_left(40)).u64(..);
         let mut rng = Rng::with_seed(key ^ number.wrapping_mul(0xd6e8_feb8_6659_fd93));
-        let is_call = rng.u64(..) % [2, 64, 1024, 1024][key as usize % 4] == 0;
+        let is_call = rng.u64(..).is_multiple_of([2, 64, 1024, 1024][key as usize % 4]);
         let mut payload = || {
             let len = match rng.u32(..512) {
                 0 => EDGES[rng.usize(..EDGES.len())],

@@ -89,7 +89,9 @@ impl Catalogue<'_> {
             let mut crossmem = self.with_senders(&lone, self.options.clients.unwrap_or(1));
             crossmem.setup.wait = self.options.wait.unwrap_or(crossmem.setup.wait);
             let others = self.transports.iter().filter(|transport| {
-                ![CROSSMEM, FLOOR].contains(&transport.name()) && transport.supports(&lone.setup)
+                ![CROSSMEM, FLOOR].contains(&transport.name())
+                    && transport.supports(&lone.setup)
+                    && (self.options.rate.is_none() || transport.has_latency())
             });
             self.case(
                 &format!("{name}-{size}"),
@@ -111,7 +113,13 @@ impl Catalogue<'_> {
             ("call-64-sleep", waiting(WaitMode::Sleep)),
             ("call-64-one-core", one_core),
         ]
-        .map(|(name, crossmem)| self.case(name, crossmem.clone(), vec![over(SOCKET, &crossmem)]))
+        .map(|(name, crossmem)| {
+            self.case(
+                name,
+                crossmem.clone(),
+                [SOCKET, "pipe"].map(|name| over(name, &crossmem)).into(),
+            )
+        })
         .into()
     }
 

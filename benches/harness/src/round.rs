@@ -51,6 +51,18 @@ pub struct Outcome {
     pub(crate) latencies: Vec<(u64, u64)>,
 }
 
+impl Outcome {
+    /// For a receiver that has just taken a round's last post.
+    pub fn ending_now(round: &Round) -> Self {
+        Self { started: round.start, ended: now(), ..Self::default() }
+    }
+
+    /// For a receiver that only counts a lone sender's posts.
+    pub fn with_counted_posts(self, messages: u64) -> Self {
+        Self { messages, sum: (0..messages).sum(), ..self }
+    }
+}
+
 pub fn now() -> u64 {
     Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock"))
         .as_nanos() as u64

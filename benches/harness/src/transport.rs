@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::round;
-pub use crate::round::{Outcome, Round};
+pub use crate::round::{END, Outcome, Round};
 
 /// What one operation is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -72,6 +72,11 @@ pub trait Transport: Sync {
 
     /// Whether it can be measured on this.
     fn supports(&self, _setup: &Setup) -> bool {
+        true
+    }
+
+    /// Whether it can time each message, as `--rate` needs.
+    fn has_latency(&self) -> bool {
         true
     }
 

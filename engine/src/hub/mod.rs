@@ -1,47 +1,89 @@
-//! The hub: a target that reads log records in place, and keeps reports on them.
+//! The hub: a target that reads log records in place, and gives them to its monitor.
+//!
+//! ```no_run
+//! use crossmem::{Svc, Target};
+//! use crossmem_engine::{hub::Hub, monitor::MonitorOptions};
+//!
+//! let monitor = MonitorOptions::default().repository("history.db");
+//! Hub::register(&Svc::default(), Target::options(202), monitor)?.run()?;
+//! # Ok::<(), crossmem_engine::Error>(())
+//! ```
 
-mod query;
+mod clients;
+mod courier;
 
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
-use crossmem::{Error, Request, Result, Stopper, Target, TargetOptions};
-pub use query::fetch_report;
-use query::{Answer, Desk, Question};
+use clients::Clients;
+use courier::Courier;
+use crossmem::{Request, Stopper, Svc, Target, TargetOptions};
+use serde_json::json;
 
+use crate::monitor::{Monitor, MonitorOptions, TICK_DELAY};
 use crate::record::Record;
-use crate::report::Summary;
+use crate::wire::{Answers, Question, Response, encode};
+use crate::{Error, Result};
 
 /// Short enough that the default pool outlasts it at 80,000 records a second.
 const WAKE_INTERVAL: Duration = Duration::from_millis(1);
+/// Messages between two looks at the clock while they keep coming.
+const BATCH: usize = 1024;
 
 /// Serves any number of nuclei.
 pub struct Hub {
     target: Target,
-    summary: Summary,
-    totals: Totals,
-    desk: Desk,
+    clerk: Clerk,
 }
 
-/// What a hub has received.
+/// How a hub's run went.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Totals {
-    /// Log records.
+    /// Log records that were processed.
     pub records: u64,
     /// Posts that were not log records of this version.
     pub rejected: u64,
+    /// Posts that were still queued at ADAEND. Their nuclei count them as unconfirmed.
+    pub dropped: u64,
+    /// Whether CANCEL ended it. The process should then exit at once, with status 253:
+    /// its entry stays in the ID table, and the present interval is not saved.
+    pub is_cancelled: bool,
+}
+
+/// All but the target, which requests borrow.
+struct Clerk {
+    monitor: Monitor,
+    clients: Clients,
+    courier: Courier,
+    answers: Answers,
+    totals: Totals,
+    /// As of the start of the batch.
+    now: SystemTime,
+}
+
+/// Why the hub ends, with the operator's call that waits to hear of it.
+enum Ending<'a> {
+    Signal,
+    AdaEnd(Request<'a>),
+    Cancel(Request<'a>),
 }
 
 impl Hub {
-    /// Registers the hub. It batches its wake-ups, so that nuclei make no system calls.
-    pub fn register(options: TargetOptions) -> Result<Self> {
-        let target = options.batch_wakeups(WAKE_INTERVAL).register()?;
-        Ok(Self {
-            target,
-            summary: Summary::new(),
+    /// Registers the hub with `svc`. It batches its wake-ups, so that nuclei make no system calls.
+    ///
+    /// # Errors
+    /// If the ID is taken, or the monitor cannot start.
+    pub fn register(svc: &Svc, entry: TargetOptions, monitor: MonitorOptions) -> Result<Self> {
+        let target = entry.svc(svc).batch_wakeups(WAKE_INTERVAL).register()?;
+        let clerk = Clerk {
+            monitor: monitor.start_as(target.id(), svc)?,
+            clients: Clients::new(),
+            courier: Courier::start(svc.clone().with_patience(Duration::ZERO))?,
+            answers: Answers::default(),
             totals: Totals::default(),
-            desk: Desk::default(),
-        })
+            now: SystemTime::now(),
+        };
+        Ok(Self { target, clerk })
     }
 
     /// Makes [`Self::run`] process what is queued, and return.
@@ -49,45 +91,183 @@ impl Hub {
         self.target.stopper()
     }
 
-    /// Serves until it is stopped or forced out.
+    /// Serves until it is stopped, or an operator ends it. Then it saves its history.
+    ///
+    /// # Errors
+    /// If it is forced out, or some history could be saved nowhere.
     pub fn run(self) -> Result<Totals> {
-        let Self { target, mut summary, mut totals, mut desk } = self;
-        loop {
-            let request = match target.receive() {
-                Ok(request) => request,
-                Err(Error::Stopped) => return Ok(totals),
-                Err(error) => return Err(error),
-            };
-            if request.is_call() {
-                desk.serve(request, |question| answer(question, &summary));
-                continue;
+        let Self { target, mut clerk } = self;
+        let ending = clerk.serve(&target);
+        let totals = clerk.finish(ending, &target)?;
+        if totals.is_cancelled {
+            // Dropping it would be a normal end.
+            std::mem::forget(target);
+        }
+        Ok(totals)
+    }
+}
+
+impl Clerk {
+    fn finish(self, ending: crossmem::Result<Ending<'_>>, target: &Target) -> Result<Totals> {
+        let (id, Self { monitor, mut answers, mut totals, .. }) = (target.id(), self);
+        match ending {
+            Ok(Ending::Cancel(call)) => {
+                answers.reply(call, encode(Ok(Response::said(format!("Hub {id} is cancelled")))));
+                totals.is_cancelled = true;
             }
-            match Record::parse(&request) {
-                Ok(record) => {
-                    summary.add(&record);
-                    totals.records += 1;
+            Ok(Ending::AdaEnd(call)) => {
+                totals.dropped = abandon_queue(target);
+                let closed = monitor.close();
+                let text =
+                    format!("Hub {id} has ended; {} queued records were dropped", totals.dropped);
+                let json = json!({ "message": text, "records": totals.records, "dropped": totals.dropped });
+                answers.reply(
+                    call,
+                    encode(closed.as_ref().map(|_| Response { text, json }).map_err(Error::clone)),
+                );
+                closed?;
+            }
+            Ok(Ending::Signal) => drop(monitor.close()?),
+            Err(error) => return monitor.close().and(Err(error.into())),
+        }
+        Ok(totals)
+    }
+
+    fn serve<'a>(&mut self, target: &'a Target) -> crossmem::Result<Ending<'a>> {
+        let mut next_tick: Option<Instant> = None;
+        loop {
+            let first = match next_tick {
+                Some(tick) => {
+                    target.receive_timeout(tick.saturating_duration_since(Instant::now()))
                 }
-                Err(error) => {
-                    totals.rejected += 1;
-                    warn_of_rejection(&request, &error, totals.rejected);
-                }
+                None => target.receive(),
+            };
+            let has_message = first.is_ok();
+            let served = match first {
+                Err(crossmem::Error::TimedOut) => Ok(None),
+                first => first.and_then(|first| self.serve_batch(first, target)),
+            };
+            match served {
+                Ok(Some(ending)) => return Ok(ending),
+                Err(crossmem::Error::Stopped) => return Ok(Ending::Signal),
+                served => drop(served?),
+            }
+            if has_message && self.monitor.asks_for_tick() {
+                next_tick = next_tick.into_iter().chain([Instant::now() + TICK_DELAY]).min();
+            }
+            if next_tick.is_some_and(|tick| tick <= Instant::now()) {
+                next_tick = self.monitor.tick();
             }
         }
     }
+
+    fn serve_batch<'a>(
+        &mut self,
+        first: Request<'a>,
+        target: &'a Target,
+    ) -> crossmem::Result<Option<Ending<'a>>> {
+        self.now = SystemTime::now();
+        let mut request = first;
+        for left in (0..BATCH).rev() {
+            if request.is_call() {
+                self.clients.credit(self.now);
+                return Ok(self.answer(request, target));
+            }
+            self.take(&request);
+            drop(request);
+            match if left > 0 { target.try_receive()? } else { None } {
+                Some(next) => request = next,
+                None => break,
+            }
+        }
+        self.clients.credit(self.now);
+        Ok(None)
+    }
+
+    #[inline(always)]
+    fn take(&mut self, post: &Request<'_>) {
+        match Record::parse(post) {
+            Ok(record) => {
+                self.monitor.add(&record);
+                self.clients.count((record.dbid(), record.nucid()), self.now);
+                self.totals.records += 1;
+            }
+            Err(error) => {
+                self.totals.rejected += 1;
+                warn_of_rejection(post, &error, self.totals.rejected);
+            }
+        }
+    }
+
+    #[cold]
+    fn answer<'a>(&mut self, call: Request<'a>, target: &Target) -> Option<Ending<'a>> {
+        let (question, call) = self.answers.hear(call)?;
+        let command = if let Question::Command { name, value, .. } = &question {
+            (name.as_str(), value.as_deref())
+        } else {
+            ("", None)
+        };
+        if !matches!(question, Question::CheckIn(_)) {
+            self.clients.call_roll(&target.clients());
+        }
+        let answer = match (&question, command) {
+            (Question::CheckIn(check_in), _) => {
+                encode(Ok(self.clients.check_in(*check_in, &call.sender(), &self.monitor)))
+            }
+            (Question::Stragglers, _) => encode(Ok(self.clients.stragglers().len())),
+            (_, ("ADAEND", _)) => return Some(Ending::AdaEnd(call)),
+            (_, ("CANCEL", _)) => return Some(Ending::Cancel(call)),
+            (_, ("DCLIENT", value)) => {
+                encode(database(value).map(|dbid| self.clients.show(dbid, &self.monitor)))
+            }
+            (_, ("STOPCLIENT", value)) => encode(self.order_clients(value, true)),
+            (_, ("STARTCLIENT", value)) => encode(self.order_clients(value, false)),
+            (_, (name, _)) => {
+                let answer = self.monitor.answer(&question);
+                if matches!(name, "START" | "STOP") {
+                    self.clients.change_orders();
+                    self.courier.notify(self.clients.stragglers());
+                }
+                answer.unwrap_or_else(|| {
+                    encode::<()>(Err(Error::invalid("that is for a nucleus, but this is a hub")))
+                })
+            }
+        };
+        self.answers.reply(call, answer);
+        None
+    }
+
+    fn order_clients(&mut self, value: Option<&str>, stops: bool) -> Result<Response> {
+        let dbid = database(value)?;
+        let count = self.clients.set_stopped(dbid, stops);
+        self.courier.notify(self.clients.stragglers());
+        if let Some(dbid) = dbid.filter(|_| count == 0) {
+            return Err(Error::failed(format!("no client of database {dbid} is registered")));
+        }
+        let text = format!(
+            "Clients ordered to {} sending: {count}",
+            if stops { "stop" } else { "resume" }
+        );
+        Ok(Response { json: json!({ "message": text, "clients": count }), text })
+    }
+}
+
+/// Counts the queued posts, and confirms none of them.
+fn abandon_queue(target: &Target) -> u64 {
+    target.stopper().stop();
+    let queue = std::iter::from_fn(|| target.receive().ok());
+    queue.map(std::mem::ManuallyDrop::new).filter(|request| !request.is_call()).count() as u64
+}
+
+/// `None` for all.
+fn database(value: Option<&str>) -> Result<Option<u16>> {
+    let dbid = value.filter(|value| !value.eq_ignore_ascii_case("ALL")).map(str::parse).transpose();
+    dbid.map_err(|_| Error::invalid("the command takes ALL, or a DBID from 1 to 65535"))
 }
 
 impl std::fmt::Debug for Hub {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Hub").field("target", &self.target).finish_non_exhaustive()
-    }
-}
-
-fn answer(question: &Question, summary: &Summary) -> Answer {
-    match question {
-        Question::Report(name) if name.eq_ignore_ascii_case(Summary::NAME) => {
-            Answer::Report(summary.report())
-        }
-        Question::Report(_) => Answer::NoSuchReport { running: vec![Summary::NAME.into()] },
     }
 }
 

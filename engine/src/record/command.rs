@@ -2,9 +2,9 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
 use super::field::{Kind, Place};
 use super::layout::{Fixed, PADDING, command_type_index, given, unpadded};
@@ -56,30 +56,52 @@ impl Command {
     /// # Errors
     /// If `bytes` is shorter than that. Nothing is written then.
     #[inline]
-    pub fn write_to<'a>(&self, bytes: &'a mut [u8]) -> Result<Written<'a>, RecordError> {
+    pub fn write_to(&self, bytes: &mut [u8]) -> Result<(), RecordError> {
         let needed = self.encoded_len();
         let too_short = RecordError::TooShort { needed, available: bytes.len() };
         let record = bytes.get_mut(..needed).ok_or(too_short)?;
-        let (fixed, buffers) = Fixed::mut_from_prefix(record).map_err(|_| too_short)?;
-        fixed.as_mut_bytes().copy_from_slice(self.fixed.as_bytes());
-        // Saves a call to memcpy in the common case.
-        if !buffers.is_empty() {
-            buffers.copy_from_slice(&self.buffers);
+        let (fixed, buffers) = record.split_at_mut(FIXED_LEN);
+        fixed.copy_from_slice(self.fixed.as_bytes());
+        buffers.copy_from_slice(&self.buffers);
+        Ok(())
+    }
+
+    pub(super) fn fixed_mut(&mut self) -> &mut Fixed {
+        &mut self.fixed
+    }
+
+    /// The user area, grown with zeros to at least `len` bytes.
+    pub(super) fn user_area(&mut self, len: usize) -> Result<&mut [u8], ValueError> {
+        let area = Buffer::User.range(&self.fixed.buffer_lengths);
+        if area.len() < len {
+            check_record_len(Buffer::User, FIXED_LEN + area.start + len)?;
+            self.buffers.resize(area.start + len, 0);
+            self.fixed.buffer_lengths[Buffer::User as usize].set(len as u16);
         }
-        Ok(Written { fixed, given: self.fixed.given })
+        Ok(&mut self.buffers[area.start..])
+    }
+
+    /// Runs `work`, and sets STRTTIME and ADADURA from it. It reads a clock three times.
+    #[inline]
+    pub fn time<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        let (start, started) = (SystemTime::now(), Instant::now());
+        let outcome = work();
+        self.set_processing_time(started.elapsed());
+        self.fixed.start_time.set(Value::Time(start).to_integer().unwrap_or(0));
+        outcome
     }
 
     /// Sets CMD, the command code, such as `*b"L3"`.
     #[inline]
     pub fn set_code(&mut self, code: [u8; 2]) -> &mut Self {
-        self.fixed.file_key.code = code;
+        self.fixed.code = code;
         self
     }
 
     /// Sets FILE, the file number.
     #[inline]
     pub fn set_file(&mut self, file: u32) -> &mut Self {
-        self.fixed.file_key.file.set(file);
+        self.fixed.file.set(file);
         self
     }
 
@@ -174,14 +196,7 @@ impl Command {
     /// If the record would be longer than [`MAX_LEN`].
     pub fn set_buffer(&mut self, buffer: Buffer, bytes: &[u8]) -> Result<&mut Self, ValueError> {
         let old = buffer.range(&self.fixed.buffer_lengths);
-        let record_len = self.encoded_len() - old.len() + bytes.len();
-        if record_len > MAX_LEN {
-            let field = Field::ALL.iter().find(|field| field.buffer() == Some(buffer));
-            return Err(ValueError::new(
-                *field.expect("every buffer has a field"),
-                format!("the record would be {record_len} bytes long, but the limit is {MAX_LEN}"),
-            ));
-        }
+        check_record_len(buffer, self.encoded_len() - old.len() + bytes.len())?;
         if old.end == self.buffers.len() {
             self.buffers.truncate(old.start);
             self.buffers.extend_from_slice(bytes);
@@ -302,6 +317,17 @@ impl Command {
     }
 }
 
+fn check_record_len(changed: Buffer, len: usize) -> Result<(), ValueError> {
+    if len <= MAX_LEN {
+        return Ok(());
+    }
+    let field = Field::ALL.iter().find(|field| field.buffer() == Some(changed));
+    Err(ValueError::new(
+        *field.expect("every buffer has a field"),
+        format!("the record would be {len} bytes long, but the limit is {MAX_LEN}"),
+    ))
+}
+
 fn check_limit(integer: u64, limit: u64) -> Result<(), String> {
     if integer > limit {
         return Err(format!("is more than the limit of {limit}"));
@@ -331,34 +357,5 @@ impl Eq for Command {}
 impl fmt::Debug for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Command").field(&self.as_record()).finish()
-    }
-}
-
-/// A record that [`Command::write_to`] has just written. It is complete as it
-/// is, and a nucleus can add what only it knows.
-pub struct Written<'a> {
-    fixed: &'a mut Fixed,
-    given: u8,
-}
-
-impl Written<'_> {
-    /// Fills in each of SEQ, DBID and NUCID that the command did not set.
-    #[inline]
-    pub fn stamp(self, sequence: u64, dbid: u16, nucid: u16) {
-        if self.given & given::SEQUENCE == 0 {
-            self.fixed.sequence.set(sequence);
-        }
-        if self.given & given::DBID == 0 {
-            self.fixed.dbid.set(dbid);
-        }
-        if self.given & given::NUCID == 0 {
-            self.fixed.nucid.set(nucid);
-        }
-    }
-}
-
-impl fmt::Debug for Written<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Written").finish_non_exhaustive()
     }
 }

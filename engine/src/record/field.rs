@@ -107,15 +107,15 @@ fields! {
     /// The cluster member.
     Nucid = "NUCID", Number, at!(nucid);
     /// The two-character command code.
-    Code = "CMD", Text, at!(file_key.code);
+    Code = "CMD", Text, at!(code);
     /// `SIMPLE`, `COMPLEX`, `UPDATE` or empty.
     CommandType = "CMDTYPE", Text, Place::CommandType;
     /// The command ID.
     CommandId = "CID", Text, at!(command_id);
     /// The file number.
-    File = "FILE", Number, at!(file_key.file);
+    File = "FILE", Number, at!(file);
     /// The file's name.
-    FileName = "FILENAME", Text, at!(file_key.file_name);
+    FileName = "FILENAME", Text, at!(file_name);
     /// The number of the database record.
     Isn = "ISN", Number, at!(isn);
     /// How many records were found.
@@ -222,6 +222,14 @@ impl Field {
     /// Finds a field by its name, in any letter case.
     pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|field| field.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Where its value lies in the fixed part, if it always does.
+    pub(crate) fn stored_at(self) -> Option<Range<usize>> {
+        match self.place() {
+            Place::Fixed(range) if self != Self::ResponseTime => Some(range),
+            _ => None,
+        }
     }
 
     /// The buffer that this field stands for, if it is one.

@@ -83,15 +83,6 @@ pub(crate) fn unpadded(mut text: &[u8]) -> &[u8] {
     text
 }
 
-/// The keys of the summary by file.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub(crate) struct FileKey {
-    pub file: U32,
-    pub file_name: [u8; 32],
-    pub code: [u8; 2],
-}
-
 /// JOBID, which contains JOBNUM.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -131,7 +122,9 @@ pub(super) struct Fixed {
     pub work_ios: U32,
     pub dbid: U16,
     pub nucid: U16,
-    pub file_key: FileKey,
+    pub file: U32,
+    pub file_name: [u8; 32],
+    pub code: [u8; 2],
     pub response: U16,
     pub subcode: U16,
     pub transaction_count: u8,
@@ -177,8 +170,8 @@ impl Fixed {
         let mut fixed = Self::new_zeroed();
         fixed.magic = MAGIC;
         fixed.version.set(VERSION);
-        fixed.file_key.file_name.fill(PADDING);
-        fixed.file_key.code.fill(PADDING);
+        fixed.file_name.fill(PADDING);
+        fixed.code.fill(PADDING);
         fixed.job_class.fill(PADDING);
         fixed.as_mut_bytes()[offset_of!(Self, job_name)..offset_of!(Self, reserved)].fill(PADDING);
         fixed

@@ -12,33 +12,41 @@
 //! command.set_file_name("EMPLOYEES")?.set_buffer(Buffer::Format, b"AA,AB.")?;
 //!
 //! let mut message = vec![0; command.encoded_len()];
-//! command.write_to(&mut message)?.stamp(1, 129, 0);
+//! command.write_to(&mut message)?;
 //!
 //! let record = Record::parse(&message)?;
-//! assert_eq!(record.dbid(), 129);
+//! assert_eq!(record.get(Field::File), Value::Number(11));
 //! assert_eq!(record.get(Field::FileName), Value::Text(b"EMPLOYEES"));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod command;
+mod cut;
 mod error;
 mod field;
 mod layout;
 mod reader;
+mod stamp;
 #[cfg(feature = "text")]
 pub(crate) mod text;
+mod user;
 mod value;
 
-pub use command::{Command, Written};
+pub use command::Command;
 pub use error::{RecordError, ValueError};
 pub use field::Field;
 pub use layout::{Buffer, FIXED_LEN, MAX_LEN, VERSION};
 pub use reader::Record;
 #[cfg(feature = "text")]
 pub use text::UnknownField;
+pub use user::UserField;
 pub use value::Value;
 
+pub(crate) use cut::{Buffers, Cut};
+
+pub(crate) use field::Kind;
 #[cfg(feature = "hub")]
-pub(crate) use layout::{FileKey, unpadded};
+pub(crate) use layout::unpadded;
+pub(crate) use stamp::Stamp;
 #[cfg(feature = "trace")]
-pub(crate) use {field::Kind, value::DAY_NANOS};
+pub(crate) use value::DAY_NANOS;

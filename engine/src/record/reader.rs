@@ -11,16 +11,30 @@ use super::layout::{BUFFER_COUNT, COMMAND_TYPES, Fixed, MAGIC, given, total_len,
 use super::value::{DAY_NANOS, HOUR_NANOS};
 use super::{Buffer, FIXED_LEN, Field, MAX_LEN, RecordError, VERSION, Value};
 
+/// The offset and the mask of each field that is stored as an integer.
+const STORED_INTEGERS: [(usize, u64); Field::ALL.len()] = {
+    let (mut table, mut index) = ([(0, 0); Field::ALL.len()], 0);
+    while index < table.len() {
+        if let Place::Fixed(range) = Field::ALL[index].place()
+            && !matches!(Field::ALL[index].kind(), Kind::Text)
+        {
+            table[index] = (range.start, u64::MAX >> (64 - 8 * (range.end - range.start)));
+        }
+        index += 1;
+    }
+    table
+};
+
 /// A log record, borrowed from the bytes that hold it.
 ///
 /// A sender that changes those bytes meanwhile can garble the values, but
 /// cannot cause a panic or a read outside them.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
-    fixed: &'a Fixed,
-    buffers: &'a [u8],
+    pub(super) fixed: &'a Fixed,
+    pub(super) buffers: &'a [u8],
     /// A private, checked copy: the lengths in `fixed` are never read again.
-    lengths: [U16; BUFFER_COUNT],
+    pub(super) lengths: [U16; BUFFER_COUNT],
 }
 
 impl<'a> Record<'a> {
@@ -109,7 +123,6 @@ impl<'a> Record<'a> {
     }
 
     /// A number, or a time or duration in nanoseconds; zero for text.
-    /// With a constant `field` this compiles to a load or two.
     #[inline(always)]
     pub(crate) fn integer(&self, field: Field) -> u64 {
         let fixed = self.fixed;
@@ -127,21 +140,18 @@ impl<'a> Record<'a> {
                     + u64::from(fixed.data_ios.get())
                     + u64::from(fixed.work_ios.get())
             }
-            _ => match field.place() {
-                Place::Fixed(range) if field.kind() != Kind::Text => {
-                    let mut bytes = [0; 8];
-                    bytes[..range.len()].copy_from_slice(&fixed.as_bytes()[range]);
-                    u64::from_le_bytes(bytes)
-                }
-                _ => 0,
-            },
+            _ => {
+                let (offset, mask) = STORED_INTEGERS[field as usize];
+                self.word(offset) & mask
+            }
         }
     }
 
-    #[cfg(feature = "hub")]
-    #[inline]
-    pub(crate) fn file_key(&self) -> &'a super::FileKey {
-        &self.fixed.file_key
+    /// Eight bytes of the fixed part.
+    #[inline(always)]
+    pub(crate) fn word(&self, offset: usize) -> u64 {
+        let bytes = self.fixed.as_bytes().get(offset..).and_then(|rest| rest.first_chunk());
+        bytes.map_or(0, |&bytes| u64::from_le_bytes(bytes))
     }
 }
 

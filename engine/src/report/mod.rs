@@ -1,14 +1,27 @@
-//! Reports: rows of typed cells that render as a table, CSV or JSON.
+//! Reports: their definitions, and their rows as a table, CSV or JSON.
 
+mod definition;
+mod detail;
+mod packing;
 mod render;
+mod rule_syntax;
 mod summary;
-#[cfg(test)]
-mod tests;
+mod syntax;
+mod totals;
+
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use crate::record::{Kind, Value};
+
+pub use definition::Definitions;
+pub(crate) use definition::{Definition, Shape};
+pub(crate) use detail::Detail;
+pub(crate) use packing::Key;
 pub use render::{Format, UnknownFormat};
 pub(crate) use summary::Summary;
+pub(crate) use totals::{Measure, Row, Totals};
 
 /// A report's content at one moment.
 ///
@@ -18,11 +31,43 @@ pub(crate) use summary::Summary;
 #[serde(try_from = "Unchecked")]
 pub struct Report {
     name: String,
+    title: String,
     columns: Vec<String>,
     rows: Vec<Vec<Cell>>,
+    omitted: u64,
 }
 
 impl Report {
+    /// A table that is no report of a hub's.
+    pub(crate) fn table(columns: &[&str], rows: Vec<Vec<Cell>>) -> Self {
+        let columns = columns.iter().map(|&column| column.into()).collect();
+        Self { name: String::new(), title: String::new(), columns, rows, omitted: 0 }
+    }
+
+    /// The rows of `parts` one after another, each after its part's `labels`.
+    pub(crate) fn stacked<const N: usize>(
+        mut self,
+        labels: [&str; N],
+        parts: impl Iterator<Item = ([Cell; N], Self)>,
+    ) -> Self {
+        self.columns.splice(..0, labels.map(String::from));
+        for (cells, part) in parts {
+            self.rows.extend(part.rows.into_iter().map(|row| [cells.to_vec(), row].concat()));
+        }
+        self
+    }
+
+    /// Its title, or nothing.
+    pub fn title(&self) -> &str {
+        &self.title
+    }
+
+    /// How many records a detail report accepted, but had no room for. A summary counts
+    /// such records in its last row.
+    pub fn omitted(&self) -> u64 {
+        self.omitted
+    }
+
     /// The report's name, such as `summary-by-file`.
     pub fn name(&self) -> &str {
         &self.name
@@ -33,7 +78,7 @@ impl Report {
         self.columns.iter().map(String::as_str)
     }
 
-    /// The rows, sorted by key. Each has one cell per column.
+    /// The rows. Each has one cell per column.
     pub fn rows(&self) -> impl ExactSizeIterator<Item = &[Cell]> {
         self.rows.iter().map(Vec::as_slice)
     }
@@ -51,8 +96,35 @@ pub enum Cell {
     Integer(u128),
     /// A duration. Sums are exact, and averages are rounded down.
     Nanoseconds(u128),
-    /// An average of whole numbers.
+    /// An average of whole numbers, a percentage or a rate.
     Float(f64),
+    /// An instant.
+    Time(SystemTime),
+    /// A day, as its first instant in UTC.
+    Date(SystemTime),
+}
+
+impl Cell {
+    fn of_integer(kind: Kind, integer: u128) -> Self {
+        match kind.value_of(integer as u64) {
+            Value::Duration(_) => Self::Nanoseconds(integer),
+            Value::Time(time) => Self::Time(time),
+            Value::Date(day) => Self::Date(day),
+            Value::Number(_) | Value::Text(_) => Self::Integer(integer),
+        }
+    }
+}
+
+impl From<u64> for Cell {
+    fn from(integer: u64) -> Self {
+        Self::Integer(integer.into())
+    }
+}
+
+impl From<&str> for Cell {
+    fn from(text: &str) -> Self {
+        Self::Text(text.into())
+    }
 }
 
 /// A report as received, before its shape has been checked.
@@ -60,17 +132,21 @@ pub enum Cell {
 #[serde(rename = "Report")]
 struct Unchecked {
     name: String,
+    title: String,
     columns: Vec<String>,
     rows: Vec<Vec<Cell>>,
+    omitted: u64,
 }
 
 impl TryFrom<Unchecked> for Report {
     type Error = &'static str;
 
-    fn try_from(Unchecked { name, columns, rows }: Unchecked) -> Result<Self, Self::Error> {
+    fn try_from(
+        Unchecked { name, title, columns, rows, omitted }: Unchecked,
+    ) -> Result<Self, Self::Error> {
         if rows.iter().any(|row| row.len() != columns.len()) {
             return Err("a report row does not have one cell per column");
         }
-        Ok(Self { name, columns, rows })
+        Ok(Self { name, title, columns, rows, omitted })
     }
 }

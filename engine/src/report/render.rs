@@ -8,6 +8,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::{Cell, Report};
 use crate::printable;
+use crate::record::Value;
 use crate::record::text::number::Seconds;
 
 /// A way to show a [`Report`]. It parses from `table`, `csv` or `json`.
@@ -66,6 +67,8 @@ impl Report {
             Cell::Integer(integer) => integer.to_string(),
             Cell::Nanoseconds(nanos) => Seconds(*nanos).to_string(),
             Cell::Float(float) => format!("{float:.6}"),
+            Cell::Time(time) => Value::Time(*time).to_string(),
+            Cell::Date(day) => Value::Date(*day).to_string(),
         };
         let rows = self.rows().map(move |row| row.iter().map(show).collect());
         std::iter::once(self.columns().map(guard).collect()).chain(rows)
@@ -99,9 +102,40 @@ impl Report {
     }
 
     fn write_json(&self, out: &mut Vec<u8>) -> io::Result<()> {
-        let rows: Vec<_> = self.rows().map(|cells| JsonRow { report: self, cells }).collect();
-        serde_json::to_writer_pretty(&mut *out, &rows)?;
+        serde_json::to_writer_pretty(&mut *out, &self.json_rows())?;
         writeln!(out)
+    }
+
+    pub(crate) fn json_rows(&self) -> impl Serialize {
+        self.rows().map(|cells| JsonRow { report: self, cells }).collect::<Vec<_>>()
+    }
+
+    pub(crate) fn to_table(&self) -> String {
+        let mut table = Vec::new();
+        self.write_table(&mut table).expect("memory takes any write");
+        String::from_utf8_lossy(&table).into_owned()
+    }
+
+    /// Writes several reports: in JSON as an object keyed by name, and otherwise one after
+    /// another, each under its name.
+    ///
+    /// # Errors
+    /// If `out` fails.
+    pub fn write_all_to(reports: &[Self], mut out: impl Write, format: Format) -> io::Result<()> {
+        if format == Format::Json {
+            let mut rendered = serde_json::Serializer::pretty(Vec::new());
+            rendered
+                .collect_map(reports.iter().map(|report| (&report.name, report.json_rows())))?;
+            return out.write_all(&[&rendered.into_inner()[..], b"\n"].concat());
+        }
+        for (index, report) in reports.iter().enumerate() {
+            let has_title = format == Format::Table && !report.title.is_empty();
+            let title = if has_title { format!(": {}", report.title) } else { String::new() };
+            let gap = if index == 0 { "" } else { "\n" };
+            writeln!(out, "{gap}{}", printable::escape(&format!("{}{title}", report.name)))?;
+            report.write_to(&mut out, format)?;
+        }
+        Ok(())
     }
 }
 
@@ -132,6 +166,8 @@ impl Serialize for JsonCell<'_> {
             Cell::Integer(integer) => serializer.serialize_u128(*integer),
             Cell::Nanoseconds(nanos) => serializer.serialize_f64(*nanos as f64 / 1e9),
             Cell::Float(float) => serializer.serialize_f64(*float),
+            Cell::Time(time) => serializer.collect_str(&Value::Time(*time)),
+            Cell::Date(day) => serializer.collect_str(&Value::Date(*day)),
         }
     }
 }

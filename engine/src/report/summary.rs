@@ -1,153 +1,157 @@
-//! Accumulates the summary by file.
+//! Accumulates a summary report.
 
-use std::collections::HashMap;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hasher};
 
 use foldhash::fast::RandomState;
-use zerocopy::IntoBytes;
+use hashbrown::HashTable;
 
-use super::{Cell, Report};
-use crate::printable;
-use crate::record::{Field, FileKey, Record, unpadded};
+use super::definition::Definition;
+use super::packing::Packer;
+use super::totals::{HISTOGRAM_BYTES, Measure, Row, Totals};
+use crate::record::{Field, Record};
+use crate::rule::Source;
 
-const COLUMNS: [&str; 10] = [
-    "FILE",
-    "FILENAME",
-    "CMD",
-    "SUM(COMMANDS)",
-    "SUM(ADADURA)",
-    "AVG(ADADURA)",
-    "SUM(IOS)",
-    "AVG(IOS)",
-    "SUM(CMDRESP)",
-    "AVG(CMDRESP)",
-];
-/// Longer than any FILENAME, so that no real row can pass for it.
-const OVERFLOW_LABEL: &str = "(all other keys: row limit reached)";
+const DEFAULT_ROWS: usize = 50_000;
+/// What a report's keys or records may take, and its sums by default.
+pub const MEMORY_BYTES: usize = 64 << 20;
+/// What its sums may take if ROWS says so.
+const MOST_MEMORY_BYTES: usize = 1 << 30;
 
-/// Totals per FILE, FILENAME and CMD.
-pub(crate) struct Summary {
-    rows: HashMap<Key, Totals, RandomState>,
-    overflow: Totals,
+/// The most that one row's sums grow to. Each is kept twice.
+fn row_bytes(definition: &Definition) -> usize {
+    let bytes = |(_, ranks)| size_of::<Measure>() + if ranks { HISTOGRAM_BYTES } else { 0 };
+    size_of::<Group>() + 2 * definition.measures().into_iter().map(bytes).sum::<usize>()
 }
 
-impl Summary {
-    pub const NAME: &str = "summary-by-file";
-    /// Records with further keys are counted in one overflow row.
-    pub const MAX_ROWS: usize = 50_000;
+pub fn most_rows(definition: &Definition) -> usize {
+    MOST_MEMORY_BYTES / row_bytes(definition)
+}
 
-    /// Reserves room for every row, about 7 MiB, so that adding never allocates.
-    /// Pages that no row touches cost no memory.
-    pub fn new() -> Self {
+#[derive(Debug)]
+struct Group {
+    key: Box<[u64]>,
+    /// Since the last interval ended, and before that.
+    recent: Row,
+    earlier: Option<Row>,
+}
+
+#[derive(Debug)]
+pub struct Summary {
+    packer: Packer,
+    measures: Vec<Source>,
+    blank: Row,
+    hasher: RandomState,
+    groups: HashTable<Group>,
+    /// Takes the records of further keys, once either limit is reached.
+    overflow: Group,
+    max_rows: usize,
+    key_bytes: usize,
+    recent_span: (u64, u64),
+    earlier_span: Option<(u64, u64)>,
+    has_news: bool,
+}
+
+const NO_SPAN: (u64, u64) = (u64::MAX, 0);
+
+impl Summary {
+    pub fn new(definition: &Definition) -> Self {
+        let (measures, ranks): (Vec<_>, Vec<_>) = definition.measures().into_iter().unzip();
+        let blank = Row { commands: 0, measures: ranks.into_iter().map(Measure::new).collect() };
+        let default_rows = DEFAULT_ROWS.min(MEMORY_BYTES / row_bytes(definition));
         Self {
-            rows: HashMap::with_capacity_and_hasher(Self::MAX_ROWS, RandomState::default()),
-            overflow: Totals::default(),
+            packer: Packer::new(&definition.shown),
+            measures,
+            hasher: RandomState::default(),
+            groups: HashTable::new(),
+            overflow: Group { key: Box::default(), recent: blank.clone(), earlier: None },
+            blank,
+            max_rows: definition.max_rows.unwrap_or(default_rows),
+            key_bytes: 0,
+            recent_span: NO_SPAN,
+            earlier_span: None,
+            has_news: false,
         }
     }
 
     #[inline]
     pub fn add(&mut self, record: &Record<'_>) {
-        let key = Key::new(record.file_key());
-        match self.rows.get_mut(&key) {
-            Some(totals) => totals.add(record),
-            None => self.totals_for_new(key).add(record),
+        let key = self.packer.pack(record);
+        let hash = |key: &[u64]| {
+            let mut hasher = self.hasher.build_hasher();
+            // Pairs of words hash inline, where a slice would take a call.
+            let (pairs, last) = key.as_chunks();
+            pairs.iter().for_each(|&[low, high]| {
+                hasher.write_u128(u128::from(high) << 64 | u128::from(low))
+            });
+            hasher.write_u64(last.first().copied().unwrap_or(0));
+            hasher.finish()
+        };
+        let is_same = |group: &Group| {
+            group.key.len() == key.len()
+                && group.key.iter().zip(key).fold(0, |bits, (a, b)| bits | a ^ b) == 0
+        };
+        let has_room = self.groups.len() < self.max_rows && self.key_bytes < MEMORY_BYTES;
+        let group = match self.groups.find_entry(hash(key), is_same) {
+            Ok(found) => found.into_mut(),
+            Err(absent) if has_room => {
+                self.key_bytes += size_of_val(key);
+                let group = Group { key: key.into(), recent: self.blank.clone(), earlier: None };
+                absent
+                    .into_table()
+                    .insert_unique(hash(key), group, |group| hash(&group.key))
+                    .into_mut()
+            }
+            Err(_) => &mut self.overflow,
+        };
+        group.recent.commands += 1;
+        for (measure, source) in group.recent.measures.iter_mut().zip(&self.measures) {
+            measure.add(source.integer(record));
         }
-    }
-
-    #[cold]
-    fn totals_for_new(&mut self, key: Key) -> &mut Totals {
-        if self.rows.len() < Self::MAX_ROWS {
-            self.rows.entry(key).or_default()
-        } else {
-            &mut self.overflow
+        let start = record.integer(Field::StartTime);
+        if start != 0 {
+            let (first, last) = self.recent_span;
+            self.recent_span = (first.min(start), last.max(record.integer(Field::EndTime)));
         }
+        self.has_news = true;
     }
 
-    /// The totals so far, sorted by key, with any overflow row last.
-    pub fn report(&self) -> Report {
-        let mut sorted: Vec<_> = self.rows.iter().collect();
-        sorted.sort_unstable_by_key(|&(key, _)| key.sort_order());
-        let mut rows: Vec<_> = sorted.iter().map(|(key, totals)| totals.row(key.cells())).collect();
-        if self.overflow.commands > 0 {
-            let label = Cell::Text(OVERFLOW_LABEL.to_owned());
-            rows.push(self.overflow.row([Cell::Empty, label, Cell::Empty]));
+    /// Whether the present interval has any records.
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
+    /// Since the report started or was reset.
+    pub fn totals(&self) -> Totals {
+        let mut totals =
+            self.collect(|group| [&group.recent].into_iter().chain(&group.earlier).collect());
+        totals.widen(self.earlier_span);
+        totals
+    }
+
+    /// Gives the present interval's totals, and begins the next.
+    pub fn end_interval(&mut self) -> Totals {
+        let recent = self.collect(|group| vec![&group.recent]);
+        let groups = self.groups.iter_mut().chain([&mut self.overflow]);
+        for group in groups.filter(|group| group.recent.commands > 0) {
+            let recent = std::mem::replace(&mut group.recent, self.blank.clone());
+            group.earlier.get_or_insert_with(|| self.blank.clone()).merge(&recent);
         }
-        Report { name: Self::NAME.to_owned(), columns: COLUMNS.map(str::to_owned).into(), rows }
+        let mut spans = Totals { span: self.earlier_span, ..Totals::default() };
+        spans.widen(recent.span);
+        (self.earlier_span, self.recent_span, self.has_news) = (spans.span, NO_SPAN, false);
+        recent
     }
-}
 
-/// The key fields as whole words, padding and all, which hash and compare in
-/// registers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Key {
-    name: [u64; 4],
-    file_and_code: u64,
-}
-
-impl Key {
-    #[inline]
-    fn new(fields: &FileKey) -> Self {
-        let code = u16::from_le_bytes(fields.code);
-        Self {
-            name: zerocopy::transmute!(fields.file_name),
-            file_and_code: u64::from(fields.file.get()) << 16 | u64::from(code),
+    fn collect(&self, rows: impl Fn(&Group) -> Vec<&Row>) -> Totals {
+        let span = (self.recent_span != NO_SPAN).then_some(self.recent_span);
+        let mut totals = Totals { span, ..Totals::default() };
+        for (group, is_keyed) in
+            self.groups.iter().map(|group| (group, true)).chain([(&self.overflow, false)])
+        {
+            for row in rows(group).into_iter().filter(|row| row.commands > 0) {
+                totals.add(is_keyed.then(|| self.packer.unpack(&group.key)), row);
+            }
         }
-    }
-
-    fn sort_order(&self) -> (u64, &[u8], [u8; 2]) {
-        let code = (self.file_and_code as u16).to_le_bytes();
-        (self.file_and_code >> 16, unpadded(self.name.as_bytes()), code)
-    }
-
-    fn cells(&self) -> [Cell; 3] {
-        let (file, name, code) = self.sort_order();
-        let text = |bytes| Cell::Text(printable::decode(bytes));
-        [Cell::Integer(file.into()), text(name), text(unpadded(&code))]
-    }
-}
-
-impl Hash for Key {
-    #[inline]
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        // Integers hash inline, where a slice would take a call and a loop.
-        for word in self.name {
-            state.write_u64(word);
-        }
-        state.write_u64(self.file_and_code);
-    }
-}
-
-/// Fewer than 2^64 values of 64 bits cannot overflow 128, and that many records
-/// would take centuries.
-#[derive(Default)]
-struct Totals {
-    commands: u64,
-    processing_nanos: u128,
-    ios: u128,
-    response_nanos: u128,
-}
-
-impl Totals {
-    #[inline]
-    fn add(&mut self, record: &Record<'_>) {
-        self.commands += 1;
-        self.processing_nanos += u128::from(record.integer(Field::ProcessingTime));
-        self.ios += u128::from(record.integer(Field::Ios));
-        self.response_nanos += u128::from(record.integer(Field::ResponseTime));
-    }
-
-    fn row(&self, keys: [Cell; 3]) -> Vec<Cell> {
-        let commands = u128::from(self.commands);
-        // Rounding an average down here keeps its later rounding to six decimals exact.
-        let values = [
-            Cell::Integer(commands),
-            Cell::Nanoseconds(self.processing_nanos),
-            Cell::Nanoseconds(self.processing_nanos / commands),
-            Cell::Integer(self.ios),
-            Cell::Float(self.ios as f64 / commands as f64),
-            Cell::Nanoseconds(self.response_nanos),
-            Cell::Nanoseconds(self.response_nanos / commands),
-        ];
-        keys.into_iter().chain(values).collect()
+        totals
     }
 }

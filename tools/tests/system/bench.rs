@@ -18,7 +18,11 @@ fn each_transport_is_measured_and_the_files_are_written() {
         let rows = rows.iter().filter(|row| row["case"] == case);
         assert!(rows.clone().all(|row| row["ratio_to_floor"].as_f64().unwrap() > 0.0));
         let transports: Vec<_> = rows.map(|row| &row["transport"]).collect();
-        assert_eq!(transports, ["crossmem", "floor", "unix-socket", "pipe"]);
+        assert_eq!(transports[..4], ["crossmem", "floor", "unix-socket", "pipe"]);
+        assert_eq!(
+            transports[4..],
+            *if case == "post-368" { &["nucleus", "hub"][..] } else { &[] }
+        );
     }
     for (file, content) in [
         ("results.json", "p99_9_ns"),

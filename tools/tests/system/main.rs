@@ -21,6 +21,7 @@ mod leaks;
 mod limits;
 mod main_job;
 mod messages;
+mod monitor;
 mod quota;
 mod registration;
 mod restart;

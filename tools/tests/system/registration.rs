@@ -116,3 +116,15 @@ fn a_target_that_is_dropped_frees_its_id_at_once() {
         assert_eq!(response(client.post(b"lost")), 148);
     }
 }
+
+#[test]
+fn a_socket_that_is_still_being_made_is_not_swept_away() {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, bind, socket};
+    let site = Site::new();
+    let path = site.svc.dir().join("svc249/targets/8-0-0000000000000001");
+    let unfinished =
+        socket(AddressFamily::Unix, SockType::SeqPacket, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    bind(std::os::fd::AsRawFd::as_raw_fd(&unfinished), &UnixAddr::new(&path).unwrap()).unwrap();
+    let _target = site.target().register().unwrap();
+    assert!(path.exists());
+}

@@ -84,3 +84,21 @@ fn without_a_group_only_svcds_user_has_access() {
     site.spawn(as_user(OPERATOR, "ids")).succeeds();
     assert_shut_out(&site, CALLER);
 }
+
+#[test]
+fn only_a_hubs_own_user_and_svcds_can_operate_it() {
+    if !is_root() {
+        return;
+    }
+    let site = site_of_operator(&format!("svcd --group {GROUP}"));
+    let mut hub = site.spawn(as_user(SERVER, "hub 7"));
+    until("the hub is active", || hub.log().contains("is active"));
+    for command in ["ADAEND", "CANCEL", "STOPCLIENT=ALL", "RESET=summary-by-file", "DCQ"] {
+        site.spawn(as_user(CALLER, &format!("oper 7 {command}"))).exits(1, &["response 200"]);
+    }
+    site.spawn(as_user(CALLER, "nucleus 1 --review 7")).feed("CMD\nL3\n").end_input().succeeds();
+    assert!(site.spawn(as_user(CALLER, "report 7 summary-by-file")).succeeds().contains("L3"));
+    site.spawn(as_user(SERVER, "oper 7 RESET=summary-by-file")).succeeds();
+    site.spawn(as_user(OPERATOR, "oper 7 ADAEND")).succeeds();
+    hub.succeeds();
+}

@@ -114,19 +114,21 @@ impl FromStr for Field {
     fn from_str(name: &str) -> Result<Self, UnknownField> {
         Self::from_name(name).ok_or_else(|| UnknownField {
             quoted_name: printable::quote(name),
-            nearest: nearest_field(name),
+            nearest: nearest(name, Field::ALL.iter().map(|field| field.name()))
+                .and_then(Self::from_name),
         })
     }
 }
 
-fn nearest_field(name: &str) -> Option<Field> {
+/// The upper-case name that was most likely meant.
+pub(crate) fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const MIN_SIMILARITY: f64 = 0.8;
     const MAX_COMPARED_CHARS: usize = 32;
     let name = name.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_uppercase();
-    Field::ALL
-        .iter()
-        .map(|&field| (strsim::jaro_winkler(&name, field.name()), field))
+    known
+        .into_iter()
+        .map(|known| (strsim::jaro_winkler(&name, known), known))
         .filter(|&(similarity, _)| similarity >= MIN_SIMILARITY)
         .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, field)| field)
+        .map(|(_, known)| known)
 }

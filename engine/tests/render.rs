@@ -1,9 +1,11 @@
+//! Reports as a table, CSV and JSON.
+
 use std::time::Duration;
 
+use crossmem_engine::monitor::MonitorOptions;
+use crossmem_engine::record::{Command, Field, Value};
+use crossmem_engine::report::{Cell, Format, Report};
 use serde_json::json;
-
-use super::{Cell, Format, Report, Summary};
-use crate::record::{Command, Field, Value};
 
 fn command(file: u32, name: &[u8], code: &[u8; 2], micros: u64) -> Command {
     let mut command = Command::new();
@@ -13,9 +15,9 @@ fn command(file: u32, name: &[u8], code: &[u8; 2], micros: u64) -> Command {
 }
 
 fn summarise(commands: &[Command]) -> Report {
-    let mut summary = Summary::new();
-    commands.iter().for_each(|command| summary.add(&command.as_record()));
-    summary.report()
+    let mut monitor = MonitorOptions::default().start().unwrap();
+    commands.iter().for_each(|command| monitor.add(&command.as_record()));
+    monitor.report("summary-by-file").unwrap()
 }
 
 fn render(report: &Report, format: &str) -> String {
@@ -79,30 +81,14 @@ fn the_largest_values_sum_exactly_and_survive_serde() {
     let mut slowest = Command::new();
     slowest.set_processing_time(Duration::MAX).set_queue_time(Duration::MAX);
     let report = summarise(&[slowest.clone(), slowest.clone(), slowest]);
-    assert_eq!(report.rows[0][4], Cell::Nanoseconds(3 * u128::from(u64::MAX)));
+    assert_eq!(report.rows().next().unwrap()[4], Cell::Nanoseconds(3 * u128::from(u64::MAX)));
     let sent = serde_json::to_vec(&report).unwrap();
     assert_eq!(serde_json::from_slice::<Report>(&sent).unwrap(), report);
 }
 
 #[test]
 fn a_received_report_must_be_rectangular() {
-    let ragged = json!({"name": "x", "columns": ["A"], "rows": [[]]});
+    let ragged = json!({"name": "x", "title": "", "omitted": 0, "columns": ["A"], "rows": [[]]});
     let error = serde_json::from_value::<Report>(ragged).unwrap_err();
     assert!(error.to_string().contains("one cell per column"));
-}
-
-#[test]
-fn keys_beyond_the_limit_share_a_row_and_nothing_allocates() {
-    let (mut summary, mut command) = (Summary::new(), Command::new());
-    let allocations = allocation_counter::measure(|| {
-        for file in (0..Summary::MAX_ROWS as u32 + 3).chain([0]) {
-            summary.add(&command.set_file(file).as_record());
-        }
-    });
-    assert_eq!(allocations.count_total, 0);
-    let rows = summary.report().rows;
-    assert_eq!(rows.len(), Summary::MAX_ROWS + 1);
-    assert_eq!(rows[0][3], Cell::Integer(2));
-    let label = Cell::Text("(all other keys: row limit reached)".into());
-    assert_eq!(rows[Summary::MAX_ROWS][..4], [Cell::Empty, label, Cell::Empty, Cell::Integer(3)]);
 }

@@ -1,0 +1,212 @@
+//! Writes a command log on a thread of its own.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::JoinHandle;
+
+use super::*;
+use crate::record::Record;
+
+const CHUNK_BYTES: usize = 256 * 1024;
+/// Beyond these, records wait for the disk.
+const CHUNKS_IN_FLIGHT: usize = 32;
+
+/// Frames that lack their checksums.
+#[derive(Debug, Default)]
+struct Chunk {
+    bytes: Vec<u8>,
+    records: u64,
+}
+
+#[derive(Debug)]
+pub struct Writer {
+    cut: Cut,
+    chunk: Chunk,
+    chunk_bytes: usize,
+    chunks: SyncSender<Chunk>,
+    lost: Arc<AtomicU64>,
+    thread: JoinHandle<()>,
+}
+
+impl Writer {
+    pub fn start(options: CommandLogOptions) -> Result<Self> {
+        if !matches!(options.files, 0 | 2..=MAX_FILES) {
+            return Err(Error::invalid(format!(
+                "NCLOG is {}, but must be 0 or from 2 to 8",
+                options.files
+            )));
+        }
+        let (cut, chunk_bytes) = (options.cut, options.file_bytes.min(CHUNK_BYTES as u64) as usize);
+        let lost = Arc::new(AtomicU64::new(0));
+        let current =
+            Current::open(&options.path).map_err(|error| error.within(name(&options.path)))?;
+        let mut scribe = Scribe { options, current, gap: 0, lost: Arc::clone(&lost) };
+        let (chunks, inbox) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
+        let thread = std::thread::Builder::new().name("review-log".into()).spawn(move || {
+            scribe.write(Chunk::default());
+            inbox.into_iter().for_each(|chunk| scribe.write(chunk));
+        });
+        let thread = thread.map_err(Error::failed)?;
+        Ok(Self { cut, chunk: Chunk::default(), chunk_bytes, chunks, lost, thread })
+    }
+
+    pub fn buffers(&self) -> Buffers {
+        self.cut.buffers
+    }
+
+    /// Records that could not be written.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    pub fn add(&mut self, record: &Record<'_>) {
+        let (excerpt, bytes) = (self.cut.apply(*record), &mut self.chunk.bytes);
+        let start = bytes.len() + FRAME_HEADER_BYTES;
+        bytes.extend((excerpt.len as u32).to_le_bytes());
+        bytes.resize(start + excerpt.len, 0);
+        excerpt.write_to(&mut bytes[start..]);
+        self.chunk.records += 1;
+        if bytes.len() >= self.chunk_bytes {
+            self.pass_on();
+            self.chunk.bytes.reserve(self.chunk_bytes + excerpt.len + FRAME_HEADER_BYTES);
+        }
+    }
+
+    pub fn pass_on(&mut self) {
+        if self.chunk.records > 0 {
+            let _ = self.chunks.send(std::mem::take(&mut self.chunk));
+        }
+    }
+
+    pub fn close(mut self) {
+        self.pass_on();
+        let _ = self.chunks.send(Chunk { bytes: frame(CLOSED), records: 0 });
+        drop(self.chunks);
+        let _ = self.thread.join();
+        let lost = self.lost.load(Ordering::Relaxed);
+        if lost > 0 {
+            tracing::error!("the command log could not take {lost} records");
+        }
+    }
+}
+
+/// The file that is being written.
+struct Current {
+    file: File,
+    len: u64,
+    /// What must come before any further frame.
+    preamble: Vec<u8>,
+    generation: u64,
+}
+
+impl Current {
+    fn open(path: &Path) -> Result<Self> {
+        let file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(path)
+            .map_err(Error::failed)?;
+        lock(&file)?;
+        let Some(generation) = read_header(&file)? else {
+            let previous =
+                File::open(rotated(path, 1)).ok().and_then(|file| read_header(&file).ok()?);
+            let generation = previous.unwrap_or(0) + 1;
+            let _ = file.set_len(0);
+            return Ok(Self { file, len: 0, preamble: header(generation), generation });
+        };
+        let (len, closed) = (file.metadata().map_err(Error::failed)?.len(), frame(CLOSED));
+        let mut tail = vec![0; closed.len()];
+        file.read_exact_at(&mut tail, len - closed.len() as u64).map_err(Error::failed)?;
+        // An empty gap, so that the file no longer ends as a closed one does.
+        let preamble = if tail == closed { gap(0) } else { frame(CUT_SHORT) };
+        Ok(Self { file, len, preamble, generation })
+    }
+
+    /// Writes all of the frames or none.
+    fn append(&mut self, frames: &[u8]) -> std::io::Result<()> {
+        if let Err(error) =
+            self.file.write_all(&self.preamble).and_then(|()| self.file.write_all(frames))
+        {
+            let _ = self.file.set_len(self.len);
+            return Err(error);
+        }
+        self.len += (std::mem::take(&mut self.preamble).len() + frames.len()) as u64;
+        Ok(())
+    }
+}
+
+fn gap(records: u64) -> Vec<u8> {
+    frame(&[GAP, &records.to_le_bytes()].concat())
+}
+
+struct Scribe {
+    options: CommandLogOptions,
+    current: Current,
+    /// Records lost since the last write that succeeded.
+    gap: u64,
+    lost: Arc<AtomicU64>,
+}
+
+impl Scribe {
+    fn write(&mut self, Chunk { mut bytes, records }: Chunk) {
+        let mut rest = &mut bytes[..];
+        while let Some(([a, b, c, d, checksum @ ..], more)) =
+            rest.split_first_chunk_mut::<FRAME_HEADER_BYTES>()
+        {
+            let content;
+            (content, rest) = more.split_at_mut(u32::from_le_bytes([*a, *b, *c, *d]) as usize);
+            *checksum = crc32fast::hash(content).to_le_bytes();
+        }
+        if self.gap > 0 {
+            bytes.splice(..0, gap(self.gap));
+        }
+        let is_full = self.options.files > 0 && self.current.len >= self.options.file_bytes;
+        let rotated = if is_full && records > 0 { self.rotate() } else { Ok(()) };
+        let log = name(&self.options.path);
+        match rotated.and_then(|()| self.current.append(&bytes).map_err(Error::failed)) {
+            Ok(()) if self.gap > 0 => tracing::warn!(
+                "{log}: written again, after {} records were lost",
+                std::mem::take(&mut self.gap)
+            ),
+            Ok(()) => {}
+            Err(error) => {
+                if self.gap == 0 && records > 0 {
+                    tracing::error!(
+                        "{log}: {error}; records are left out of it until it can be written"
+                    );
+                }
+                self.gap += records;
+                self.lost.fetch_add(records, Ordering::Relaxed);
+            }
+        }
+        if records == 0 {
+            let _ = self.current.file.sync_data();
+        }
+    }
+
+    fn rotate(&mut self) -> Result<()> {
+        let path = &self.options.path;
+        // Unless an earlier attempt got this far, and then could not make the next file.
+        if path.exists() {
+            // On a full disk this fails, and deleting the oldest file is what makes room.
+            let _ =
+                self.current.append(&frame(CLOSED)).and_then(|()| self.current.file.sync_data());
+            for age in (1..self.options.files).rev() {
+                match fs::rename(rotated(path, age - 1), rotated(path, age)) {
+                    Err(error) if error.kind() != ErrorKind::NotFound => {
+                        return Err(Error::failed(error));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        let generation = self.current.generation + 1;
+        self.current = Current { preamble: header(generation), generation, ..Current::open(path)? };
+        Ok(())
+    }
+}

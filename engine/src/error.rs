@@ -1,0 +1,58 @@
+//! What can go wrong in the monitor.
+
+use std::fmt::Display;
+
+/// The result of setting up, operating or asking a monitor.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure. Its message names the cause.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, serde::Deserialize, serde::Serialize)]
+#[error("{message}")]
+pub struct Error {
+    message: String,
+    response: Option<u16>,
+    is_invalid: bool,
+}
+
+impl Error {
+    pub(crate) fn invalid(message: impl Display) -> Self {
+        Self { is_invalid: true, ..Self::failed(message) }
+    }
+
+    pub(crate) fn failed(message: impl Display) -> Self {
+        Self { message: message.to_string(), response: None, is_invalid: false }
+    }
+
+    /// Says where it happened.
+    pub(crate) fn within(self, place: impl Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    /// For one that another process sent.
+    pub(crate) fn made_printable(self) -> Self {
+        Self { message: crate::printable::escape(&self.message), ..self }
+    }
+
+    /// The response code, for the errors that have one.
+    pub fn response(&self) -> Option<u16> {
+        self.response
+    }
+
+    /// Whether a parameter, a definition or a command is at fault.
+    pub fn is_invalid(&self) -> bool {
+        self.is_invalid
+    }
+}
+
+impl From<&crossmem::Error> for Error {
+    fn from(error: &crossmem::Error) -> Self {
+        let is_invalid = matches!(error, crossmem::Error::Invalid(_));
+        Self { message: error.to_string(), response: error.response(), is_invalid }
+    }
+}
+
+impl From<crossmem::Error> for Error {
+    fn from(error: crossmem::Error) -> Self {
+        Self::from(&error)
+    }
+}

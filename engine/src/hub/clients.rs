@@ -1,0 +1,190 @@
+//! What a hub knows of each nucleus, and how DCLIENT shows it.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use crossmem::Peer;
+use serde_json::json;
+
+use crate::monitor::Monitor;
+use crate::record::Value;
+use crate::report::{Cell, Report};
+use crate::wire::{CheckIn, Orders, Response};
+
+/// Beyond this many, those that have ended are forgotten, and further ones are not listed.
+const MAX_CLIENTS: usize = 16_384;
+
+/// DBID and NUCID.
+pub type Key = (u16, u16);
+
+#[derive(Debug, Default)]
+struct Client {
+    records: u64,
+    last_active: Option<SystemTime>,
+    dropped_in_earlier_runs: u64,
+    /// With the process that sent it.
+    last_check_in: Option<(CheckIn, u32)>,
+    is_registered: bool,
+    is_stopped: bool,
+}
+
+impl Client {
+    fn dropped(&self) -> u64 {
+        self.dropped_in_earlier_runs
+            .saturating_add(self.last_check_in.map_or(0, |last| last.0.dropped))
+    }
+
+    fn state(&self) -> &'static str {
+        match self.last_check_in {
+            None => "unregistered",
+            Some(_) if !self.is_registered => "ended",
+            Some(_) if self.is_stopped => "stopped",
+            Some(_) => "active",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Clients {
+    all: BTreeMap<Key, Client>,
+    /// The sender of the latest records, and how many of them it has yet to be credited with.
+    streak: (Key, u64),
+    /// Changes with the orders.
+    generation: u64,
+}
+
+impl Clients {
+    pub fn new() -> Self {
+        Self { all: BTreeMap::new(), streak: ((0, 0), 0), generation: 1 }
+    }
+
+    #[inline(always)]
+    pub fn count(&mut self, key: Key, now: SystemTime) {
+        if self.streak.0 != key {
+            self.credit(now);
+            self.streak.0 = key;
+        }
+        self.streak.1 += 1;
+    }
+
+    /// Call after each batch of records.
+    pub fn credit(&mut self, now: SystemTime) {
+        let records = std::mem::take(&mut self.streak.1);
+        if let Some(client) = (records > 0).then(|| self.entry(self.streak.0)).flatten() {
+            (client.records, client.last_active) = (client.records + records, Some(now));
+        }
+    }
+
+    fn entry(&mut self, key: Key) -> Option<&mut Client> {
+        let has_room = self.all.len() < MAX_CLIENTS || self.all.contains_key(&key);
+        has_room.then(|| self.all.entry(key).or_default())
+    }
+
+    pub fn check_in(&mut self, check_in: CheckIn, sender: &Peer, monitor: &Monitor) -> Orders {
+        if self.all.len() == MAX_CLIENTS {
+            self.all.retain(|_, client| client.is_registered);
+        }
+        let mut is_stopped = false;
+        if let Some(client) = self.entry((check_in.dbid, check_in.nucid)) {
+            let is_same_run = client.last_check_in.is_some_and(|last| last.0.run == check_in.run);
+            if !is_same_run {
+                (client.dropped_in_earlier_runs, client.is_stopped) = (client.dropped(), false);
+            }
+            // Each comes by a connection of its own, so an older one can come later.
+            let last = client.last_check_in.filter(|_| is_same_run).map(|last| last.0);
+            let dropped = check_in.dropped.max(last.map_or(0, |last| last.dropped));
+            client.last_check_in = Some((CheckIn { dropped, ..check_in }, sender.pid()));
+            (client.is_registered, is_stopped) = (!check_in.is_leaving, client.is_stopped);
+        }
+        Orders {
+            generation: self.generation,
+            is_stopped,
+            own_buffers: monitor.buffers(Some(check_in.dbid)),
+            any_buffers: monitor.buffers(None),
+            filter: monitor.filter(),
+        }
+    }
+
+    /// Takes note of the nuclei that have died.
+    pub fn call_roll(&mut self, connected: &[Peer]) {
+        let mut pids = Vec::from_iter(connected.iter().map(Peer::pid));
+        pids.sort_unstable();
+        for client in self.all.values_mut() {
+            client.is_registered &=
+                client.last_check_in.is_some_and(|last| pids.binary_search(&last.1).is_ok());
+        }
+    }
+
+    pub fn change_orders(&mut self) {
+        self.generation += 1;
+    }
+
+    /// Those that can be reached, and have yet to take up the newest orders.
+    pub fn stragglers(&self) -> Vec<Key> {
+        let lags = |last: (CheckIn, u32)| last.0.has_entry && last.0.follows != self.generation;
+        let lagging = self
+            .all
+            .iter()
+            .filter(|(_, client)| client.is_registered && client.last_check_in.is_some_and(lags));
+        lagging.map(|(&key, _)| key).collect()
+    }
+
+    /// Gives how many are registered of database `dbid`, or of any.
+    pub fn set_stopped(&mut self, dbid: Option<u16>, is_stopped: bool) -> usize {
+        self.change_orders();
+        let chosen = self
+            .all
+            .iter_mut()
+            .filter(|(key, client)| client.is_registered && dbid.is_none_or(|dbid| dbid == key.0));
+        chosen.map(|(_, client)| client.is_stopped = is_stopped).count()
+    }
+
+    pub fn show(&self, only: Option<u16>, monitor: &Monitor) -> Response {
+        let (mut rows, mut objects, mut registered) = (Vec::new(), Vec::new(), 0);
+        let mut cluster = None;
+        for (&(dbid, nucid), client) in
+            self.all.iter().filter(|(key, _)| only.is_none_or(|dbid| dbid == key.0))
+        {
+            let [for_all, for_this] = monitor.count_reports(dbid);
+            let (reports, buffers) =
+                (format!("{for_all:02}/{for_this:02}"), monitor.buffers(Some(dbid)).to_string());
+            let time = client.last_active.map(|time| Value::Time(time).to_string());
+            let clock = time.as_ref().and_then(|time| time.get(11..19)).unwrap_or("--:--:--");
+            let (state, dropped) = (client.state(), client.dropped());
+            let row = |texts: [&str; 5], counts: [Cell; 3]| {
+                texts.map(Cell::from).into_iter().chain(counts).collect()
+            };
+            let (id, counts) =
+                (format!("{dbid:05}"), [client.records.into(), dropped.into(), state.into()]);
+            if nucid == 0 {
+                rows.push(row([&id, "00000", clock, &reports, &buffers], counts));
+            } else {
+                if cluster.replace(dbid) != Some(dbid) {
+                    rows.push(row(
+                        [&id, "", "", &reports, &buffers],
+                        [Cell::Empty, Cell::Empty, Cell::Empty],
+                    ));
+                }
+                rows.push(row(
+                    [&format!("{id}-{nucid:05}"), &format!("{nucid:05}"), clock, "", ""],
+                    counts,
+                ));
+            }
+            registered += usize::from(client.is_registered);
+            objects.push(json!({
+                "dbid": dbid, "nucid": nucid, "last_active": time, "reports_for_all": for_all,
+                "reports_for_this": for_this, "buffers": buffers, "log_records": client.records,
+                "dropped": dropped, "state": state,
+            }));
+        }
+        let columns =
+            ["Dbid", "Nucid", "Last-act", "Rpts", "Buffers", "Log-records", "Dropped", "State"];
+        Response {
+            text: format!(
+                "Registered clients: {registered}\n{}",
+                Report::table(&columns, rows).to_table()
+            ),
+            json: json!({ "registered": registered, "clients": objects }),
+        }
+    }
+}

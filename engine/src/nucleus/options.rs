@@ -1,0 +1,226 @@
+//! Setting up a nucleus.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crossmem::{Force, Svc, Target, Wait};
+
+use super::shared::{Owner, Shared};
+use super::{Nucleus, steward};
+use crate::record::{Buffers, Cut, Record};
+use crate::{Error, Result};
+
+/// What exit 5 is told.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// The connection to the hub with this ID is open.
+    Opened(u16),
+    /// It is closed.
+    Closed(u16),
+    /// A lossless nucleus has a record, but an operator has stopped it from sending.
+    Stopped,
+    /// A record could not be sent.
+    #[non_exhaustive]
+    Failed {
+        /// 148 without a hub, 151 or 255 if it is full, 152 if the record exceeds its LU.
+        response: u16,
+        /// The record.
+        record: Record<'a>,
+    },
+}
+
+/// What to do about a record that could not be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// Wait up to 100 ms for room or for the hub, and try again.
+    Wait,
+    /// Try again at once.
+    Retry,
+    /// Drop it, and count it.
+    Ignore,
+}
+
+/// Why the program is asked to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum End {
+    /// ADAEND: take no new work, finish what is in progress, and end.
+    Normal,
+    /// CANCEL: end at once, with exit status 253.
+    Cancelled,
+    /// Another process has taken the entry in the ID table.
+    ForcedOut,
+}
+
+pub(super) type Exit = Box<dyn Fn(&Event<'_>) -> Action + Send + Sync>;
+pub(super) type EndHandler = Box<dyn Fn(End) + Send + Sync>;
+
+/// How a nucleus logs. Made by [`Nucleus::options`].
+#[must_use]
+pub struct NucleusOptions {
+    pub(super) dbid: u16,
+    pub(super) nucid: u16,
+    pub(super) hub: Option<u16>,
+    #[cfg(feature = "hub")]
+    pub(super) local: Option<crate::monitor::MonitorOptions>,
+    pub(super) svc: Svc,
+    pub(super) job: Option<String>,
+    pub(super) wait: Wait,
+    pub(super) is_lossless: bool,
+    pub(super) filters: bool,
+    pub(super) system_fields: bool,
+    pub(super) has_own_entry: bool,
+    pub(super) cut: Cut,
+    pub(super) exit: Option<Exit>,
+    pub(super) on_end: Option<EndHandler>,
+}
+
+impl NucleusOptions {
+    pub(super) fn new(dbid: u16) -> Self {
+        Self {
+            dbid,
+            nucid: 0,
+            hub: None,
+            #[cfg(feature = "hub")]
+            local: None,
+            svc: Svc::default(),
+            job: None,
+            wait: Wait::default(),
+            is_lossless: false,
+            filters: true,
+            system_fields: true,
+            has_own_entry: false,
+            cut: Cut { buffers: Buffers::ALL, each: 5120, total: 16_384 },
+            exit: None,
+            on_end: None,
+        }
+    }
+
+    /// The hub to send records to.
+    #[doc(alias = "REVIEW", alias = "REVIEWHUBID")]
+    pub fn hub(self, id: u16) -> Self {
+        Self { hub: Some(id), ..self }
+    }
+
+    /// Runs reports, history or a command log inside this process, as a hub would.
+    #[cfg(feature = "hub")]
+    pub fn local(self, monitor: crate::monitor::MonitorOptions) -> Self {
+        Self { local: Some(monitor), ..self }
+    }
+
+    /// This process's number, from 1 to 65000, in a cluster that shares the DBID.
+    pub fn nucid(self, nucid: u16) -> Self {
+        Self { nucid, ..self }
+    }
+
+    /// The svcd to go through. The default is [`Svc::default`].
+    pub fn svc(self, svc: &Svc) -> Self {
+        Self { svc: svc.clone(), ..self }
+    }
+
+    /// A name of up to 32 bytes for the ID table and the hub's queue. The default is the process's.
+    pub fn job(self, job: impl Into<String>) -> Self {
+        Self { job: Some(job.into()), ..self }
+    }
+
+    /// Makes logging wait while the hub is full or absent, or has stopped this nucleus.
+    /// By default it drops the record.
+    pub fn lossless(self, is_lossless: bool) -> Self {
+        Self { is_lossless, ..self }
+    }
+
+    /// How to wait, when logging does.
+    pub fn wait(self, wait: Wait) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// Whether to leave out the records that no report's rules want. The default is to.
+    #[doc(alias = "REVFILTER")]
+    pub fn filter(self, filters: bool) -> Self {
+        Self { filters, ..self }
+    }
+
+    /// Whether to fill in the operating-system fields that a command leaves empty.
+    /// The default is to.
+    pub fn system_fields(self, system_fields: bool) -> Self {
+        Self { system_fields, ..self }
+    }
+
+    /// Where each buffer is cut: at most 30,000 bytes. The default is 5,120.
+    #[doc(alias = "REVLOGBMAX")]
+    pub fn max_buffer(self, bytes: usize) -> Self {
+        Self { cut: Cut { each: bytes, ..self.cut }, ..self }
+    }
+
+    /// Where a whole record is cut: from 2,000 more than a buffer, to 32,768 bytes.
+    /// The default is 16,384.
+    #[doc(alias = "REVLOGMAX")]
+    pub fn max_record(self, bytes: usize) -> Self {
+        Self { cut: Cut { total: bytes, ..self.cut }, ..self }
+    }
+
+    /// For a program that serves calls under its DBID, and so has registered it already.
+    /// It must pass each request through [`Nucleus::desk`]. Otherwise the nucleus
+    /// registers, and takes over a stale entry.
+    pub fn own_entry(self, has_own_entry: bool) -> Self {
+        Self { has_own_entry, ..self }
+    }
+
+    /// Runs `exit` when the connection opens or closes, on the background thread, and
+    /// when a record is held up, on the logging thread. Only then does its answer count.
+    #[doc(alias = "exit 5")]
+    pub fn exit(self, exit: impl Fn(&Event<'_>) -> Action + Send + Sync + 'static) -> Self {
+        Self { exit: Some(Box::new(exit)), ..self }
+    }
+
+    /// Runs `end` when an operator asks the program to end. Without it, ADAEND and CANCEL
+    /// are refused.
+    pub fn on_end(self, end: impl Fn(End) + Send + Sync + 'static) -> Self {
+        Self { on_end: Some(Box::new(end)), ..self }
+    }
+
+    /// Starts the nucleus, and waits up to a second for the hub's first orders. Neither
+    /// svcd nor the hub need be running.
+    ///
+    /// # Errors
+    /// If a parameter is out of range, a live process holds the entry, or the local
+    /// monitor cannot start.
+    pub fn start(self) -> Result<Nucleus> {
+        self.check()?;
+        let entry = Target::options(self.dbid).svc(&self.svc).nucid(self.nucid).force(Force::Stale);
+        let entry = self.job.iter().fold(entry, |entry, job| entry.job(job));
+        let (target, unregistered) = match (!self.has_own_entry).then(|| entry.register()) {
+            Some(Err(crossmem::Error::NoDaemon(_))) => (None, Some(entry)),
+            registered => (registered.transpose()?, None),
+        };
+        let shared = Arc::new(Shared::new(self)?);
+        steward::start(&shared, target, unregistered)?;
+        Ok(Nucleus::new(Arc::new(Owner(shared))))
+    }
+
+    fn check(&self) -> Result<()> {
+        let Cut { each, total, .. } = self.cut;
+        let fault: String = if self.dbid == 0 || self.hub == Some(0) {
+            "an ID must be from 1 to 65535".into()
+        } else if self.hub == Some(self.dbid) {
+            "the hub's ID must differ from the nucleus's own".into()
+        } else if self.nucid > 65_000 {
+            format!("NUCID is {}, but must be from 0 to 65000", self.nucid)
+        } else if each > 30_000 {
+            format!("REVLOGBMAX is {each}, but must be at most 30000")
+        } else if !(each + 2000..=32_768).contains(&total) {
+            format!("REVLOGMAX is {total}, but must be from {} to 32768", each + 2000)
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(fault))
+    }
+}
+
+impl fmt::Debug for NucleusOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NucleusOptions").field("dbid", &self.dbid).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,244 @@
+//! A nucleus's background thread. It does all that can block: registering, connecting,
+//! and checking in with the hub. With nothing to do it sleeps for good.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossmem::{Client, Stopper, Target, TargetOptions};
+
+use super::shared::{Shared, State};
+use super::{Desk, End, Event};
+use crate::wire::{self, CheckIn, Orders, Question};
+use crate::{Error, Result};
+
+/// Between two attempts at something that failed, and between two reports of losses.
+const RETRY: Duration = Duration::from_millis(100);
+
+struct Steward {
+    shared: Arc<Shared>,
+    run: u64,
+    unregistered: Option<TargetOptions>,
+    desk: Option<(Stopper, JoinHandle<()>)>,
+    /// The epoch and the hub that the exit has been told are open.
+    open: Option<(u64, u16)>,
+    next_attempt: Instant,
+    next_tick: Option<Instant>,
+}
+
+/// `unregistered` is for an entry that has yet to be made, because svcd is not running.
+pub fn start(
+    shared: &Arc<Shared>,
+    target: Option<Target>,
+    unregistered: Option<TargetOptions>,
+) -> Result<()> {
+    let mut steward = Steward {
+        shared: Arc::clone(shared),
+        run: RandomState::new().hash_one(shared.pid),
+        unregistered,
+        desk: None,
+        open: None,
+        next_attempt: Instant::now(),
+        next_tick: None,
+    };
+    target.into_iter().try_for_each(|target| steward.open_desk(target))?;
+    spawn("review-steward", move || steward.run()).map(drop)
+}
+
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(body);
+    spawned.map_err(|error| Error::failed(format!("cannot start a thread: {error}")))
+}
+
+impl Steward {
+    fn run(mut self) {
+        while self.await_work() {
+            self.do_chores();
+            if self.open.is_some() && Instant::now() >= self.next_attempt {
+                self.check_in();
+            }
+        }
+        self.close();
+        if let Some((stopper, desk)) = self.desk.take() {
+            stopper.stop();
+            let _ = desk.join();
+        }
+        self.shared.stir(|state| state.has_ended = true);
+    }
+
+    /// False once the nucleus ends.
+    fn await_work(&self) -> bool {
+        let is_urgent = |state: &State| {
+            state.is_ending
+                || state.tick_is_due
+                || self.open.is_some_and(|open| open.0 != state.epoch)
+        };
+        let has_work = |state: &State| {
+            self.unregistered.is_some()
+                || state.anyone_lacks_client()
+                || (state.check_in_is_due && self.open.is_some())
+        };
+        let until = |time: Instant| time.saturating_duration_since(Instant::now());
+        let tick = || self.next_tick.map_or(Duration::MAX, until);
+        self.shared.wait_until(until(self.next_attempt).min(tick()), is_urgent);
+        self.shared.wait_until(tick(), |state| is_urgent(state) || has_work(state));
+        !self.shared.lock().is_ending
+    }
+
+    fn do_chores(&mut self) {
+        #[cfg(feature = "hub")]
+        self.tick();
+        if self.open.is_some_and(|open| open.0 != self.shared.lock().epoch) {
+            self.close();
+            self.next_attempt = Instant::now();
+        }
+        if Instant::now() >= self.next_attempt && !(self.register() && self.connect()) {
+            self.next_attempt = Instant::now() + RETRY;
+        }
+    }
+
+    #[cfg(feature = "hub")]
+    fn tick(&mut self) {
+        use crate::monitor::{Monitor, TICK_DELAY};
+        if std::mem::take(&mut self.shared.lock().tick_is_due) {
+            self.next_tick = self.next_tick.into_iter().chain([Instant::now() + TICK_DELAY]).min();
+        }
+        if self.next_tick.is_some_and(|tick| tick <= Instant::now()) {
+            self.next_tick =
+                self.shared.local().and_then(|mut local| local.as_mut().and_then(Monitor::tick));
+        }
+    }
+
+    /// False if it must be tried again.
+    fn register(&mut self) -> bool {
+        match self.unregistered.as_ref().map(TargetOptions::register) {
+            Some(Err(error @ crossmem::Error::NoDaemon(_))) => {
+                self.shared.stir(|state| state.connect_error = Some(error.into()));
+                return false;
+            }
+            // If the entry is another's, this nucleus logs without one.
+            Some(Ok(target)) => drop(self.open_desk(target)),
+            Some(Err(_)) | None => {}
+        }
+        self.unregistered = None;
+        true
+    }
+
+    fn open_desk(&mut self, target: Target) -> Result<()> {
+        let (shared, stopper) = (Arc::clone(&self.shared), target.stopper());
+        let serve = move || {
+            let mut desk = Desk::new(Arc::clone(&shared));
+            let end = loop {
+                match target.receive() {
+                    Ok(request) => drop(desk.serve(request)),
+                    Err(error) => break error,
+                }
+            };
+            if matches!(end, crossmem::Error::ForcedOut) {
+                shared.stir(|state| (state.has_entry, state.check_in_is_due) = (false, true));
+                shared.on_end.iter().for_each(|end| end(End::ForcedOut));
+            }
+        };
+        self.shared.stir(|state| (state.has_entry, state.check_in_is_due) = (true, true));
+        self.desk = Some((stopper, spawn("review-desk", serve)?));
+        Ok(())
+    }
+
+    /// Gives each clone a connection. False if it must be tried again.
+    fn connect(&mut self) -> bool {
+        let shared = Arc::clone(&self.shared);
+        loop {
+            let state = shared.lock();
+            let (epoch, Some(hub), true) = (state.epoch, state.hub, state.anyone_lacks_client())
+            else {
+                return true;
+            };
+            drop(state);
+            let options = Client::options(hub).svc(&shared.svc).wait(shared.wait);
+            match shared.job.iter().fold(options, |options, job| options.job(job)).connect() {
+                Ok(client) => {
+                    if self.open != Some((epoch, hub)) {
+                        self.close();
+                        self.open = Some((epoch, hub));
+                        self.tell(&Event::Opened(hub));
+                    }
+                    shared.stir(|state| {
+                        if state.epoch == epoch {
+                            state.deliver_client(client);
+                        }
+                    });
+                }
+                Err(error) => {
+                    shared.stir(|state| state.connect_error = Some(error.into()));
+                    return false;
+                }
+            }
+        }
+    }
+
+    fn check_in(&mut self) {
+        let Some((epoch, hub)) = self.open else { return };
+        let shared = Arc::clone(&self.shared);
+        if !std::mem::take(&mut shared.lock().check_in_is_due) {
+            return;
+        }
+        // AcqRel: pairs with `Shared::report_losses`.
+        let tells_of_losses = shared.has_untold_losses.swap(false, Ordering::AcqRel);
+        let question = self.question(false);
+        let is_patient = || {
+            self.do_chores();
+            let state = shared.lock();
+            !state.is_ending && state.epoch == epoch
+        };
+        let answer = wire::connect(&shared.svc, hub, None)
+            .map_err(Error::from)
+            .and_then(|client| wire::ask::<Orders>(&client, &question, RETRY, is_patient));
+        if answer.is_err() || tells_of_losses {
+            self.next_attempt = Instant::now() + RETRY;
+        }
+        shared.stir(|state| match answer {
+            _ if state.epoch != epoch => {}
+            Ok(orders) if orders.generation == state.orders.generation => {}
+            Ok(orders) => {
+                state.deliver_orders(orders);
+                // So that the hub knows that they are followed.
+                state.check_in_is_due = true;
+            }
+            Err(error) if error.response() == Some(148) => state.lose_hub(epoch),
+            Err(error) => {
+                // A target that is no hub would only refuse again.
+                state.check_in_is_due |= !matches!(error.response(), None | Some(22 | 152));
+                state.connect_error = Some(error);
+            }
+        });
+    }
+
+    fn question(&self, is_leaving: bool) -> Question {
+        let state = self.shared.lock();
+        let counts = state.counts();
+        Question::CheckIn(CheckIn {
+            dbid: self.shared.stamp.dbid,
+            nucid: self.shared.stamp.nucid,
+            run: self.run,
+            dropped: counts.dropped + counts.unconfirmed,
+            follows: state.orders.generation,
+            has_entry: state.has_entry,
+            is_leaving,
+        })
+    }
+
+    /// Takes leave of the hub with the last counts, and does not wait for its answer.
+    fn close(&mut self) {
+        let Some((_, hub)) = self.open.take() else { return };
+        if let Ok(client) = wire::connect(&self.shared.svc, hub, None) {
+            drop(wire::put(&client, &self.question(true), 0));
+        }
+        self.tell(&Event::Closed(hub));
+    }
+
+    fn tell(&self, event: &Event<'_>) {
+        self.shared.exit.iter().for_each(|exit| _ = exit(event));
+    }
+}

@@ -1,0 +1,84 @@
+//! `crossmem adarun`: a deck becomes the command line of a hub or a nucleus.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use crossmem::{Error, Svc};
+use crossmem_engine::deck::Deck;
+use crossmem_svcd::cli::SvcFlag;
+
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    /// The file of ADARUN statements
+    deck: PathBuf,
+    /// Only print the effective parameters, as JSON
+    #[arg(long)]
+    check: bool,
+    /// Further flags of `crossmem hub` or `crossmem nucleus`, such as --repository or --input
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAGS")]
+    rest: Vec<OsString>,
+}
+
+/// `None` if there is nothing more to do.
+pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, Vec<OsString>)>> {
+    let deck = Deck::read(&arguments.deck)?;
+    deck.warnings().for_each(|warning| eprintln!("crossmem: {warning}"));
+    let is_given = |flag: &str| {
+        arguments.rest.iter().any(|word| word.to_string_lossy().split('=').next() == Some(flag))
+    };
+    if arguments.check || is_given("--check") {
+        return Ok(std::io::stdout().write_all(deck.to_json().as_bytes()).map(|()| None)?);
+    }
+    let value = |keyword| {
+        deck.word(keyword)
+            .map_or_else(|| deck.number(keyword).unwrap_or(0).to_string(), str::to_owned)
+    };
+    let mut keywords = vec!["NC", "NAB", "LU", "CT", "FORCE", "LOCAL"];
+    let (command, id) = match deck.word("PROGRAM").unwrap_or_default() {
+        "ADAREV" => ("hub", value("REVIEW")),
+        "ADANUC" => {
+            keywords.extend(["NUCID", "REVIEW", "REVFILTER", "REVLOGBMAX", "REVLOGMAX"]);
+            ("nucleus", value("DBID"))
+        }
+        other => {
+            return Err(Error::Invalid(format!(
+                "PROGRAM={other} starts nothing here; ADAREV is a hub, and ADANUC a nucleus"
+            ))
+            .into());
+        }
+    };
+    let mut settings = Vec::new();
+    if value("LOGGING") == "YES" {
+        keywords.extend(["NCLOG", "CLOGBMAX", "CLOGMAX"]);
+        let buffers = ["LOGFB", "LOGRB", "LOGSB", "LOGVB", "LOGIB", "LOGMB"];
+        let letters =
+            buffers.map(|keyword| if value(keyword) == "YES" { &keyword[3..4] } else { "-" });
+        let member =
+            if deck.gives("NUCID") { format!("-{}", value("NUCID")) } else { String::new() };
+        settings.push(("--clog-buffers".into(), letters.concat()));
+        settings.push(("--clog".into(), format!("{command}-{id}{member}.clog")));
+    }
+    settings.extend(
+        keywords
+            .into_iter()
+            .map(|keyword| (format!("--{}", keyword.to_lowercase()), value(keyword))),
+    );
+    let from_deck = settings
+        .iter()
+        .filter(|setting| !is_given(&setting.0))
+        .map(|(flag, value)| format!("{flag}={value}"));
+    let words = ["crossmem".into(), command.into(), id.clone()]
+        .into_iter()
+        .chain(from_deck)
+        .map(OsString::from);
+    if is_given("--svc") || is_given("--idtname") {
+        return Err(Error::Invalid("put --svc and --idtname before the other flags".into()).into());
+    }
+    let number = deck.number("SVC").filter(|_| deck.gives("SVC")).map(|number| number as u8);
+    Ok(Some((
+        flags.svc_or(number, deck.word("IDTNAME")),
+        words.chain(arguments.rest.clone()).collect(),
+    )))
+}

@@ -1,0 +1,58 @@
+//! `crossmem oper`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use crossmem::Svc;
+use crossmem_engine::operator::Operator;
+
+use crate::{flags, monitor_flags};
+
+/// The hub or nucleus that is spoken to.
+#[derive(Debug, clap::Args)]
+pub struct Addressee {
+    /// The hub's ID, or the nucleus's
+    #[arg(value_parser = flags::id())]
+    pub id: u16,
+    /// One member of a cluster
+    #[arg(long, value_name = "N", value_parser = flags::nucid())]
+    nucid: Option<u16>,
+    /// How long to wait for an answer
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = flags::seconds)]
+    timeout: Duration,
+}
+
+impl Addressee {
+    pub fn operator(&self, svc: &Svc) -> Operator {
+        self.nucid
+            .into_iter()
+            .fold(Operator::new(svc, self.id).timeout(self.timeout), Operator::nucid)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Addressee,
+    /// DCLIENT=ALL|dbid, DCQ, DNC, STOPCLIENT=ALL|dbid, STARTCLIENT=ALL|dbid, DREPORTS,
+    /// START=report, STOP=report, RESET=report, REVIEWHUBID=id, ADAEND or CANCEL
+    command: String,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+    /// Make START take the report's definition from this file
+    #[arg(long, value_name = "FILE")]
+    reports: Option<PathBuf>,
+}
+
+pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
+    let mut operator = arguments.target.operator(svc);
+    if arguments.reports.is_some() {
+        operator = operator.definitions(monitor_flags::definitions(arguments.reports.as_ref())?);
+    }
+    let response = operator.command(&arguments.command)?;
+    let text = if arguments.json { response.to_json() } else { response.to_text() };
+    Ok(std::io::stdout().write_all(text.as_bytes())?)
+}
