@@ -23,6 +23,11 @@ impl Error {
         Self { message: message.to_string(), response: None, is_invalid: false }
     }
 
+    /// The other end does not understand the question.
+    pub(crate) fn foreign(message: impl Display) -> Self {
+        Self { response: Some(22), ..Self::failed(format!("response 22: {message}")) }
+    }
+
     /// Says where it happened.
     pub(crate) fn within(self, place: impl Display) -> Self {
         Self { message: format!("{place}: {}", self.message), ..self }

@@ -5,6 +5,7 @@
 //! length (8 bytes, little-endian), then as much of its JSON from the offset on as fits.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use crossmem::{Client, Pending, Request, Size, Svc};
@@ -53,6 +54,8 @@ pub struct CheckIn {
 /// What a hub wants from a nucleus.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Orders {
+    /// Tells this start of the hub from others.
+    pub hub_run: u64,
     pub generation: u64,
     pub is_stopped: bool,
     /// For records of the nucleus's own database, and for those of any.
@@ -65,6 +68,7 @@ pub struct Orders {
 impl Orders {
     /// Until the hub has said otherwise.
     pub const SEND_ALL: Self = Self {
+        hub_run: 0,
         generation: 0,
         is_stopped: false,
         own_buffers: Buffers::ALL,
@@ -103,6 +107,11 @@ struct Page {
     offset: usize,
 }
 
+/// A number that no other start of a hub or a nucleus has.
+pub fn new_run() -> u64 {
+    RandomState::new().hash_one(std::process::id())
+}
+
 pub fn is_question(request: &Request<'_>) -> bool {
     request.is_call() && request.starts_with(MAGIC)
 }
@@ -139,7 +148,7 @@ impl Answers {
             crossmem::Error::NotPermitted("only the target's user or svcd's can operate it".into())
                 .into()
         } else {
-            Error::failed(format!(
+            Error::foreign(format!(
                 "the target speaks version {VERSION}, but this program {version}"
             ))
         };
@@ -197,7 +206,7 @@ pub fn ask<T: DeserializeOwned>(
     slice: Duration,
     mut is_patient: impl FnMut() -> bool,
 ) -> Result<T> {
-    let stranger = || Error::failed("the target is not a hub or a nucleus");
+    let stranger = || Error::foreign("the target is not a hub or a nucleus");
     let mut whole = Vec::new();
     loop {
         let mut pending = put(client, question, whole.len())?;

@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
@@ -16,12 +16,14 @@ use crossmem::{Client, Error, Force, Size, Target};
 use crossmem_engine::nucleus::{End, Nucleus};
 use crossmem_engine::record::{Buffer, Command, Field, Value};
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 const REPLY_BYTES: usize = 32 * 1024;
+const LONGEST_STATEMENT: Duration = Duration::from_secs(10);
 
 #[derive(Parser)]
 pub(crate) enum Arguments {
@@ -152,6 +154,7 @@ struct Database {
 impl Database {
     fn open(path: &Path) -> Result<Self> {
         let (mut connection, subject) = (Connection::open(path)?, Subject::default());
+        connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, REPLY_BYTES as i32)?;
         let noted = Arc::clone(&subject);
         connection.authorizer(Some(move |context: AuthContext<'_>| {
             let (code, table) = match context.action {
@@ -209,7 +212,10 @@ impl Database {
         })
     }
 
-    fn query(&self, sql: &str) -> rusqlite::Result<Vec<Vec<Json>>> {
+    fn query(&mut self, sql: &str) -> rusqlite::Result<Vec<Vec<Json>>> {
+        let started = Instant::now();
+        self.connection
+            .progress_handler(100_000, Some(move || started.elapsed() > LONGEST_STATEMENT))?;
         let mut statement = self.connection.prepare(sql)?;
         let columns = statement.column_count();
         let json = |value: ValueRef<'_>| match value {
@@ -222,7 +228,14 @@ impl Database {
         let rows = statement.query_map([], |row| {
             (0..columns).map(|index| row.get_ref(index).map(json)).collect()
         })?;
-        // More than any reply holds, so that the caller gets response 53.
-        rows.take(REPLY_BYTES).collect()
+        // Up to one row more than a reply holds, so that the caller gets response 53.
+        let mut bytes = 0;
+        let has_room = |row: &rusqlite::Result<Vec<Json>>| {
+            let more = row.iter().flatten().map(|value| value.to_string().len()).sum::<usize>();
+            let before = bytes;
+            bytes += more;
+            before <= REPLY_BYTES
+        };
+        rows.take_while(has_room).collect()
     }
 }

@@ -35,7 +35,8 @@ pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, 
         deck.word(keyword)
             .map_or_else(|| deck.number(keyword).unwrap_or(0).to_string(), str::to_owned)
     };
-    let mut keywords = vec!["NC", "NAB", "LU", "CT", "FORCE", "LOCAL"];
+    let mut keywords = vec!["NC", "NAB", "CT", "FORCE", "LOCAL"];
+    keywords.extend(deck.gives("LU").then_some("LU"));
     let (command, id) = match deck.word("PROGRAM").unwrap_or_default() {
         "ADAREV" => ("hub", value("REVIEW")),
         "ADANUC" => {

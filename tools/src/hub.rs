@@ -21,7 +21,7 @@ pub struct Arguments {
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let signals = EndSignals::hold()?;
-    let monitor = arguments.monitor.options(arguments.monitor.definitions()?);
+    let monitor = arguments.monitor.options(arguments.monitor.definitions()?)?;
     let entry = arguments.target.options(svc, arguments.id, "hub");
     let hub = Hub::register(&svc.clone().with_patience(STARTUP_PATIENCE), entry, monitor)?;
     let stopper = hub.stopper();

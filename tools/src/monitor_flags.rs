@@ -76,7 +76,7 @@ impl MonitorFlags {
         definitions(self.reports.as_ref())
     }
 
-    pub fn options(&self, definitions: Definitions) -> MonitorOptions {
+    pub fn options(&self, definitions: Definitions) -> Result<MonitorOptions> {
         let log = self.clog.iter().map(|path| {
             let buffers = BUFFERS.iter().filter(|buffer| self.clog_buffers.contains(buffer.0));
             CommandLogOptions::new(path)
@@ -89,6 +89,7 @@ impl MonitorFlags {
         let options = MonitorOptions::default().reports(definitions).interval(interval);
         let options = self.repository.iter().fold(options, MonitorOptions::repository);
         let options = self.alternate.iter().fold(options, MonitorOptions::alternate);
-        log.fold(options, MonitorOptions::command_log)
+        let options = log.fold(options, MonitorOptions::command_log);
+        Ok(options.check().map(|()| options)?)
     }
 }

@@ -57,7 +57,7 @@ pub struct Arguments {
     /// The trace. Its header names any of the log record's fields [default: standard input]
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
-    /// Never wait for the hub: drop and count what it cannot take
+    /// Drop and count what the hub cannot take, and at the end wait at most 2 s for it
     #[arg(long)]
     drop: bool,
     /// Leave out the records that no report's rules want
@@ -99,7 +99,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         scope.spawn(|| hold_entry(target, desk, &ending));
         let input = Input { file, woken, bytes_read: &Cell::new(0) };
         let logged = log_trace(&mut nucleus, input, arguments.drop).with_context(|| name);
-        let flushed = flush(&mut nucleus, &ending);
+        let flushed = flush(&mut nucleus, &ending, arguments.drop);
         stopper.stop();
         (logged, flushed)
     });
@@ -152,7 +152,7 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
     if arguments.review == Review::Local {
         let mut definitions = monitor.definitions()?;
         arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
-        return Ok(options.local(monitor.options(definitions)));
+        return Ok(options.local(monitor.options(definitions)?));
     }
     if monitor.asks_for_reports() || arguments.report.is_some() {
         return Err(Error::Invalid(
@@ -161,7 +161,7 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
         .into());
     }
     if monitor.clog.is_some() {
-        options = options.local(monitor.options(Definitions::none()));
+        options = options.local(monitor.options(Definitions::none())?);
     }
     Ok(if let Review::Hub(hub) = arguments.review { options.hub(hub) } else { options })
 }
@@ -223,9 +223,10 @@ fn log_trace(nucleus: &mut Nucleus, input: Input<'_>, may_drop: bool) -> Result<
     Ok(())
 }
 
-fn flush(nucleus: &mut Nucleus, ending: &Ending) -> Result<()> {
+fn flush(nucleus: &mut Nucleus, ending: &Ending, may_drop: bool) -> Result<()> {
+    let started = Instant::now();
     while !nucleus.flush(WAIT_SLICE)? {
-        if ending.is_overdue() {
+        if ending.is_overdue() || (may_drop && started.elapsed() > LAST_WAIT) {
             bail!("timed out");
         }
     }
@@ -243,6 +244,7 @@ fn sum_up(nucleus: &Nucleus, review: Review) -> u64 {
     let others = [
         (unconfirmed, ", of which", "are unconfirmed"),
         (counts.filtered, ";", "wanted by no report"),
+        (counts.stopped, ";", "left out while stopped"),
         (counts.dropped, ";", "not sent"),
     ];
     outcome.extend(

@@ -18,7 +18,7 @@ pub fn write(bytes: &mut [u8], value: u64) {
     }
 }
 
-/// The value that [`write`] repeated, or [`TORN`].
+/// The value that [`write()`] repeated, or [`TORN`].
 #[inline(never)]
 pub fn read(bytes: &[u8]) -> u64 {
     let Some(&first) = bytes.first_chunk() else { return TORN };

@@ -11,9 +11,10 @@
 mod reader;
 mod writer;
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 pub use reader::{LogReader, close};
 pub(crate) use writer::Writer;
@@ -29,6 +30,7 @@ const CLOSED: &[u8] = b"XMEN";
 const CUT_SHORT: &[u8] = b"XMCT";
 const GAP: &[u8] = b"XMGP";
 const MAX_FILES: u8 = 8;
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Where and what to log.
 #[derive(Clone, Debug)]
@@ -71,6 +73,21 @@ impl CommandLogOptions {
     pub fn max_record(self, bytes: usize) -> Self {
         Self { cut: Cut { total: bytes, ..self.cut }, ..self }
     }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if !matches!(self.files, 0 | 2..=MAX_FILES) {
+            return Err(Error::invalid(format!(
+                "NCLOG is {}, but must be 0 or from 2 to 8",
+                self.files
+            )));
+        }
+        let header = open_to_append(&self.path).and_then(|file| read_header(&file));
+        header.map(drop).map_err(|error| error.within(name(&self.path)))
+    }
+}
+
+fn open_to_append(path: &Path) -> Result<File> {
+    File::options().read(true).append(true).create(true).open(path).map_err(Error::failed)
 }
 
 /// The file that was current `age` rotations ago.
@@ -113,10 +130,20 @@ fn name(path: &Path) -> String {
     printable::escape(&format!("command log {}", path.display()))
 }
 
-/// So that no two processes write one log.
+/// So that no two processes write one log. One that has just been forced out is about to let go.
 fn lock(file: &File) -> Result<()> {
-    file.try_lock().map_err(|error| match error {
-        std::fs::TryLockError::WouldBlock => Error::failed("another process is writing it"),
-        std::fs::TryLockError::Error(error) => Error::failed(error),
-    })
+    let started = Instant::now();
+    loop {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_PATIENCE => pause(),
+            Err(TryLockError::WouldBlock) => {
+                return Err(Error::failed("another process is writing it"));
+            }
+            locked => return locked.map_err(Error::failed),
+        }
+    }
+}
+
+fn pause() {
+    std::thread::sleep(Duration::from_millis(1));
 }

@@ -35,8 +35,10 @@ impl LogReader {
             bytes_done: 0,
             bytes: 0,
         };
-        let (mut files, mut seen) = (Vec::new(), Vec::new());
+        let mut files: Vec<(Option<u64>, PathBuf, File)> = Vec::new();
+        let mut seen = Vec::new();
         for path in paths {
+            let first = files.len();
             let family = (0..MAX_FILES).map(|age| rotated(path.as_ref(), age));
             for member in family.filter(|member| member == path.as_ref() || member.is_file()) {
                 let open = || {
@@ -51,6 +53,12 @@ impl LogReader {
                 if !seen.contains(&(metadata.dev(), metadata.ino())) {
                     seen.push((metadata.dev(), metadata.ino()));
                     reader.bytes += metadata.len();
+                    if generation.is_some()
+                        && files[first..].iter().any(|(other, ..)| *other == generation)
+                    {
+                        let doubt = "it has the number of another file of its log; if it is a copy, its records count twice";
+                        reader.remarks.push(format!("{}: {doubt}", name(&member)));
+                    }
                     files.push((generation, member, file));
                 }
             }

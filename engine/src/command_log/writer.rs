@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::thread::JoinHandle;
 
 use super::*;
@@ -14,12 +14,16 @@ use crate::record::Record;
 const CHUNK_BYTES: usize = 256 * 1024;
 /// Beyond these, records wait for the disk.
 const CHUNKS_IN_FLIGHT: usize = 32;
+/// After this, they are left out until the disk has caught up.
+const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Frames that lack their checksums.
 #[derive(Debug, Default)]
 struct Chunk {
     bytes: Vec<u8>,
     records: u64,
+    /// Records before these that found no room.
+    left_out: u64,
 }
 
 #[derive(Debug)]
@@ -27,19 +31,14 @@ pub struct Writer {
     cut: Cut,
     chunk: Chunk,
     chunk_bytes: usize,
+    may_wait: bool,
     chunks: SyncSender<Chunk>,
     lost: Arc<AtomicU64>,
     thread: JoinHandle<()>,
 }
 
 impl Writer {
-    pub fn start(options: CommandLogOptions) -> Result<Self> {
-        if !matches!(options.files, 0 | 2..=MAX_FILES) {
-            return Err(Error::invalid(format!(
-                "NCLOG is {}, but must be 0 or from 2 to 8",
-                options.files
-            )));
-        }
+    pub fn start(options: CommandLogOptions, may_wait: bool) -> Result<Self> {
         let (cut, chunk_bytes) = (options.cut, options.file_bytes.min(CHUNK_BYTES as u64) as usize);
         let lost = Arc::new(AtomicU64::new(0));
         let current =
@@ -51,7 +50,7 @@ impl Writer {
             inbox.into_iter().for_each(|chunk| scribe.write(chunk));
         });
         let thread = thread.map_err(Error::failed)?;
-        Ok(Self { cut, chunk: Chunk::default(), chunk_bytes, chunks, lost, thread })
+        Ok(Self { cut, chunk: Chunk::default(), chunk_bytes, may_wait, chunks, lost, thread })
     }
 
     pub fn buffers(&self) -> Buffers {
@@ -77,14 +76,29 @@ impl Writer {
     }
 
     pub fn pass_on(&mut self) {
-        if self.chunk.records > 0 {
-            let _ = self.chunks.send(std::mem::take(&mut self.chunk));
+        if self.chunk.records == 0 {
+            return;
+        }
+        let (mut chunk, started) = (std::mem::take(&mut self.chunk), Instant::now());
+        while let Err(TrySendError::Full(unsent)) = self.chunks.try_send(chunk) {
+            chunk = unsent;
+            if chunk.left_out > 0 || !self.may_wait || started.elapsed() > DISK_PATIENCE {
+                if chunk.left_out == 0 {
+                    tracing::error!(
+                        "the command log's disk is too slow; records are left out of it"
+                    );
+                }
+                self.lost.fetch_add(chunk.records, Ordering::Relaxed);
+                self.chunk.left_out = chunk.left_out + chunk.records;
+                return;
+            }
+            pause();
         }
     }
 
-    pub fn close(mut self) {
-        self.pass_on();
-        let _ = self.chunks.send(Chunk { bytes: frame(CLOSED), records: 0 });
+    pub fn close(self) {
+        let closing = Chunk { bytes: frame(CLOSED), ..Chunk::default() };
+        let _ = self.chunks.send(self.chunk).and_then(|()| self.chunks.send(closing));
         drop(self.chunks);
         let _ = self.thread.join();
         let lost = self.lost.load(Ordering::Relaxed);
@@ -105,12 +119,7 @@ struct Current {
 
 impl Current {
     fn open(path: &Path) -> Result<Self> {
-        let file = File::options()
-            .read(true)
-            .append(true)
-            .create(true)
-            .open(path)
-            .map_err(Error::failed)?;
+        let file = open_to_append(path)?;
         lock(&file)?;
         let Some(generation) = read_header(&file)? else {
             let previous =
@@ -153,7 +162,8 @@ struct Scribe {
 }
 
 impl Scribe {
-    fn write(&mut self, Chunk { mut bytes, records }: Chunk) {
+    fn write(&mut self, Chunk { mut bytes, records, left_out }: Chunk) {
+        self.gap += left_out;
         let mut rest = &mut bytes[..];
         while let Some(([a, b, c, d, checksum @ ..], more)) =
             rest.split_first_chunk_mut::<FRAME_HEADER_BYTES>()

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,11 @@ impl Alternate {
             if fs::metadata(path).is_ok_and(|named| named.ino() == held.ino()) {
                 if !held.is_file() {
                     return Err(io::Error::other("it is not a regular file"));
+                }
+                let mut start = [0; 2];
+                let len = file.read_at(&mut start, 0)?;
+                if !matches!(start[..len], [] | [b'\n'] | [b'\n', b'{' | b'\n']) {
+                    return Err(io::Error::new(ErrorKind::InvalidData, "it holds something else"));
                 }
                 return Ok(Some(Self { file, path: path.into(), has_unread_lines: false }));
             }

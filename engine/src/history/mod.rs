@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub(crate) use repository::Interval;
 use repository::{Outcome, timestamp};
 use rusqlite::{Connection, TransactionBehavior, params};
-pub(crate) use writer::Writer;
+pub(crate) use writer::{Writer, check};
 
 use crate::report::{Cell, Definition, Report, Totals};
 use crate::{Error, Result, printable};

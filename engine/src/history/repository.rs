@@ -20,7 +20,8 @@ const SCHEMA: &str = "
 CREATE TABLE reports (
     id INTEGER PRIMARY KEY,
     name TEXT NOT NULL,
-    definition TEXT NOT NULL UNIQUE
+    definition TEXT NOT NULL UNIQUE,
+    last_started INTEGER NOT NULL DEFAULT 0
 );
 CREATE TABLE intervals (
     id INTEGER PRIMARY KEY,
@@ -129,9 +130,10 @@ pub fn open(path: &Path, creates: bool, patience: Duration) -> Outcome<Connectio
     }
 }
 
-/// Each with its ID, the oldest first.
+/// Each with its ID, the one that was last started at the end.
 pub fn definitions(connection: &Connection) -> Outcome<Vec<(i64, Definition)>> {
-    let mut query = connection.prepare("SELECT id, definition FROM reports ORDER BY id")?;
+    let mut query =
+        connection.prepare("SELECT id, definition FROM reports ORDER BY last_started, id")?;
     let rows = query.query_map([], |row| <(i64, String)>::try_from(row))?;
     rows.map(|row| {
         row.map_err(Failure::from).and_then(|(id, text)| Ok((id, Definition::parse(&text)?)))
@@ -139,8 +141,14 @@ pub fn definitions(connection: &Connection) -> Outcome<Vec<(i64, Definition)>> {
     .collect()
 }
 
+/// Notes that a report has been started.
+pub fn remember(connection: &Connection, definition: &Definition) -> Outcome<()> {
+    let update = "UPDATE reports SET last_started = (SELECT max(last_started) + 1 FROM reports) WHERE id = ?";
+    Ok(connection.execute(update, [store_definition(connection, definition)?]).map(drop)?)
+}
+
 /// Gives its ID.
-pub fn store_definition(connection: &Connection, definition: &Definition) -> Outcome<i64> {
+fn store_definition(connection: &Connection, definition: &Definition) -> Outcome<i64> {
     let insert = "INSERT INTO reports (name, definition) VALUES (?1, ?2)
                   ON CONFLICT DO UPDATE SET name = ?1 RETURNING id";
     Ok(connection.query_row(insert, [&definition.name, &definition.text], |row| row.get(0))?)

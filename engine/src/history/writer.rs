@@ -1,7 +1,7 @@
 //! Stores intervals on a thread of its own, so that no disk or lock holds up the records.
 
-use std::hash::{BuildHasher, RandomState};
-use std::path::PathBuf;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -22,6 +22,19 @@ enum Job {
     Remember(Definition),
 }
 
+/// Refuses files that hold something else. Those that cannot be written now may be later.
+pub fn check(path: &Path, alternates: &[PathBuf]) -> Result<()> {
+    if let Err(foreign @ Failure::Foreign(_)) = repository::open(path, true, LOCK_PATIENCE) {
+        return Err(foreign.at(path));
+    }
+    alternates.iter().try_for_each(|path| match Alternate::open(path, false) {
+        Err(error) if error.kind() == ErrorKind::InvalidData => {
+            Err(Error::failed(format!("alternate file {path:?}: {error}")))
+        }
+        _ => Ok(()),
+    })
+}
+
 #[derive(Debug)]
 pub struct Writer {
     jobs: Sender<Job>,
@@ -33,11 +46,7 @@ impl Writer {
     pub fn start(path: PathBuf, alternates: Vec<PathBuf>, known: &mut Definitions) -> Result<Self> {
         let stored = repository::open(&path, true, LOCK_PATIENCE)
             .and_then(|open| repository::definitions(&open));
-        let stored = match stored {
-            Err(foreign @ Failure::Foreign(_)) => return Err(foreign.at(&path)),
-            stored => stored.unwrap_or_default(),
-        };
-        for (_, definition) in stored.into_iter().rev() {
+        for (_, definition) in stored.unwrap_or_default().into_iter().rev() {
             if known.position(&definition.name).is_err() && known.insert(definition, false).is_err()
             {
                 break;
@@ -47,7 +56,7 @@ impl Writer {
         let mut clerk = Clerk {
             path,
             alternates,
-            run: RandomState::new().hash_one(std::process::id()),
+            run: crate::wire::new_run(),
             serial: 0,
             entries: Vec::new(),
             definitions: starting.map(|report| (*report.0).clone()).collect(),
@@ -167,7 +176,7 @@ impl Clerk {
             }?;
         }
         for definition in &self.definitions {
-            repository::store_definition(&transaction, definition)?;
+            repository::remember(&transaction, definition)?;
         }
         transaction.commit()?;
         (self.entries, self.definitions) = Default::default();

@@ -9,10 +9,12 @@ use serde_json::json;
 use crate::monitor::Monitor;
 use crate::record::Value;
 use crate::report::{Cell, Report};
-use crate::wire::{CheckIn, Orders, Response};
+use crate::wire::{CheckIn, Orders, Response, new_run};
 
 /// Beyond this many, those that have ended are forgotten, and further ones are not listed.
 const MAX_CLIENTS: usize = 16_384;
+
+const MAX_RUNS: usize = 8;
 
 /// DBID and NUCID.
 pub type Key = (u16, u16);
@@ -21,7 +23,9 @@ pub type Key = (u16, u16);
 struct Client {
     records: u64,
     last_active: Option<SystemTime>,
-    dropped_in_earlier_runs: u64,
+    /// Of its latest runs, and of all before those.
+    dropped_by_run: Vec<(u64, u64)>,
+    dropped_earlier: u64,
     /// With the process that sent it.
     last_check_in: Option<(CheckIn, u32)>,
     is_registered: bool,
@@ -30,8 +34,26 @@ struct Client {
 
 impl Client {
     fn dropped(&self) -> u64 {
-        self.dropped_in_earlier_runs
-            .saturating_add(self.last_check_in.map_or(0, |last| last.0.dropped))
+        self.dropped_by_run.iter().fold(self.dropped_earlier, |sum, run| sum.saturating_add(run.1))
+    }
+
+    fn check_in(&mut self, check_in: CheckIn, pid: u32) {
+        match self.dropped_by_run.iter_mut().find(|run| run.0 == check_in.run) {
+            // Each comes by a connection of its own, so an older one can come later.
+            Some(run) => run.1 = run.1.max(check_in.dropped),
+            None => self.dropped_by_run.push((check_in.run, check_in.dropped)),
+        }
+        if self.dropped_by_run.len() > MAX_RUNS {
+            self.dropped_earlier =
+                self.dropped_earlier.saturating_add(self.dropped_by_run.remove(0).1);
+        }
+        let is_same_run = self.last_check_in.is_some_and(|last| last.0.run == check_in.run);
+        // One that has been forced out must not pass for its successor.
+        if is_same_run || !self.is_registered || (check_in.has_entry && !check_in.is_leaving) {
+            (self.last_check_in, self.is_registered) =
+                (Some((check_in, pid)), !check_in.is_leaving);
+            self.is_stopped &= is_same_run;
+        }
     }
 
     fn state(&self) -> &'static str {
@@ -49,13 +71,14 @@ pub struct Clients {
     all: BTreeMap<Key, Client>,
     /// The sender of the latest records, and how many of them it has yet to be credited with.
     streak: (Key, u64),
+    run: u64,
     /// Changes with the orders.
     generation: u64,
 }
 
 impl Clients {
     pub fn new() -> Self {
-        Self { all: BTreeMap::new(), streak: ((0, 0), 0), generation: 1 }
+        Self { all: BTreeMap::new(), streak: ((0, 0), 0), run: new_run(), generation: 1 }
     }
 
     #[inline(always)]
@@ -84,19 +107,12 @@ impl Clients {
         if self.all.len() == MAX_CLIENTS {
             self.all.retain(|_, client| client.is_registered);
         }
-        let mut is_stopped = false;
-        if let Some(client) = self.entry((check_in.dbid, check_in.nucid)) {
-            let is_same_run = client.last_check_in.is_some_and(|last| last.0.run == check_in.run);
-            if !is_same_run {
-                (client.dropped_in_earlier_runs, client.is_stopped) = (client.dropped(), false);
-            }
-            // Each comes by a connection of its own, so an older one can come later.
-            let last = client.last_check_in.filter(|_| is_same_run).map(|last| last.0);
-            let dropped = check_in.dropped.max(last.map_or(0, |last| last.dropped));
-            client.last_check_in = Some((CheckIn { dropped, ..check_in }, sender.pid()));
-            (client.is_registered, is_stopped) = (!check_in.is_leaving, client.is_stopped);
-        }
+        let is_stopped = self.entry((check_in.dbid, check_in.nucid)).is_some_and(|client| {
+            client.check_in(check_in, sender.pid());
+            client.is_stopped
+        });
         Orders {
+            hub_run: self.run,
             generation: self.generation,
             is_stopped,
             own_buffers: monitor.buffers(Some(check_in.dbid)),

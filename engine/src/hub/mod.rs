@@ -74,9 +74,10 @@ impl Hub {
     /// # Errors
     /// If the ID is taken, or the monitor cannot start.
     pub fn register(svc: &Svc, entry: TargetOptions, monitor: MonitorOptions) -> Result<Self> {
+        monitor.check()?;
         let target = entry.svc(svc).batch_wakeups(WAKE_INTERVAL).register()?;
         let clerk = Clerk {
-            monitor: monitor.start_as(target.id(), svc)?,
+            monitor: monitor.start_as(target.id(), svc, true)?,
             clients: Clients::new(),
             courier: Courier::start(svc.clone().with_patience(Duration::ZERO))?,
             answers: Answers::default(),

@@ -44,10 +44,13 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    fn start(mut options: MonitorOptions, id: u16, last_resort: Option<PathBuf>) -> Result<Self> {
-        if options.interval < Duration::from_secs(1) {
-            return Err(Error::invalid("the interval must be at least a second"));
-        }
+    fn start(
+        mut options: MonitorOptions,
+        id: u16,
+        last_resort: Option<PathBuf>,
+        may_wait: bool,
+    ) -> Result<Self> {
+        options.check()?;
         let history = options.repository.map(|repository| {
             if options.alternates.is_empty() {
                 let mut beside = repository.clone().into_os_string();
@@ -64,7 +67,7 @@ impl Monitor {
             history: history.transpose()?,
             definitions: options.definitions,
             interval_seconds: options.interval.as_secs().min(u32::MAX.into()),
-            log: options.command_log.map(LogWriter::start).transpose()?,
+            log: options.command_log.map(|log| LogWriter::start(log, may_wait)).transpose()?,
             exits: options.exits,
             has_asked_for_tick: false,
         })

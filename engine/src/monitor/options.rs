@@ -1,16 +1,16 @@
 //! Setting up a monitor.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crossmem::Svc;
 
 use super::Monitor;
-use crate::Result;
 use crate::command_log::CommandLogOptions;
 use crate::record::Record;
 use crate::report::{Definitions, Report};
+use crate::{Error, Result, history};
 
 type DetailExit = Box<dyn FnMut(&str, &Record<'_>) -> bool + Send>;
 type SummaryExit = Box<dyn FnMut(&Report) + Send>;
@@ -106,14 +106,28 @@ impl MonitorOptions {
     /// If a file holds something else, or is of a later version. A repository that is
     /// only locked or unwritable is no error.
     pub fn start(self) -> Result<Monitor> {
-        Monitor::start(self, 0, None)
+        Monitor::start(self, 0, None, true)
+    }
+
+    /// Finds what would keep a monitor from starting, and takes over nothing. Call it before
+    /// forcing another hub or nucleus out.
+    ///
+    /// # Errors
+    /// As [`Self::start`].
+    pub fn check(&self) -> Result<()> {
+        if self.interval < Duration::from_secs(1) {
+            return Err(Error::invalid("the interval must be at least a second"));
+        }
+        self.command_log.iter().try_for_each(CommandLogOptions::check)?;
+        self.repository.iter().try_for_each(|path| history::check(path, &self.alternates))
     }
 
     /// For the hub or nucleus with this ID, which can fall back on its runtime folder.
-    pub(crate) fn start_as(self, id: u16, svc: &Svc) -> Result<Monitor> {
-        let name = self.repository.as_deref().and_then(Path::file_name).unwrap_or_default();
-        let last_resort = svc.dir().join(format!("{}-{id}-{}.alt", svc.number(), name.display()));
-        Monitor::start(self, id, Some(last_resort))
+    pub(crate) fn start_as(self, id: u16, svc: &Svc, may_wait: bool) -> Result<Monitor> {
+        let path = self.repository.as_ref().and_then(|path| std::path::absolute(path).ok());
+        let path = crc32fast::hash(path.unwrap_or_default().as_os_str().as_encoded_bytes());
+        let last_resort = svc.dir().join(format!("history-{path:08x}.alt"));
+        Monitor::start(self, id, Some(last_resort), may_wait)
     }
 }
 

@@ -85,7 +85,14 @@ impl Desk {
             return Err(Error::invalid("this nucleus was started without a hub"));
         }
         // A mistyped ID must not cost any records.
-        wire::connect(&self.shared.svc, hub, None)?;
+        let probe = Question::Command {
+            name: "DCLIENT".into(),
+            value: Some(dbid.to_string()),
+            definition: None,
+        };
+        let client = wire::connect(&self.shared.svc, hub, None)?;
+        wire::ask::<Response>(&client, &probe, super::START_PATIENCE, || false)
+            .map_err(|error| error.within(format!("target {hub} does not answer as a hub")))?;
         self.shared.stir(|state| {
             state.hub = Some(hub);
             state.lose_hub(state.epoch);

@@ -163,7 +163,7 @@ impl Nucleus {
         match outcome {
             Outcome::Logged => bump(&self.handle.logged, 1),
             Outcome::Filtered => bump(&self.handle.filtered, 1),
-            Outcome::Stopped => {}
+            Outcome::Stopped => bump(&self.handle.stopped, 1),
             Outcome::Dropped => {
                 bump(&self.handle.dropped, 1);
                 self.shared.report_losses();
@@ -297,12 +297,17 @@ impl Nucleus {
     /// Waits until there is a connection to the hub.
     ///
     /// # Errors
-    /// What the last attempt met, if there is none after `timeout`.
+    /// What the last attempt met, if there is none after `timeout`. Also if the target is
+    /// no hub, although records would be sent to it.
     pub fn wait_for_hub(&mut self, timeout: Duration) -> Result<()> {
-        self.shared.wait_until(timeout, |state| !state.lacks_client(&self.handle));
+        if self.hub.is_none() {
+            self.shared.wait_until(timeout, |state| !state.lacks_client(&self.handle));
+            self.shared
+                .wait_until(START_PATIENCE.min(timeout), |state| state.has_settled(&self.handle));
+        }
         self.collect_mail();
         if self.hub.is_some() || !self.shared.has_hub {
-            return Ok(());
+            return self.shared.lock().refusal.clone().map_or(Ok(()), Err);
         }
         let cause = self.shared.lock().connect_error.clone();
         Err(cause.unwrap_or_else(|| Error::from(crossmem::Error::TimedOut)))

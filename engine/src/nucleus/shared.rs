@@ -29,6 +29,8 @@ pub struct Counts {
     pub logged: u64,
     /// Wanted by no report.
     pub filtered: u64,
+    /// Left out while an operator had stopped the nucleus.
+    pub stopped: u64,
     /// Not sent, as the hub was absent, dead or full.
     pub dropped: u64,
     /// Sent to a hub that ended before it had confirmed them.
@@ -42,6 +44,7 @@ pub struct Handle {
     pub has_mail: AtomicBool,
     pub logged: AtomicU64,
     pub filtered: AtomicU64,
+    pub stopped: AtomicU64,
     pub dropped: AtomicU64,
     pub unconfirmed: AtomicU64,
 }
@@ -57,6 +60,7 @@ impl Counts {
         Self {
             logged: self.logged + handle.logged.load(Ordering::Relaxed),
             filtered: self.filtered + handle.filtered.load(Ordering::Relaxed),
+            stopped: self.stopped + handle.stopped.load(Ordering::Relaxed),
             dropped: self.dropped + handle.dropped.load(Ordering::Relaxed),
             unconfirmed: self.unconfirmed + handle.unconfirmed.load(Ordering::Relaxed),
         }
@@ -78,6 +82,8 @@ pub struct State {
     pub epoch: u64,
     pub orders: Arc<Orders>,
     pub connect_error: Option<Error>,
+    /// Set if the hub's ID is that of some other kind of target.
+    pub refusal: Option<Error>,
     pub has_entry: bool,
     pub check_in_is_due: bool,
     pub tick_is_due: bool,
@@ -110,6 +116,7 @@ impl State {
     pub fn has_settled(&self, handle: &Arc<Handle>) -> bool {
         self.hub.is_none()
             || self.connect_error.is_some()
+            || self.refusal.is_some()
             || (!self.lacks_client(handle) && self.orders.generation != 0)
     }
 
@@ -134,7 +141,7 @@ impl State {
     pub fn lose_hub(&mut self, epoch: u64) {
         if epoch == self.epoch {
             self.epoch += 1;
-            self.check_in_is_due = true;
+            (self.check_in_is_due, self.refusal) = (true, None);
             self.mailboxes.iter_mut().for_each(|m| (m.is_served, m.client) = (false, None));
             self.deliver_orders(Orders::SEND_ALL);
         }
@@ -169,6 +176,7 @@ impl Shared {
             epoch: 0,
             orders: Arc::new(Orders::SEND_ALL),
             connect_error: None,
+            refusal: None,
             has_entry: options.has_own_entry,
             check_in_is_due: true,
             tick_is_due: false,
@@ -178,7 +186,9 @@ impl Shared {
             of_past_handles: Counts::default(),
         };
         #[cfg(feature = "hub")]
-        let monitor = options.local.map(|local| local.start_as(options.dbid, &options.svc));
+        let monitor = options
+            .local
+            .map(|local| local.start_as(options.dbid, &options.svc, options.is_lossless));
         Ok(Self {
             stamp: Stamp::new(options.dbid, options.nucid, options.system_fields),
             cut: options.cut,

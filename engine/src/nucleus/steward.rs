@@ -1,7 +1,6 @@
 //! A nucleus's background thread. It does all that can block: registering, connecting,
 //! and checking in with the hub. With nothing to do it sleeps for good.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -17,6 +16,9 @@ use crate::{Error, Result};
 /// Between two attempts at something that failed, and between two reports of losses.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// How often a nucleus that may be sending nothing looks whether its hub is still the same.
+const WATCH: Duration = Duration::from_secs(1);
+
 struct Steward {
     shared: Arc<Shared>,
     run: u64,
@@ -26,6 +28,7 @@ struct Steward {
     open: Option<(u64, u16)>,
     next_attempt: Instant,
     next_tick: Option<Instant>,
+    next_watch: Option<Instant>,
 }
 
 /// `unregistered` is for an entry that has yet to be made, because svcd is not running.
@@ -36,12 +39,13 @@ pub fn start(
 ) -> Result<()> {
     let mut steward = Steward {
         shared: Arc::clone(shared),
-        run: RandomState::new().hash_one(shared.pid),
+        run: wire::new_run(),
         unregistered,
         desk: None,
         open: None,
         next_attempt: Instant::now(),
         next_tick: None,
+        next_watch: None,
     };
     target.into_iter().try_for_each(|target| steward.open_desk(target))?;
     spawn("review-steward", move || steward.run()).map(drop)
@@ -81,7 +85,8 @@ impl Steward {
                 || (state.check_in_is_due && self.open.is_some())
         };
         let until = |time: Instant| time.saturating_duration_since(Instant::now());
-        let tick = || self.next_tick.map_or(Duration::MAX, until);
+        let tick =
+            || self.next_tick.into_iter().chain(self.next_watch).min().map_or(Duration::MAX, until);
         self.shared.wait_until(until(self.next_attempt).min(tick()), is_urgent);
         self.shared.wait_until(tick(), |state| is_urgent(state) || has_work(state));
         !self.shared.lock().is_ending
@@ -90,6 +95,9 @@ impl Steward {
     fn do_chores(&mut self) {
         #[cfg(feature = "hub")]
         self.tick();
+        if self.next_watch.take_if(|watch| *watch <= Instant::now()).is_some() {
+            self.shared.lock().check_in_is_due = true;
+        }
         if self.open.is_some_and(|open| open.0 != self.shared.lock().epoch) {
             self.close();
             self.next_attempt = Instant::now();
@@ -198,8 +206,13 @@ impl Steward {
         if answer.is_err() || tells_of_losses {
             self.next_attempt = Instant::now() + RETRY;
         }
+        let holds_back = |orders: &Orders| orders.is_stopped || orders.filter.is_some();
+        self.next_watch = answer.as_ref().is_ok_and(holds_back).then(|| Instant::now() + WATCH);
         shared.stir(|state| match answer {
             _ if state.epoch != epoch => {}
+            Ok(orders) if ![0, orders.hub_run].contains(&state.orders.hub_run) => {
+                state.lose_hub(epoch)
+            }
             Ok(orders) if orders.generation == state.orders.generation => {}
             Ok(orders) => {
                 state.deliver_orders(orders);
@@ -207,11 +220,12 @@ impl Steward {
                 state.check_in_is_due = true;
             }
             Err(error) if error.response() == Some(148) => state.lose_hub(epoch),
-            Err(error) => {
-                // A target that is no hub would only refuse again.
-                state.check_in_is_due |= !matches!(error.response(), None | Some(22 | 152));
-                state.connect_error = Some(error);
+            // A target that is no hub would only refuse again.
+            Err(error) if error.is_invalid() || matches!(error.response(), Some(22 | 152)) => {
+                state.refusal =
+                    Some(error.within(format!("target {hub} does not answer as a hub")));
             }
+            Err(_) => state.check_in_is_due = true,
         });
     }
 

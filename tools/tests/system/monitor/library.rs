@@ -163,7 +163,10 @@ fn as_sent(options: impl FnOnce(NucleusOptions) -> NucleusOptions, command: &Com
         let mut requests = std::iter::repeat_with(|| target.receive().unwrap());
         requests.find(|request| !request.is_call()).unwrap().to_vec()
     });
-    assert_eq!(connected(options(self::options(&site))).log(command), Outcome::Logged);
+    assert_eq!(
+        options(self::options(&site)).lossless(true).start().unwrap().log(command),
+        Outcome::Logged
+    );
     receiver.join().unwrap()
 }
 
@@ -213,4 +216,17 @@ fn logging_allocates_nothing() {
         || (0..20_000).for_each(|_| assert_eq!(nucleus.log(&command), Outcome::Logged));
     stream();
     assert_eq!(allocation_counter::measure(stream).count_total, 0);
+}
+
+#[test]
+fn a_nucleus_that_sends_nothing_still_finds_the_next_hub() {
+    let site = Site::new();
+    site.write("reports", "STOP summary-by-file,commands-by-hour");
+    let mut hub = site.hub("7 --reports reports");
+    let mut nucleus = connected(options(&site));
+    until("it has its orders", || log(&mut nucleus, 1) == [Outcome::Filtered]);
+    hub.terminate();
+    let _hub = site.hub("7");
+    until("it has the new ones", || log(&mut nucleus, 1) == [Outcome::Logged]);
+    until("the record has arrived", || site.commands_at(7) == 1);
 }

@@ -187,8 +187,31 @@ fn a_wrong_command_or_target_is_named() {
         ("7 REVIEWHUBID=8", 2, "this is a hub"),
         ("1 DCLIENT=ALL", 2, "its hub is 7"),
         ("8 DCLIENT=ALL", 1, "not a hub or a nucleus"),
+        ("1 REVIEWHUBID=8", 1, "does not answer as a hub"),
         ("9 DNC", 1, "response 148"),
     ] {
         site.run(&format!("oper {arguments}")).exits(code, &[phrase]);
     }
+}
+
+#[test]
+fn a_nucleus_does_not_log_to_a_target_that_is_no_hub() {
+    let site = Site::new();
+    let _echo = site.serve("echo 7");
+    site.run("nucleus 1 --review 7").exits(1, &["no records sent", "does not answer as a hub"]);
+}
+
+#[test]
+fn a_nucleus_that_was_forced_out_does_not_pass_for_its_successor() {
+    let site = Site::new();
+    let _hub = site.hub("7");
+    let mut old = site.registered_nucleus("1");
+    old.freeze();
+    let mut new = site.serve("nucleus 1 --review 7 --force");
+    new.feed("CMD\nL3\n");
+    until("the new one logs", || site.commands_at(7) == 1);
+    old.thaw();
+    old.exits(1, &["FORCE"]);
+    until("only the new one is connected", || site.entry().clients() == 1);
+    assert_eq!(site.json("oper 7 DCLIENT --json")["clients"][0]["state"], "active");
 }

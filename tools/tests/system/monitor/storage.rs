@@ -65,6 +65,8 @@ fn a_repository_in_an_unwritable_place_loses_nothing() {
     let mut hub = site.hub("7 --repository later/history");
     site.log(TWO_RECORDS);
     hub.terminate();
+    site.hub("7 --repository history").terminate();
+    assert_eq!(stored(&site, "history"), 0);
     fs::create_dir(site.root().join("later")).unwrap();
     site.hub("7 --repository later/history").terminate();
     assert_eq!(stored(&site, "later/history"), 2);
@@ -104,4 +106,30 @@ fn a_log_says_how_many_records_a_full_disk_cost_it() {
         "{}",
         batch.log()
     );
+}
+
+#[test]
+fn a_forced_hub_hands_on_its_log_and_a_bad_file_forces_nobody() {
+    let site = Site::new();
+    let mut old = site.hub("7 --clog clog");
+    site.write("notes", "not for the hub");
+    for flags in ["--clog notes", "--repository notes", "--repository history --alternate notes"] {
+        site.run(&format!("hub 7 --force {flags}")).exits(1, &["notes"]);
+    }
+    site.log(TWO_RECORDS);
+    let mut new = site.hub("7 --clog clog --force");
+    old.exits(1, &["FORCE"]);
+    site.log(TWO_RECORDS);
+    new.terminate();
+    site.run("batch clog").exits(0, &["4 records read"]);
+}
+
+#[test]
+fn a_disk_that_hangs_does_not_hang_the_hub() {
+    let site = Site::new();
+    nix::unistd::mkfifo(&site.root().join("unread"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let _hub = site.hub("7 --clog unread");
+    site.log(&format!("CMD,RB\n{}", format!("L3,{}\n", "x".repeat(4000)).repeat(3000)));
+    assert_eq!(site.commands_at(7), 3000);
+    assert!(site.json("oper 7 DREPORTS --json")["command_log_lost"].as_u64() > Some(0));
 }
