@@ -110,7 +110,9 @@ impl Counts {
     }
 
     pub fn report_violation(&self, error: &anyhow::Error) {
-        eprintln!("VIOLATION: {error:#}");
+        // In one write, as several processes may fail at once.
+        let line = format!("VIOLATION: {error:#}\n");
+        eprint!("{line}");
         self.violations.add_one();
     }
 }
