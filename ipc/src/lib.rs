@@ -23,6 +23,9 @@
 //! }
 //! ```
 //!
+//! These handles belong to one thread at a time. [`shared`] has those for many threads and
+//! for async code. For an event loop of your own, see [`Client::arm`] and [`Target::arm`].
+//!
 //! # Plain data
 //!
 //! A struct that derives [`zerocopy`]'s traits is built and read in place, without `unsafe`.
@@ -66,6 +69,7 @@ mod layout_test;
 mod plain;
 mod protocol;
 mod queue;
+pub mod shared;
 mod svc;
 mod sys;
 mod target;

@@ -12,6 +12,13 @@ pub fn view<T: FromBytes + KnownLayout + Immutable>(bytes: &[u8]) -> Result<&T> 
 }
 
 #[inline]
+pub fn read<T: FromBytes + KnownLayout + Immutable>(bytes: &[u8]) -> Result<T> {
+    // SAFETY: the reference is valid and aligned, and any bytes make a `T`. Volatile,
+    // so that the compiler cannot read the shared memory again in place of the copy.
+    view(bytes).map(|value| unsafe { std::ptr::read_volatile(value) })
+}
+
+#[inline]
 pub fn view_mut<T: FromBytes + IntoBytes + KnownLayout>(bytes: &mut [u8]) -> Result<&mut T> {
     const { assert!(align_of::<T>() <= PAYLOAD_ALIGN, "payloads are aligned to 16 bytes") };
     let len = bytes.len();

@@ -15,8 +15,16 @@ pub enum Wait {
     Sleep,
 }
 
+impl Wait {
+    /// When another process `needs_core` to end the wait, spinning only keeps it off.
+    #[inline]
+    pub(crate) fn unless(self, needs_core: bool) -> Self {
+        if self == Self::Adaptive && needs_core { Self::Sleep } else { self }
+    }
+}
+
 /// Longer than a wake-up takes, or two sleepers would never get back to spinning.
-const SPIN_TIME: Duration = Duration::from_micros(60);
+pub const SPIN_TIME: Duration = Duration::from_micros(60);
 const SPINS_BEFORE_CLOCK: u32 = 256;
 const SPINS_PER_CLOCK: u32 = 32;
 
@@ -53,10 +61,9 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    /// When another process `needs_core` to end the wait, spinning only keeps it off.
     #[inline]
     pub fn new(wait: Wait, needs_core: bool, timeout: Option<Duration>) -> Self {
-        let wait = if wait == Wait::Adaptive && needs_core { Wait::Sleep } else { wait };
+        let wait = wait.unless(needs_core);
         let at_once = wait == Wait::Sleep || timeout.is_some_and(|timeout| timeout < SPIN_TIME);
         let spins_left = if at_once { 0 } else { SPINS_BEFORE_CLOCK };
         Self {

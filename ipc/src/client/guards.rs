@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::{Client, Session};
 use crate::error::{Error, Result};
 use crate::plain;
-use crate::protocol::words::{Answer, Kind, Place};
+use crate::protocol::words::{Kind, Place};
 use crate::sys::Span;
 
 /// Shared memory in which to build one message. The target reads these same bytes.
@@ -80,8 +80,13 @@ impl<'a> Loan<'a> {
     #[inline(always)]
     fn send(self, kind: Kind) -> Result<()> {
         let loan = ManuallyDrop::new(self);
-        let mut session = loan.client.session()?;
-        session.producer.publish(&loan.place, kind).map_err(|refusal| session.explain(refusal))
+        loan.client.session()?.send(&loan.place, kind)
+    }
+
+    /// The caller takes over the duty to send or cancel it.
+    pub(crate) fn into_parts(self) -> (Place, Span) {
+        let loan = ManuallyDrop::new(self);
+        (loan.place, loan.bytes)
     }
 }
 
@@ -162,20 +167,7 @@ impl<'a> Pending<'a> {
     #[inline(always)]
     fn collect(&mut self, session: &mut Session, place: Place) -> Result<Reply<'a>> {
         self.place.slot = COLLECTED;
-        let producer = &mut session.producer;
-        let capacity = producer.lane.geometry.reply_capacity(&place);
-        let error = match producer.collect(place.slot) {
-            Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
-                let bytes = producer.lane.reply(&place, len as usize);
-                return Ok(Reply { client: self.client, slot: place.slot, bytes });
-            }
-            Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
-                Error::ReplyTooLarge { len: len as usize, capacity }
-            }
-            Some(Ok(Answer::Nothing)) | None => Error::Rejected,
-            Some(Err(_)) => Error::Expired,
-        };
-        Err(producer.release(place.slot).map_or(Error::Expired, |()| error))
+        Ok(Reply { client: self.client, slot: place.slot, bytes: session.collect(place)? })
     }
 }
 
@@ -233,7 +225,7 @@ impl Drop for Reply<'_> {
 }
 
 #[cold]
-fn collected_twice() -> Error {
+pub fn collected_twice() -> Error {
     Error::Invalid("this call's answer has already been collected".into())
 }
 

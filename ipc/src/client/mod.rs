@@ -5,11 +5,13 @@ mod options;
 mod session;
 
 use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
+pub use guards::collected_twice;
 pub use guards::{Loan, Pending, Reply};
 pub use options::ClientOptions;
-use session::Session;
+pub use session::{Session, is_shortage};
 
 use crate::error::{Error, Result};
 use crate::protocol::admission::Manner;
@@ -40,6 +42,17 @@ impl Size {
     pub const fn with_reply(self, capacity: usize) -> Self {
         Self { reply: capacity, ..self }
     }
+
+    #[inline(always)]
+    pub(crate) fn request(self) -> usize {
+        self.request
+    }
+
+    /// What the pool is charged for.
+    #[inline(always)]
+    pub(crate) fn charged(self) -> usize {
+        self.request.max(self.reply)
+    }
 }
 
 impl From<usize> for Size {
@@ -52,8 +65,9 @@ impl From<usize> for Size {
 /// A connection to one target, for calls and posts.
 ///
 /// Messages arrive whole, once, and in the order in which they were sent. A client can
-/// move between threads but not be shared by them: give each thread its own. Once its
-/// target has ended, everything fails with response 148; connect again to reach a new one.
+/// move between threads but not be shared by them: give each thread its own, or use
+/// [`Self::share`]. Once its target has ended, everything fails with response 148; connect
+/// again to reach a new one.
 pub struct Client {
     session: HomeCell<Session>,
     max_message: usize,
@@ -138,10 +152,7 @@ impl Client {
 
     #[inline(always)]
     fn loan_as(&self, size: Size, manner: Manner, timeout: Option<Duration>) -> Result<Loan<'_>> {
-        let len = size.request.max(size.reply);
-        if len > self.max_message {
-            return Err(Error::TooLarge { len, max: self.max_message });
-        }
+        let len = self.check_size(size)?;
         let mut session = self.session()?;
         let producer = &mut session.producer;
         // Twice, so that a small message's way is compiled without the arena.
@@ -177,12 +188,52 @@ impl Client {
         self.session.enter_anywhere().producer.refresh().into()
     }
 
+    /// Prepares for a wait on this client's descriptor, in an epoll loop or the like.
+    ///
+    /// The descriptor becomes readable as soon as a [`Pending`] has its answer, the target
+    /// has ended, or a `try_loan`, `try_post` or `try_flush` that has failed since the last
+    /// `arm` is worth repeating. It can also do so for no reason. So try all that you wait
+    /// for, call this, wait, and begin again. Do not read from the descriptor. A blocking
+    /// wait on the client undoes this.
+    pub fn arm(&self) -> Result<()> {
+        self.session()?.arm_for_all()
+    }
+
+    /// Gives the length that the pool is charged for.
     #[inline(always)]
-    fn session(&self) -> Result<Entered<'_, Session>> {
+    pub(crate) fn check_size(&self, size: Size) -> Result<usize> {
+        match size.charged() {
+            len if len > self.max_message => Err(Error::TooLarge { len, max: self.max_message }),
+            len => Ok(len),
+        }
+    }
+
+    /// For a caller that has made sure that this is not a forked child.
+    #[inline(always)]
+    pub(crate) fn session_at_home(&self) -> Entered<'_, Session> {
+        self.session.enter_anywhere()
+    }
+
+    #[inline(always)]
+    pub(crate) fn session(&self) -> Result<Entered<'_, Session>> {
         match self.session.enter() {
             Some(entered) => Ok(entered),
             None => Err(Error::Forked),
         }
+    }
+}
+
+impl AsRawFd for Client {
+    fn as_raw_fd(&self) -> RawFd {
+        self.session.enter_anywhere().descriptor()
+    }
+}
+
+impl AsFd for Client {
+    /// See [`Client::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the client keeps its epoll set open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.as_raw_fd()) }
     }
 }
 

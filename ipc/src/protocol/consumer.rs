@@ -328,6 +328,10 @@ impl Consumer {
         self.sleeper.announce(self.lane.bell(Party::Target), posture)
     }
 
+    pub fn has_announced_sleep(&self) -> bool {
+        self.sleeper.has_announced()
+    }
+
     /// The target polls this lane from here on.
     pub fn wake(&mut self) {
         self.sleeper.wake(self.lane.bell(Party::Target));

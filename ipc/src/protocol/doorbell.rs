@@ -42,14 +42,20 @@ impl Default for Sleeper {
 }
 
 impl Sleeper {
+    /// An announced sleep stands: a side whose descriptor is watched goes on working.
     #[inline]
     pub fn count_messages(&mut self, word: &AtomicU64, count: u32) {
-        if self.streak < STREAM_AFTER {
+        if self.bell.posture() == Posture::Awake {
             self.streak += count;
             if self.streak >= STREAM_AFTER {
                 self.set(word, Posture::Streaming);
             }
         }
+    }
+
+    /// Whether the other side rings.
+    pub fn has_announced(&self) -> bool {
+        matches!(self.bell.posture(), Posture::Napping | Posture::Asleep)
     }
 
     pub fn wake(&mut self, word: &AtomicU64) {

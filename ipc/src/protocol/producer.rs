@@ -279,6 +279,16 @@ impl Producer {
         cqe.answer().is_some()
     }
 
+    /// Whether any call has an answer that is yet to be collected.
+    pub fn has_any_answer(&self) -> bool {
+        let mark = |slot| Mark(self.lane.mark(slot)[0].load(Ordering::Relaxed));
+        (0..).zip(self.slots.iter()).any(|(slot, state)| {
+            state.free_at >= pinned::EXPIRED
+                && mark(slot).phase() == Phase::Called
+                && self.has_answer(slot)
+        })
+    }
+
     /// Takes the answer to a call, once there is one. The slot must then be released.
     #[inline(always)]
     pub fn collect(&mut self, slot: u32) -> Option<Result<Answer, Refusal>> {
@@ -441,9 +451,30 @@ impl Producer {
         self.ticket
     }
 
+    /// Where the next message goes.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Whether, at the last refresh, every post before `position` was known to be released.
+    pub fn has_released_up_to(&self, position: u64) -> bool {
+        self.watermark >= position
+    }
+
+    /// The posts that the target had released at the last refresh.
+    pub fn released(&self) -> Tally {
+        self.account.released()
+    }
+
+    /// What their count will read once it has released all.
+    pub fn posted(&self) -> u32 {
+        self.posted & Tally::COUNT_MASK
+    }
+
     /// What a flush sleeps for.
     pub fn want_flush(&self) -> Want {
-        Want::Progress { until: self.posted & Tally::COUNT_MASK }
+        Want::Progress { until: self.posted() }
     }
 
     /// What a refused loan sleeps for. `None` if only the caller's own guards are in the way.

@@ -1,7 +1,7 @@
 //! The shared-memory ABI: the bits of each word. Nothing else knows a mask.
 
 use super::layout::INLINE_BYTES;
-use super::quota::Quota;
+use super::quota::{Quota, Tally};
 
 #[inline]
 const fn field(word: u64, first_bit: u32, bits: u32) -> u32 {
@@ -318,6 +318,26 @@ pub enum Want {
 }
 
 impl Want {
+    /// A want that is met no later than either of two, of which at most one is for room.
+    pub fn or(self, other: Self) -> Self {
+        let earlier =
+            |one: u32, two: u32| if Tally(one.into()).has_reached(two) { two } else { one };
+        match (self, other) {
+            (want, Self::Nothing) | (Self::Nothing, want) => want,
+            (Self::Progress { until }, want) | (want, Self::Progress { until }) => match want {
+                Self::Progress { until: also } => Self::Progress { until: earlier(until, also) },
+                Self::Turn { granules, until: also } => {
+                    Self::Turn { granules, until: earlier(until, also) }
+                }
+                Self::Room(granules) => Self::Turn { granules, until },
+                Self::Nothing => Self::Progress { until },
+            },
+            // The later wish for room replaces the earlier, and keeps a count that it included.
+            (Self::Turn { until, .. }, room) => room.or(Self::Progress { until }),
+            (Self::Room(_), room) => room,
+        }
+    }
+
     /// Tag (2 bits), granules (30), until (32).
     pub fn to_word(self) -> u64 {
         let (tag, granules, until) = match self {

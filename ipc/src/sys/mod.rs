@@ -7,6 +7,7 @@ pub mod fork;
 pub mod poller;
 mod prefetch;
 pub mod process;
+pub mod readiness;
 pub mod region;
 pub mod socket;
 

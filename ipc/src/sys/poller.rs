@@ -1,6 +1,6 @@
 //! Waiting for descriptors.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -74,13 +74,19 @@ impl Poller {
     }
 }
 
+impl AsRawFd for Poller {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.0.as_raw_fd()
+    }
+}
+
 /// Whether `fd` has input, or gets some within `timeout`. A pidfd does once its process ends.
 pub fn has_input(fd: impl AsFd, timeout: Duration) -> bool {
     poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], milliseconds(Some(timeout))) == Ok(1)
 }
 
 /// Rounds up, so that a wait never ends early.
-fn milliseconds(timeout: Option<Duration>) -> EpollTimeout {
+pub fn milliseconds(timeout: Option<Duration>) -> EpollTimeout {
     timeout.map_or(EpollTimeout::NONE, |timeout| {
         EpollTimeout::try_from(timeout.as_nanos().div_ceil(1_000_000)).unwrap_or(EpollTimeout::MAX)
     })

@@ -215,6 +215,36 @@ impl Span {
     }
 }
 
+/// A [`Span`] in a guard that may go to another thread.
+#[derive(Clone, Copy, Debug)]
+pub struct SharedSpan(Span);
+
+// SAFETY: it is only an address, and what `Span`'s methods ask of their callers holds
+// for all threads together.
+unsafe impl Send for SharedSpan {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for SharedSpan {}
+
+impl SharedSpan {
+    #[inline]
+    pub fn span(self) -> Span {
+        self.0
+    }
+
+    /// At most `len` bytes.
+    pub fn first(self, len: usize) -> Self {
+        let bytes = self.0.0;
+        Self(Span(NonNull::slice_from_raw_parts(bytes.cast(), len.min(bytes.len()))))
+    }
+}
+
+impl From<Span> for SharedSpan {
+    #[inline]
+    fn from(span: Span) -> Self {
+        Self(span)
+    }
+}
+
 /// Creates zeroed shared memory whose size is fixed for good.
 pub fn create_sealed(name: &str, len: usize) -> Result<File> {
     use nix::sys::memfd::{MFdFlags, memfd_create};

@@ -8,6 +8,7 @@ mod uplink;
 mod waiters;
 
 use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use nix::sys::eventfd::EventFd;
 #[cfg(feature = "daemon")]
 pub use options::map_pool;
 pub use options::{Force, TargetOptions};
+pub use ports::Arrival;
 pub use request::{Peer, ReplyLoan, Request};
 
 use crate::error::{Error, Result};
@@ -27,7 +29,7 @@ use crate::sys::fork::{Entered, HomeCell, Origin};
 ///
 /// It starts no thread, and does its housekeeping while it receives. Dropping it is a
 /// normal end: the entry is deleted, and whatever is still queued is discarded. To serve
-/// the queue first, use a [`Stopper`].
+/// the queue first, use a [`Stopper`]. To serve it from several threads, use [`Self::share`].
 pub struct Target {
     dispatcher: HomeCell<Dispatcher>,
     stopper: Stopper,
@@ -88,12 +90,41 @@ impl Target {
         self.stopper.clone()
     }
 
+    /// Prepares for a wait on this target's descriptor, in an epoll loop or the like.
+    ///
+    /// The descriptor becomes readable as soon as [`Self::try_receive`] has a message, an
+    /// error or housekeeping to do. So receive until there is nothing, call this, wait,
+    /// and begin again. Do not read from the descriptor. A blocking receive undoes this.
+    pub fn arm(&self) -> Result<()> {
+        self.dispatcher()?.arm()
+    }
+
+    /// For a caller that has made sure that this is not a forked child.
     #[inline(always)]
-    fn dispatcher(&self) -> Result<Entered<'_, Dispatcher>> {
+    pub(crate) fn dispatcher_at_home(&self) -> Entered<'_, Dispatcher> {
+        self.dispatcher.enter_anywhere()
+    }
+
+    #[inline(always)]
+    pub(crate) fn dispatcher(&self) -> Result<Entered<'_, Dispatcher>> {
         match self.dispatcher.enter() {
             Some(entered) => Ok(entered),
             None => Err(Error::Forked),
         }
+    }
+}
+
+impl AsRawFd for Target {
+    fn as_raw_fd(&self) -> RawFd {
+        self.dispatcher.enter_anywhere().descriptor()
+    }
+}
+
+impl AsFd for Target {
+    /// See [`Target::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the target keeps its epoll set open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.as_raw_fd()) }
     }
 }
 

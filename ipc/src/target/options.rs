@@ -4,12 +4,10 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::eventfd::{EfdFlags, EventFd};
-
 use super::uplink::Uplink;
 use super::{Dispatcher, Stopper, StopperParts, Target};
 use crate::entry::{Entry, Name};
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::protocol::layout::{BUFFER_BYTES, Geometry, MAX_CLIENTS};
 use crate::protocol::pool::Pool;
 use crate::svc::Svc;
@@ -17,6 +15,7 @@ use crate::sys::enable_barriers;
 use crate::sys::fork::{HomeCell, Origin};
 use crate::sys::poller::Poller;
 use crate::sys::process::{descriptor_limits, own_name, random};
+use crate::sys::readiness::new_eventfd;
 use crate::sys::region::{Access, Region};
 use crate::wait::Wait;
 
@@ -144,8 +143,7 @@ impl TargetOptions {
         enable_barriers()?;
         let origin = Origin::here();
         let poller = Poller::new()?;
-        let alarm = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
-            .context("create an eventfd")?;
+        let alarm = new_eventfd()?;
         let mut uplink =
             Uplink::register(&self.svc.clone().unwrap_or_default(), entry, self.force, &poller)?;
         let pool =

@@ -46,6 +46,9 @@ pub struct Port {
     /// As of the client's last summons, until it is woken.
     pub want: Want,
     state: State,
+    /// A thread works on its last message, and none may have the next. It stays hot, but
+    /// is not polled.
+    withheld: bool,
     client_gone: bool,
     taken_at_last_tidy: u64,
     memory: File,
@@ -229,6 +232,9 @@ impl Ports {
             self.turn = if self.turn + 1 < self.hot.len() { self.turn + 1 } else { 0 };
             let account = self.hot[self.turn];
             let port = self.open(account);
+            if port.withheld {
+                continue;
+            }
             if port.consumer.has_message() {
                 self.current = account;
                 return true;
@@ -240,6 +246,34 @@ impl Ports {
             }
         }
         false
+    }
+
+    /// Whether the present turn has more to give.
+    pub fn turn_goes_on(&mut self) -> bool {
+        self.burst_left > 0
+            && self.get(self.current).is_some_and(|port| port.consumer.has_message())
+    }
+
+    /// Call between turns, for a hot lane.
+    pub fn withhold(&mut self, account: u32) {
+        self.open(account).withheld = true;
+    }
+
+    pub fn let_go_of(&mut self, account: u32) {
+        self.open(account).withheld = false;
+    }
+
+    pub fn withholds_any(&self) -> bool {
+        self.hot_ports().any(|port| port.withheld)
+    }
+
+    /// Whether every lane that may be read rings when it has a message.
+    pub fn all_ring(&self) -> bool {
+        self.hot_ports().all(|port| port.withheld || port.consumer.has_announced_sleep())
+    }
+
+    fn hot_ports(&self) -> impl Iterator<Item = &Port> {
+        self.hot.iter().filter_map(|&account| self.by_account[account as usize].as_deref())
     }
 
     #[cold]
@@ -287,9 +321,7 @@ impl Ports {
         }
         self.last_tidy = Instant::now();
         let traffic = |port: &Port| port.consumer.taken().wrapping_sub(port.taken_at_last_tidy);
-        let hot_ports =
-            self.hot.iter().filter_map(|&account| self.by_account[account as usize].as_deref());
-        if self.hot.len() > FEW_LANES || hot_ports.map(traffic).sum::<u64>() > FEW_MESSAGES {
+        if self.hot.len() > FEW_LANES || self.hot_ports().map(traffic).sum::<u64>() > FEW_MESSAGES {
             self.park(Posture::Asleep, Barrier::Fence, |port| traffic(port) == 0, pool, poller);
         }
         for index in 0..self.hot.len() {
@@ -315,6 +347,7 @@ impl Ports {
         pool: &Pool,
         poller: &Poller,
     ) -> bool {
+        let chosen = |port: &Port| !port.withheld && chosen(port);
         for index in 0..self.hot.len() {
             let port = self.open(self.hot[index]);
             if chosen(port) {
@@ -371,6 +404,7 @@ fn open_port(
         info,
         want: Want::Nothing,
         state: State::Parked,
+        withheld: false,
         client_gone: false,
         taken_at_last_tidy: 0,
         memory,

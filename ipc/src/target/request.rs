@@ -74,8 +74,14 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     #[inline(always)]
-    pub(super) fn new(target: &'a Target, arrival: Arrival) -> Self {
+    pub(crate) fn new(target: &'a Target, arrival: Arrival) -> Self {
         Self { target, arrival }
+    }
+
+    /// The caller takes over the duty to finish it.
+    #[inline]
+    pub(crate) fn into_arrival(self) -> Arrival {
+        ManuallyDrop::new(self).arrival
     }
 
     /// Whether the client waits for a reply.
@@ -99,9 +105,7 @@ impl<'a> Request<'a> {
     /// Like [`Self::view`], but gives a copy, which not even a faulty client can change.
     #[inline]
     pub fn read<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<T> {
-        // SAFETY: the reference is valid and aligned, and any bytes make a `T`. Volatile,
-        // so that the compiler cannot read the shared memory again in place of the copy.
-        self.view().map(|value| unsafe { std::ptr::read_volatile(value) })
+        plain::read(self)
     }
 
     /// The longest reply that the client has room for. 0 for a post.
@@ -159,7 +163,7 @@ impl<'a> Request<'a> {
     }
 
     #[inline(always)]
-    fn answer(self, answer: Answer) -> Result<()> {
+    pub(crate) fn answer(self, answer: Answer) -> Result<()> {
         let request = ManuallyDrop::new(self);
         let Arrival { account, delivery, .. } = request.arrival;
         request.target.dispatcher()?.answer(account, delivery.place.slot, answer)
@@ -205,6 +209,12 @@ pub struct ReplyLoan<'a> {
 }
 
 impl ReplyLoan<'_> {
+    /// The caller takes over the duty to finish the request.
+    #[inline]
+    pub(crate) fn into_span(self) -> Span {
+        ManuallyDrop::new(self).bytes
+    }
+
     /// The request, and the space for the reply.
     #[inline(always)]
     pub fn split(&mut self) -> (&[u8], &mut [u8]) {

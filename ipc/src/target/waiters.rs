@@ -126,6 +126,11 @@ impl Waiters {
         self.messages_to_review == 0
     }
 
+    /// Makes the end of the next message a time for a review.
+    pub fn review_soon(&mut self) {
+        self.messages_to_review = 0;
+    }
+
     /// Call when spinning has brought no message: whoever was streaming has stopped.
     pub fn end_of_stream(&mut self, pool: &Pool) {
         self.turn.take_if(|turn| pool.released(turn.account) != turn.at_start);

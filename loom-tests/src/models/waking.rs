@@ -56,6 +56,25 @@ fn a_reply_wakes_a_client_that_was_streaming() {
     reply_wakes_client(true);
 }
 
+#[test]
+fn a_reply_wakes_an_armed_client_that_collects_an_earlier_one() {
+    explore(4, || {
+        let (mut client, mut target) = lane(2, false);
+        let [first, second] = [10, 20].map(|byte| client.submit(Kind::Call, SMALL, byte));
+        target.serve_next();
+        let wait = || {
+            client.arm();
+            let is_answered = client.has_answer(second);
+            assert_eq!(client.collect(first), Ok(11));
+            if !is_answered {
+                client.wake();
+            }
+        };
+        race(wait, move || target.serve_next());
+        assert_eq!(client.collect(second), Ok(21));
+    });
+}
+
 /// The target never looks again, as a program may not receive again for long.
 #[test]
 fn the_last_release_ends_a_flush() {

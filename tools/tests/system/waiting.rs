@@ -1,19 +1,13 @@
 //! No wake-up is lost. svcd is killed once everyone has attached, because its
 //! inspections would wake a sleeper that had been forgotten.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossmem::{Client, Target, Wait};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::fixture::*;
-
-/// Passes up to 130 µs, on both sides of the time for which a peer spins before it sleeps.
-fn dawdle(round: u64) {
-    let end = Instant::now() + Duration::from_nanos(scramble(round) % 130_000);
-    while Instant::now() < end {}
-}
 
 /// Runs `script` in one client per entry of `waits`. Each reports how many posts it made.
 fn stress(sink: Sink, waits: &[usize], script: fn(&mut Cue)) {

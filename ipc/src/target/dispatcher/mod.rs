@@ -1,5 +1,7 @@
 //! A target's event loop: the fast path through the hot lanes, and everything else.
 
+mod arming;
+
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -14,6 +16,7 @@ use crate::protocol::words::{Answer, Life, Posture};
 use crate::sys::failpoint;
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::process::random;
+use crate::sys::readiness::{READINESS, Readiness};
 use crate::wait::{Pacer, Stall, Step, Wait, spins_between_looks};
 
 const ALARM: u64 = u64::MAX - 1;
@@ -25,6 +28,14 @@ const REVIEW_AGAIN: Duration = Duration::from_millis(1);
 /// How long a target that batches wake-ups goes on napping after its last message.
 const NAP_FOR: Duration = Duration::from_secs(1);
 
+/// Whether a target may sleep.
+enum Rest {
+    /// A lane has work.
+    None,
+    /// An event, or this much time.
+    Until(Option<Duration>),
+}
+
 #[derive(Debug)]
 pub struct Dispatcher {
     pub ports: Ports,
@@ -32,6 +43,7 @@ pub struct Dispatcher {
     waiters: Waiters,
     uplink: Uplink,
     poller: Poller,
+    readiness: Readiness,
     /// What the ledger's attention word holds while there is no news.
     calm: u64,
     /// The count of messages at the end of the last turn, and when there were last none left.
@@ -62,6 +74,7 @@ impl Dispatcher {
             waiters: Waiters::new(),
             uplink,
             poller,
+            readiness: Readiness::default(),
             calm: random() | 1,
             received: 0,
             caught_up_at: 0,
@@ -186,10 +199,8 @@ impl Dispatcher {
                     self.serve_uplink();
                     self.ports.heat_all();
                 }
-                self.ports
-                    .begin_turn(&self.pool, &self.poller)
-                    .then_some(true)
-                    .ok_or(Error::Stopped)
+                let found = self.ports.begin_turn(&self.pool, &self.poller);
+                if found || self.ports.withholds_any() { Ok(found) } else { Err(Error::Stopped) }
             }
             Life::ForcedOut => Err(Error::ForcedOut),
             Life::Ended | Life::Dead => {
@@ -212,33 +223,41 @@ impl Dispatcher {
     }
 
     #[cold]
-    fn sleep(&mut self, mut limit: Option<Duration>) -> Result<()> {
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<()> {
+        self.readiness.disarm();
+        if let Rest::Until(limit) = self.prepare_to_sleep(limit) {
+            self.poll(limit)?;
+        }
+        self.wake_from_nap();
+        Ok(())
+    }
+
+    fn wake_from_nap(&mut self) {
+        if self.nap.is_some() {
+            self.ports.wake_from_nap();
+        }
+    }
+
+    /// Asks the clients to ring, and wakes those that wait on the target.
+    fn prepare_to_sleep(&mut self, mut limit: Option<Duration>) -> Rest {
         let mut shorten = |to: Duration| limit = Some(limit.map_or(to, |limit| limit.min(to)));
         let nap = self.nap.filter(|_| self.had_messages_lately()).inspect(|&nap| shorten(nap));
         let posture = if nap.is_some() { Posture::Napping } else { Posture::Asleep };
         let was_crowded = self.pool.is_crowded();
         // Pairs with `Producer::release`: it sees the crowd and rings, or we see its refund.
         let barrier = if was_crowded { Barrier::Heavy } else { Barrier::Fence };
-        if self.ports.prepare_to_sleep(posture, barrier, &self.pool, &self.poller) {
-            let held_back = !self.waiters.is_empty()
-                && self.waiters.review(
-                    Load::AboutToSleep,
-                    &mut self.ports,
-                    &self.pool,
-                    &self.poller,
-                );
-            if self.pool.is_crowded() && !was_crowded {
-                // The barrier must come after the crowd is announced: go round again.
-                shorten(Duration::ZERO);
-            } else if held_back || self.uplink.is_handing_over() {
-                shorten(REVIEW_AGAIN);
-            }
-            self.poll(limit)?;
+        if !self.ports.prepare_to_sleep(posture, barrier, &self.pool, &self.poller) {
+            return Rest::None;
         }
-        if nap.is_some() {
-            self.ports.wake_from_nap();
+        let held_back = !self.waiters.is_empty()
+            && self.waiters.review(Load::AboutToSleep, &mut self.ports, &self.pool, &self.poller);
+        if self.pool.is_crowded() && !was_crowded {
+            // The barrier must come after the crowd is announced: go round again.
+            shorten(Duration::ZERO);
+        } else if held_back || self.uplink.is_handing_over() {
+            shorten(REVIEW_AGAIN);
         }
-        Ok(())
+        Rest::Until(limit)
     }
 
     fn had_messages_lately(&mut self) -> bool {
@@ -255,6 +274,9 @@ impl Dispatcher {
         self.pool.reset_attention(self.calm);
         self.uplink.note_epoch();
         let events = self.poller.wait::<EVENTS_PER_POLL>(limit)?;
+        if events.len() > 0 {
+            self.readiness.raise();
+        }
         if events.len() == EVENTS_PER_POLL {
             // The rest after the next message, so that no flood of events holds it up.
             self.pool.call_attention();
@@ -263,7 +285,7 @@ impl Dispatcher {
         for event in events {
             match event.token {
                 UPLINK => uplink_has_news = true,
-                ALARM => {}
+                ALARM | READINESS => {}
                 _ => {
                     if let Some((account, shares_core)) = self.ports.on_event(event) {
                         self.shares_core = shares_core;
@@ -302,6 +324,7 @@ impl Dispatcher {
         if self.uplink.has_new_epoch() {
             // A new svcd does not have the board yet, and can tell of FORCE only this way.
             self.serve_uplink();
+            self.readiness.raise();
         }
         let forced_out = self.pool.life().is_over();
         let port = self.ports.open(account);
@@ -344,6 +367,8 @@ impl Dispatcher {
         }
         if !self.waiters.is_empty() {
             self.waiters.review(Load::Busy, &mut self.ports, &self.pool, &self.poller);
+            // Those who still wait are owed the review that comes before a sleep.
+            self.readiness.raise();
         }
     }
 

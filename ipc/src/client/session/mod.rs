@@ -1,5 +1,7 @@
 //! A client's waits: for room, for a reply and for a flush.
 
+mod arming;
+
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
@@ -8,8 +10,10 @@ use crate::protocol::admission::Manner;
 use crate::protocol::lane::Party;
 use crate::protocol::producer::{Producer, Refusal};
 use crate::protocol::quota::{Quota, Shortage};
-use crate::protocol::words::{Life, Place, Want};
+use crate::protocol::words::{Answer, Kind, Life, Place, Want};
+use crate::sys::Span;
 use crate::sys::poller::{Interest, Poller};
+use crate::sys::readiness::{READINESS, Readiness};
 use crate::wait::{Pacer, Stall, Step, Wait, spins_between_looks};
 
 const WIRE: u64 = 0;
@@ -23,6 +27,10 @@ pub struct Session {
     shares_core: bool,
     stall: Stall,
     poller: Poller,
+    readiness: Readiness,
+    /// The tries that have failed since the descriptor was last armed.
+    refused: Option<(Quota, Refusal)>,
+    awaits_flush: bool,
     _target: OwnedFd,
 }
 
@@ -38,6 +46,9 @@ impl Session {
             shares_core: false,
             stall: Stall::default(),
             poller,
+            readiness: Readiness::default(),
+            refused: None,
+            awaits_flush: false,
             _target: target,
         })
     }
@@ -60,6 +71,7 @@ impl Session {
         }
         self.producer.alert_target(true);
         if manner == Manner::Try {
+            self.refused = Some((cost, refusal));
             self.check_if_stalled()?;
             return Err(self.explain(if self.producer.is_cut_off() {
                 Refusal::CutOff
@@ -82,8 +94,7 @@ impl Session {
         timeout: Option<Duration>,
     ) -> Result<Result<Place, Refusal>> {
         let turn_is_over = self.producer.has_had_its_turn();
-        let yields = turn_is_over || self.producer.queued() > 0;
-        let mut manner = if yields { Manner::Yielding } else { Manner::Patient };
+        let mut manner = self.manner_of_retrying();
         let mut pacer = Pacer::new(self.wait, self.shares_core || turn_is_over, timeout);
         loop {
             let Some(want) = self.producer.want_room(cost, refusal, manner) else {
@@ -114,6 +125,39 @@ impl Session {
                 outcome => return Ok(outcome),
             }
         }
+    }
+
+    /// How hard to press for room after a refusal, until the first sleep.
+    pub fn manner_of_retrying(&self) -> Manner {
+        let yields = self.producer.has_had_its_turn() || self.producer.queued() > 0;
+        if yields { Manner::Yielding } else { Manner::Patient }
+    }
+
+    pub fn manner_of_waiting(&self) -> Wait {
+        self.wait.unless(self.shares_core)
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
+        self.producer.publish(place, kind).map_err(|refusal| self.explain(refusal))
+    }
+
+    /// Takes a call's answer, which must have come. After an error the element has gone back.
+    #[inline(always)]
+    pub fn collect(&mut self, place: Place) -> Result<Span> {
+        let producer = &mut self.producer;
+        let capacity = producer.lane.geometry.reply_capacity(&place);
+        let error = match producer.collect(place.slot) {
+            Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
+                return Ok(producer.lane.reply(&place, len as usize));
+            }
+            Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
+                Error::ReplyTooLarge { len: len as usize, capacity }
+            }
+            Some(Ok(Answer::Nothing)) | None => Error::Rejected,
+            Some(Err(_)) => Error::Expired,
+        };
+        Err(producer.release(place.slot).map_or(Error::Expired, |()| error))
     }
 
     /// Waits until the call in `slot` has an answer.
@@ -147,7 +191,15 @@ impl Session {
     }
 
     pub fn try_flush(&mut self) -> Result<bool> {
-        self.look(|producer| producer.refresh() == 0)?.ok_or_else(|| self.unconfirmed())
+        let is_flushed = self.has_flushed(u64::MAX)?;
+        self.awaits_flush = !is_flushed;
+        Ok(is_flushed)
+    }
+
+    /// Says whether the posts before `position` have been processed.
+    pub fn has_flushed(&mut self, position: u64) -> Result<bool> {
+        self.look(|producer| producer.refresh() == 0 || producer.has_released_up_to(position))?
+            .ok_or_else(|| self.unconfirmed())
     }
 
     /// Whether `done` holds, or `None` if the target has ended and it never will.
@@ -198,6 +250,7 @@ impl Session {
         limit: Option<Duration>,
         ready: impl FnOnce(&mut Producer) -> bool,
     ) -> Result<()> {
+        self.readiness.disarm();
         self.producer.announce_sleep(want);
         let slept = if ready(&mut self.producer) || self.producer.is_cut_off() {
             Ok(())
@@ -218,10 +271,14 @@ impl Session {
 
     #[cold]
     fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
-        for event in self.poller.wait::<2>(limit)? {
+        let events = self.poller.wait::<3>(limit)?;
+        if events.len() > 0 {
+            self.readiness.raise();
+        }
+        for event in events {
             if event.token == TARGET || event.hung_up {
                 self.producer.hang_up();
-            } else {
+            } else if event.token != READINESS {
                 self.shares_core = self.producer.lane.hear(Party::Client);
             }
         }
@@ -255,6 +312,6 @@ impl Session {
     }
 }
 
-fn is_shortage(refusal: Refusal) -> bool {
+pub fn is_shortage(refusal: Refusal) -> bool {
     matches!(refusal, Refusal::Pool(_) | Refusal::Lane(_))
 }

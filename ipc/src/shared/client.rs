@@ -1,0 +1,357 @@
+//! The shared client, and its guards.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::Driver;
+use super::client_side::{Answer, ClientSide, Flush, Room};
+use super::monitor::{Monitor, duplicate};
+use crate::client::Size;
+use crate::error::{Error, Result};
+use crate::plain;
+use crate::protocol::words::{Kind, Place};
+use crate::sys::Span;
+use crate::sys::region::SharedSpan;
+
+type Core = Arc<Monitor<ClientSide>>;
+
+/// A [`Client`](crate::Client) that threads and tasks can use at once. Clones share one
+/// connection, which lasts until the last clone and the last guard are dropped.
+///
+/// Messages arrive in the order in which they were sent. Those who wait for room get it in
+/// turn. Unlike a plain client's, such a wait goes on when only this client's own guards
+/// are in the way, as another thread or task may drop them.
+#[derive(Clone)]
+pub struct Client {
+    core: Core,
+    max_message: usize,
+}
+
+impl crate::Client {
+    /// Makes this client usable from many threads, and from async code.
+    pub fn share(self) -> Result<Client> {
+        self.session()?.prepare_to_arm()?;
+        let (descriptor, max_message) = (duplicate(&self)?, self.max_message());
+        Ok(Client { core: Monitor::new(ClientSide::new(self), descriptor), max_message })
+    }
+}
+
+impl Client {
+    /// The largest request or reply that the target allows.
+    #[doc(alias = "LU")]
+    pub fn max_message(&self) -> usize {
+        self.max_message
+    }
+
+    /// Sends a copy of `request`, and waits for the reply. See [`crate::Client::call`].
+    pub fn call(&self, request: &[u8]) -> Result<Reply> {
+        self.loan(request.len())?.filled_with(request).call()?.wait()
+    }
+
+    /// Like [`Self::call`], within `timeout`. A call that times out is still delivered.
+    pub fn call_timeout(&self, request: &[u8], timeout: Duration) -> Result<Reply> {
+        let started = Instant::now();
+        let mut pending = self.loan_timeout(request.len(), timeout)?.filled_with(request).call()?;
+        pending.wait_timeout(timeout.saturating_sub(started.elapsed()))
+    }
+
+    /// Like [`Self::call`]. If the future is dropped while it waits for room, nothing is
+    /// sent. If it is dropped later, the call is still delivered, and its element comes back.
+    pub async fn call_async(&self, request: &[u8]) -> Result<Reply> {
+        self.loan_async(request.len()).await?.filled_with(request).call()?.wait_async().await
+    }
+
+    /// Posts a copy of `message`, waiting for room if need be.
+    pub fn post(&self, message: &[u8]) -> Result<()> {
+        self.loan(message.len())?.filled_with(message).post()
+    }
+
+    /// Like [`Self::post`], but fails at once with response 151 or 255 if there is no room.
+    pub fn try_post(&self, message: &[u8]) -> Result<()> {
+        self.try_loan(message.len())?.filled_with(message).post()
+    }
+
+    /// Like [`Self::post`], but fails with response 151 or 255 after `timeout`.
+    pub fn post_timeout(&self, message: &[u8], timeout: Duration) -> Result<()> {
+        self.loan_timeout(message.len(), timeout)?.filled_with(message).post()
+    }
+
+    /// Like [`Self::post`]. If the future is dropped before it completes, nothing is sent.
+    pub async fn post_async(&self, message: &[u8]) -> Result<()> {
+        self.loan_async(message.len()).await?.filled_with(message).post()
+    }
+
+    /// Borrows shared memory in which to build a message, waiting for room if need be.
+    pub fn loan(&self, size: impl Into<Size>) -> Result<Loan> {
+        self.core.wait(Room::new(size.into()), None).map(|space| self.guard(space))
+    }
+
+    /// Like [`Self::loan`], but fails at once with response 151 or 255 if there is no room.
+    pub fn try_loan(&self, size: impl Into<Size>) -> Result<Loan> {
+        let size = size.into();
+        let space = self.core.lock()?.side.client.try_loan(size)?.into_parts();
+        Ok(self.guard(space))
+    }
+
+    /// Like [`Self::loan`], but fails with response 151 or 255 after `timeout`.
+    pub fn loan_timeout(&self, size: impl Into<Size>, timeout: Duration) -> Result<Loan> {
+        self.core.wait(Room::new(size.into()), Some(timeout)).map(|space| self.guard(space))
+    }
+
+    /// Like [`Self::loan`].
+    pub async fn loan_async(&self, size: impl Into<Size>) -> Result<Loan> {
+        self.core.wait_async(Room::new(size.into())).await.map(|space| self.guard(space))
+    }
+
+    #[inline]
+    fn guard(&self, (place, bytes): (Place, Span)) -> Loan {
+        let element = Element { core: Some(Arc::clone(&self.core)), slot: place.slot };
+        Loan { element, place, bytes: bytes.into() }
+    }
+
+    /// Waits until the target has processed every post that was sent before. If it ends
+    /// first, [`Error::Unconfirmed`] says how many it had not.
+    pub fn flush(&self) -> Result<()> {
+        self.core.wait(Flush::default(), None)
+    }
+
+    /// Like [`Self::flush`], but says at once whether every post has been processed.
+    pub fn try_flush(&self) -> Result<bool> {
+        self.core.lock()?.side.client.try_flush()
+    }
+
+    /// Like [`Self::flush`], but fails with [`Error::TimedOut`] after `timeout`.
+    pub fn flush_timeout(&self, timeout: Duration) -> Result<()> {
+        self.core.wait(Flush::default(), Some(timeout))
+    }
+
+    /// Like [`Self::flush`].
+    pub async fn flush_async(&self) -> Result<()> {
+        self.core.wait_async(Flush::default()).await
+    }
+
+    /// How many posts the target has yet to process.
+    pub fn unconfirmed(&self) -> Result<u64> {
+        Ok(self.core.lock()?.side.client.unconfirmed())
+    }
+
+    /// For running this client's futures on an executor other than tokio.
+    pub fn driver(&self) -> Result<Driver> {
+        self.core.driver()
+    }
+}
+
+/// A loaned or collected element, which goes back when this is dropped.
+struct Element {
+    /// `None` once the element has gone back or been passed on.
+    core: Option<Core>,
+    slot: u32,
+}
+
+impl Element {
+    #[inline]
+    fn core(&self) -> &Core {
+        self.core.as_ref().expect("a guard has its element")
+    }
+
+    #[inline]
+    fn pass_on(mut self) -> Core {
+        self.core.take().expect("a guard has its element")
+    }
+
+    #[inline]
+    fn release(&mut self) -> Result<()> {
+        let Some(core) = self.core.take() else { return Ok(()) };
+        let state = &mut *core.lock()?;
+        state.side.offer_room(&mut state.sleepers);
+        state.side.client.session_at_home().producer.release(self.slot).map_err(|_| Error::Expired)
+    }
+}
+
+impl Drop for Element {
+    #[inline]
+    fn drop(&mut self) {
+        let _ = self.release();
+    }
+}
+
+/// Shared memory in which to build one message. See [`crate::Loan`].
+#[must_use = "a loan is cancelled unless it is posted or called"]
+pub struct Loan {
+    element: Element,
+    place: Place,
+    bytes: SharedSpan,
+}
+
+impl Loan {
+    #[inline]
+    fn filled_with(mut self, bytes: &[u8]) -> Self {
+        self.copy_from_slice(bytes);
+        self
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    pub fn view_mut<T: FromBytes + IntoBytes + KnownLayout>(&mut self) -> Result<&mut T> {
+        plain::view_mut(self)
+    }
+
+    /// Shortens the message to at most `len` bytes. It keeps the space that it reserved.
+    pub fn truncate(&mut self, len: usize) {
+        self.place.truncate(len);
+        self.bytes = self.bytes.first(self.place.len());
+    }
+
+    /// Sends the message one way. See [`crate::Loan::post`].
+    #[inline]
+    pub fn post(self) -> Result<()> {
+        self.send(Kind::Post).map(drop)
+    }
+
+    /// Sends the message as a call, without waiting for the reply.
+    #[inline]
+    pub fn call(self) -> Result<Pending> {
+        let place = Some(self.place);
+        Ok(Pending { core: self.send(Kind::Call)?, place })
+    }
+
+    #[inline]
+    fn send(self, kind: Kind) -> Result<Core> {
+        let core = self.element.pass_on();
+        let mut locked = core.lock()?;
+        let state = &mut *locked;
+        let sent = state.side.client.session_at_home().send(&self.place, kind);
+        if kind == Kind::Post {
+            state.side.note_post();
+        }
+        if kind == Kind::Post || sent.is_err() {
+            // The first in line may have been waiting for this guard, and must now ask the target.
+            state.side.offer_room(&mut state.sleepers);
+        }
+        drop(locked);
+        sent.map(|()| core)
+    }
+}
+
+impl Deref for Loan {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 2 and 5. The guard keeps the client, which owns the mapping.
+        unsafe { self.bytes.span().read() }
+    }
+}
+
+impl DerefMut for Loan {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.element.core().assert_at_home();
+        // SAFETY: rules 2 and 5, and the guard is borrowed exclusively.
+        unsafe { self.bytes.span().write() }
+    }
+}
+
+/// A call in flight. Dropping it gives up on the reply; the call is still delivered.
+#[must_use = "the reply is discarded unless it is collected"]
+pub struct Pending {
+    core: Core,
+    /// `None` once the answer has been collected.
+    place: Option<Place>,
+}
+
+impl Pending {
+    /// Waits for the reply.
+    pub fn wait(mut self) -> Result<Reply> {
+        self.core.wait(Answer(&mut self.place), None).map(|space| self.guard(space))
+    }
+
+    /// The reply, if it has come.
+    pub fn try_wait(&mut self) -> Result<Option<Reply>> {
+        let space = self.core.attempt(Answer(&mut self.place))?;
+        Ok(space.map(|space| self.guard(space)))
+    }
+
+    /// Waits for the reply. After [`Error::TimedOut`] it can be waited for again.
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
+        self.core.wait(Answer(&mut self.place), Some(timeout)).map(|space| self.guard(space))
+    }
+
+    /// Waits for the reply. If the future is dropped, it can be waited for again.
+    pub async fn wait_async(&mut self) -> Result<Reply> {
+        self.core.wait_async(Answer(&mut self.place)).await.map(|space| self.guard(space))
+    }
+
+    #[inline]
+    fn guard(&self, (slot, bytes): (u32, Span)) -> Reply {
+        Reply { element: Element { core: Some(Arc::clone(&self.core)), slot }, bytes: bytes.into() }
+    }
+}
+
+impl Drop for Pending {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(place) = self.place
+            && let Ok(mut locked) = self.core.lock()
+        {
+            let state = &mut *locked;
+            state.side.client.session_at_home().producer.abandon(place.slot);
+            state.side.offer_room(&mut state.sleepers);
+        }
+    }
+}
+
+/// A reply, read where the target wrote it. See [`crate::Reply`].
+pub struct Reply {
+    element: Element,
+    bytes: SharedSpan,
+}
+
+impl Reply {
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
+        plain::view(self)
+    }
+
+    /// Like dropping the reply, but gives response 254 if it was kept for too long.
+    pub fn release(mut self) -> Result<()> {
+        self.element.release()
+    }
+}
+
+impl Deref for Reply {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 4 and 5. The guard keeps the client, which owns the mapping.
+        unsafe { self.bytes.span().read() }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Loan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Loan").field("len", &self.len()).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Pending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pending").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,42 @@
+//! Handles for many threads and for async code.
+//!
+//! [`Client::share`](crate::Client::share) and [`Target::share`](crate::Target::share) give
+//! handles that are `Clone`, `Send` and `Sync`. Their guards own what they refer to, so
+//! they can move to other threads and tasks. Messages are still built and read in place.
+//! Each step takes a lock that is private to the process, and nobody waits while holding it.
+//!
+//! Every wait also has an `_async` form. With the `tokio` feature these work on a tokio
+//! runtime as they are. Any other executor needs a [`Driver`]. Neither starts a thread.
+//!
+//! ```no_run
+//! async fn serve() -> crossmem::Result<()> {
+//!     let target = crossmem::Target::register(7)?.share()?;
+//!     loop {
+//!         let request = target.receive_async().await?;
+//!         let loud = request.to_ascii_uppercase();
+//!         request.reply(&loud)?;
+//!     }
+//! }
+//!
+//! async fn ask() -> crossmem::Result<()> {
+//!     let client = crossmem::Client::connect(7)?.share()?;
+//!     assert_eq!(&*client.call_async(b"hello").await?, b"HELLO");
+//!     Ok(())
+//! }
+//! ```
+
+mod client;
+mod client_side;
+mod driver;
+mod monitor;
+mod parker;
+mod request;
+mod sleepers;
+mod target;
+mod target_side;
+mod waiting;
+
+pub use client::{Client, Loan, Pending, Reply};
+pub use driver::Driver;
+pub use request::{ReplyLoan, Request};
+pub use target::Target;

@@ -1,0 +1,181 @@
+//! A shared target's guards.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::monitor::Monitor;
+use super::target_side::{Received, TargetSide};
+use crate::error::Result;
+use crate::plain;
+use crate::protocol::consumer::Delivery;
+use crate::protocol::words::{Answer, Kind};
+use crate::sys::region::SharedSpan;
+use crate::target::{Arrival, Peer};
+
+type Core = Arc<Monitor<TargetSide>>;
+
+/// A call or a post, read where its client wrote it. See [`crate::Request`].
+///
+/// Dropping a post confirms it, and dropping a call gives its client response 22.
+pub struct Request {
+    /// `None` once it is finished.
+    core: Option<Core>,
+    account: u32,
+    delivery: Delivery,
+    bytes: SharedSpan,
+    sender: Peer,
+    reply_capacity: usize,
+}
+
+impl Request {
+    #[inline]
+    pub(super) fn new(core: Core, received: Received) -> Self {
+        let Received { arrival: Arrival { account, delivery, bytes }, sender, reply_capacity } =
+            received;
+        Self { core: Some(core), account, delivery, bytes: bytes.into(), sender, reply_capacity }
+    }
+
+    /// Whether the client waits for a reply.
+    pub fn is_call(&self) -> bool {
+        self.delivery.kind() == Kind::Call
+    }
+
+    /// Who sent it.
+    pub fn sender(&self) -> Peer {
+        self.sender
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
+        plain::view(self)
+    }
+
+    /// Like [`Self::view`], but gives a copy, which not even a faulty client can change.
+    pub fn read<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<T> {
+        plain::read(self)
+    }
+
+    /// The longest reply that the client has room for. 0 for a post.
+    pub fn reply_capacity(&self) -> usize {
+        self.reply_capacity
+    }
+
+    /// Replies with a copy of `reply`. It fails as [`Self::loan_reply`] does.
+    pub fn reply(self, reply: &[u8]) -> Result<()> {
+        self.reply_with(reply.len(), |_, space| space.copy_from_slice(reply))
+    }
+
+    /// Replies with `len` bytes, which `build` writes in place while it reads the
+    /// request. It fails as [`Self::loan_reply`] does.
+    pub fn reply_with(self, len: usize, build: impl FnOnce(&[u8], &mut [u8])) -> Result<()> {
+        let mut loan = self.loan_reply(len)?;
+        let (request, reply) = loan.split();
+        build(request, reply);
+        loan.send()
+    }
+
+    /// Borrows the space for a reply of `len` bytes. See [`crate::Request::loan_reply`].
+    pub fn loan_reply(mut self, len: usize) -> Result<ReplyLoan> {
+        let (core, bytes) = self.unwrap(|request| Ok(request.loan_reply(len)?.into_span()))?;
+        self.core = Some(core);
+        Ok(ReplyLoan { request: self, bytes: bytes.into() })
+    }
+
+    /// Hands the message to `step` as a plain request, under the lock.
+    #[inline]
+    fn unwrap<T>(
+        &mut self,
+        step: impl FnOnce(crate::Request<'_>) -> Result<T>,
+    ) -> Result<(Core, T)> {
+        let core = self.core.take().expect("a request is finished only once");
+        let arrival =
+            Arrival { account: self.account, delivery: self.delivery, bytes: self.bytes.span() };
+        let outcome = step(crate::Request::new(&core.lock()?.side.0, arrival))?;
+        Ok((core, outcome))
+    }
+}
+
+impl Deref for Request {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 3, 5 and 6. The guard keeps the target, and the lane stays mapped
+        // while it has a request out.
+        unsafe { self.bytes.span().read() }
+    }
+}
+
+impl Drop for Request {
+    #[inline]
+    fn drop(&mut self) {
+        if self.core.is_some() {
+            let _ = self.unwrap(|_| Ok(()));
+        }
+    }
+}
+
+/// Shared memory in which to build a reply. See [`crate::ReplyLoan`].
+#[must_use = "the call is rejected unless the reply is sent"]
+pub struct ReplyLoan {
+    request: Request,
+    bytes: SharedSpan,
+}
+
+impl ReplyLoan {
+    /// The request, and the space for the reply.
+    #[inline]
+    pub fn split(&mut self) -> (&[u8], &mut [u8]) {
+        self.request.core.iter().for_each(|core| core.assert_at_home());
+        // SAFETY: rules 4 and 5, and the guard is borrowed exclusively. A reply never
+        // overlaps its request.
+        (&self.request, unsafe { self.bytes.span().write() })
+    }
+
+    /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
+    pub fn view_mut<T: FromBytes + IntoBytes + KnownLayout>(&mut self) -> Result<&mut T> {
+        plain::view_mut(self)
+    }
+
+    /// Sends the reply. This succeeds even if the client has gone meanwhile.
+    #[inline]
+    pub fn send(mut self) -> Result<()> {
+        let answer = Answer::Reply(self.len() as u32);
+        self.request.unwrap(|request| request.answer(answer)).map(drop)
+    }
+}
+
+impl Deref for ReplyLoan {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: rules 4 and 5.
+        unsafe { self.bytes.span().read() }
+    }
+}
+
+impl DerefMut for ReplyLoan {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.split().1
+    }
+}
+
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("len", &self.len())
+            .field("is_call", &self.is_call())
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for ReplyLoan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplyLoan").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

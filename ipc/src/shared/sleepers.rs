@@ -1,0 +1,96 @@
+//! The threads and tasks that sleep on one shared handle.
+
+use std::collections::BTreeMap;
+use std::task::Waker;
+
+/// Names one wait. A later wait has a greater ticket.
+pub type Ticket = u64;
+
+/// Who sleeps, and how to wake them.
+#[derive(Clone, Copy, Debug)]
+pub enum Party<'a> {
+    Thread(&'a Waker),
+    Task(&'a Waker),
+}
+
+#[derive(Debug)]
+struct Sleeper<C> {
+    cause: C,
+    waker: Waker,
+    is_thread: bool,
+}
+
+/// Each sleeps for a cause of type `C`. One that is woken is no longer listed.
+#[derive(Debug)]
+pub struct Sleepers<C> {
+    asleep: BTreeMap<Ticket, Sleeper<C>>,
+    retired: Retired,
+}
+
+impl<C: Copy> Sleepers<C> {
+    pub fn new() -> Self {
+        Self { asleep: BTreeMap::new(), retired: Retired::default() }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.asleep.is_empty()
+    }
+
+    pub fn add(&mut self, ticket: Ticket, cause: C, party: Party<'_>) {
+        self.remove(ticket);
+        let (Party::Thread(waker) | Party::Task(waker)) = party;
+        let is_thread = matches!(party, Party::Thread(_));
+        self.asleep.insert(ticket, Sleeper { cause, waker: waker.clone(), is_thread });
+    }
+
+    #[inline]
+    pub fn remove(&mut self, ticket: Ticket) {
+        if !self.is_empty() {
+            self.retired.unused.extend(self.asleep.remove(&ticket).map(|sleeper| sleeper.waker));
+        }
+    }
+
+    pub fn wake(&mut self, ticket: Ticket) {
+        self.retired.due.extend(self.asleep.remove(&ticket).map(|sleeper| sleeper.waker));
+    }
+
+    pub fn wake_first(&mut self) {
+        self.retired.due.extend(self.asleep.pop_first().map(|(_, sleeper)| sleeper.waker));
+    }
+
+    pub fn wake_a_thread(&mut self) {
+        if let Some((&ticket, _)) = self.asleep.iter().find(|(_, sleeper)| sleeper.is_thread) {
+            self.wake(ticket);
+        }
+    }
+
+    pub fn wake_if(&mut self, mut is_due: impl FnMut(C) -> bool) {
+        let asleep = self.asleep.iter();
+        let due: Vec<Ticket> = asleep
+            .filter(|(_, sleeper)| is_due(sleeper.cause))
+            .map(|(&ticket, _)| ticket)
+            .collect();
+        due.into_iter().for_each(|ticket| self.wake(ticket));
+    }
+
+    #[inline]
+    pub fn take_retired(&mut self) -> Option<Retired> {
+        let any = !(self.retired.due.is_empty() && self.retired.unused.is_empty());
+        any.then(|| std::mem::take(&mut self.retired))
+    }
+}
+
+/// Wakers that are done with. To wake or drop one runs foreign code, which may use the
+/// handle, so that has to wait until the lock is released.
+#[derive(Debug, Default)]
+pub struct Retired {
+    due: Vec<Waker>,
+    unused: Vec<Waker>,
+}
+
+impl Retired {
+    pub fn wake(self) {
+        self.due.into_iter().for_each(Waker::wake);
+    }
+}

@@ -1,0 +1,155 @@
+//! The shared target.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::monitor::{Monitor, duplicate};
+use super::target_side::{Message, Received, TargetSide};
+use super::{Driver, Request};
+use crate::error::{Context, Error, Result};
+use crate::target::{Peer, Stopper};
+
+/// A [`Target`](crate::Target) that threads and tasks can use at once. Clones share one
+/// registration, which lasts until the last clone and the last request are dropped.
+///
+/// The `receive` methods hand out each client's messages in order, but do not wait for one
+/// to be finished before they hand out the next. [`serve`](Self::serve) does.
+#[derive(Clone)]
+pub struct Target {
+    core: Arc<Monitor<TargetSide>>,
+    stopper: Stopper,
+    id: u16,
+}
+
+impl crate::Target {
+    /// Makes this target usable from many threads, and from async code.
+    pub fn share(self) -> Result<Target> {
+        self.dispatcher()?.prepare_to_arm()?;
+        let (descriptor, stopper, id) = (duplicate(&self)?, self.stopper(), self.id());
+        Ok(Target { core: Monitor::new(TargetSide(self), descriptor), stopper, id })
+    }
+}
+
+impl Target {
+    /// The ID that clients connect to.
+    pub fn id(&self) -> u16 {
+        self.id
+    }
+
+    /// Waits for the next call or post. It fails as [`crate::Target::receive`] does.
+    pub fn receive(&self) -> Result<Request> {
+        self.core.wait(Message::default(), None).map(|received| self.guard(received))
+    }
+
+    /// Like [`Self::receive`], but does not wait.
+    pub fn try_receive(&self) -> Result<Option<Request>> {
+        Ok(self.core.attempt(Message::default())?.map(|received| self.guard(received)))
+    }
+
+    /// Like [`Self::receive`], but fails with [`Error::TimedOut`] after `timeout`.
+    pub fn receive_timeout(&self, timeout: Duration) -> Result<Request> {
+        self.core.wait(Message::default(), Some(timeout)).map(|received| self.guard(received))
+    }
+
+    /// Like [`Self::receive`]. Dropping the future loses no message.
+    pub async fn receive_async(&self) -> Result<Request> {
+        self.core.wait_async(Message::default()).await.map(|received| self.guard(received))
+    }
+
+    #[inline]
+    fn guard(&self, received: Received) -> Request {
+        Request::new(Arc::clone(&self.core), received)
+    }
+
+    /// Runs `handler` for every message, on this thread and `threads - 1` others, until
+    /// the target is [stopped](Self::stopper).
+    ///
+    /// Each client's order is kept: its next message waits until the handler has returned
+    /// from the one before. So different clients are served at once, and one is not.
+    ///
+    /// The handler's first error or panic stops the target. What is queued is still
+    /// served, and then the error is returned or the panic goes on.
+    ///
+    /// ```no_run
+    /// # fn main() -> crossmem::Result<()> {
+    /// crossmem::Target::register(7)?.share()?.serve(4, |request| {
+    ///     let loud = request.to_ascii_uppercase();
+    ///     request.reply(&loud)
+    /// })
+    /// # }
+    /// ```
+    pub fn serve<E: From<Error> + Send>(
+        &self,
+        threads: usize,
+        handler: impl Fn(Request) -> Result<(), E> + Sync,
+    ) -> Result<(), E> {
+        if threads == 0 {
+            return Err(Error::Invalid("serving takes at least one thread".into()).into());
+        }
+        let first_failure = Mutex::new(None);
+        let fail = |failure: std::thread::Result<E>| {
+            first_failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(failure);
+            self.stopper.stop();
+        };
+        let work = || self.work(&handler, &fail);
+        std::thread::scope(|scope| {
+            let start = |_| {
+                let thread = std::thread::Builder::new().name(format!("crossmem-{}", self.id));
+                thread.spawn_scoped(scope, work).map(drop).context("start a thread")
+            };
+            if let Err(error) = (1..threads).try_for_each(start) {
+                fail(Ok(error.into()));
+            }
+            work();
+        });
+        match first_failure.into_inner().unwrap_or_else(PoisonError::into_inner) {
+            None => Ok(()),
+            Some(Ok(error)) => Err(error),
+            Some(Err(panic)) => resume_unwind(panic),
+        }
+    }
+
+    fn work<E: From<Error>>(
+        &self,
+        handler: impl Fn(Request) -> Result<(), E>,
+        fail: impl Fn(std::thread::Result<E>),
+    ) {
+        let mut let_go_of = None;
+        loop {
+            let received = match self.core.wait(Message { is_exclusive: true, let_go_of }, None) {
+                Ok(received) => received,
+                Err(Error::Stopped) => return,
+                Err(error) => return fail(Ok(error.into())),
+            };
+            let_go_of = Some(received.arrival.account);
+            match catch_unwind(AssertUnwindSafe(|| handler(self.guard(received)))) {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => fail(Ok(error)),
+                Err(panic) => fail(Err(panic)),
+            }
+        }
+    }
+
+    /// The clients that are connected, as of the last receive.
+    pub fn clients(&self) -> Result<Vec<Peer>> {
+        Ok(self.core.lock()?.side.0.clients())
+    }
+
+    /// A handle with which to end this target in good order.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// For running this target's futures on an executor other than tokio.
+    pub fn driver(&self) -> Result<Driver> {
+        self.core.driver()
+    }
+}
+
+impl fmt::Debug for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Target").field("id", &self.id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,269 @@
+//! One wait on a shared handle, by a thread or by a task.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use super::driver::Task;
+use super::monitor::{Locked, Monitor, Side, State};
+use super::parker::Parker;
+use super::sleepers::{Party, Ticket};
+use crate::error::{Error, Result};
+use crate::wait::{Pacer, SPIN_TIME, Step, Wait};
+
+/// More would only fight over the lock.
+const MAX_SPINNERS: u32 = 2;
+/// Spins between two looks, in which the lock is free for those with work to do.
+const SPINS_PER_LOOK: u32 = 4;
+
+/// Something to wait for. Every method runs under the lock.
+pub trait Goal<S: Side> {
+    type Output;
+
+    /// Reaches the goal, if that takes no waiting.
+    fn attempt(&mut self, state: &mut State<S>, ticket: Ticket) -> Result<Option<Self::Output>>;
+
+    /// What to sleep for, after a failed attempt. One more comes before the sleep.
+    fn before_sleep(&mut self, side: &mut S) -> S::Cause;
+
+    /// Comes before the first attempt after a sleep, and before the last of all.
+    fn after_sleep(&mut self) {}
+
+    /// Whether looking again soon could help.
+    fn is_worth_spinning(&self) -> bool {
+        true
+    }
+
+    /// The wait is over, in whatever way.
+    fn leave(&mut self, _state: &mut State<S>, _ticket: Ticket) {}
+
+    fn timeout_error(&self) -> Error {
+        Error::TimedOut
+    }
+}
+
+impl<S: Side> Monitor<S> {
+    /// Reaches `goal`, if that takes no waiting.
+    #[inline]
+    pub fn attempt<G: Goal<S>>(&self, mut goal: G) -> Result<Option<G::Output>> {
+        let mut state = self.lock()?;
+        let ticket = state.next_ticket();
+        let outcome = goal.attempt(&mut state, ticket);
+        goal.leave(&mut state, ticket);
+        outcome
+    }
+
+    /// Blocks this thread until `goal` is reached.
+    #[inline]
+    pub fn wait<G: Goal<S>>(&self, mut goal: G, timeout: Option<Duration>) -> Result<G::Output> {
+        let mut state = self.lock()?;
+        let ticket = state.next_ticket();
+        let outcome = match goal.attempt(&mut state, ticket).transpose() {
+            Some(outcome) => outcome,
+            None => {
+                let outcome;
+                (state, outcome) = self.keep_waiting(state, &mut goal, ticket, timeout);
+                state.sleepers.remove(ticket);
+                if !state.has_watcher {
+                    state.sleepers.wake_a_thread();
+                }
+                outcome
+            }
+        };
+        goal.leave(&mut state, ticket);
+        outcome
+    }
+
+    fn keep_waiting<'a, G: Goal<S>>(
+        &'a self,
+        mut state: Locked<'a, S>,
+        goal: &mut G,
+        ticket: Ticket,
+        timeout: Option<Duration>,
+    ) -> (Locked<'a, S>, Result<G::Output>) {
+        let is_needless = state.spinners >= MAX_SPINNERS || !goal.is_worth_spinning();
+        let mut pacer = Pacer::new(state.side.manner_of_waiting(), is_needless, timeout);
+        let mut step = pacer.step();
+        loop {
+            match step {
+                Step::Spin => {
+                    state.spinners += 1;
+                    drop(state);
+                    let mut steps = (0..SPINS_PER_LOOK).map(|_| pacer.step());
+                    step = steps.find(|&step| step != Step::Spin).unwrap_or(Step::Spin);
+                    state = self.lock_again();
+                    state.spinners -= 1;
+                }
+                Step::Check => {
+                    state.drain();
+                    // It never sleeps, and yet must get its turn.
+                    goal.after_sleep();
+                    step = pacer.step();
+                }
+                Step::Sleep(limit) => {
+                    let parker = match Parker::of_this_thread() {
+                        Ok(parker) => parker,
+                        Err(error) => return (state, Err(error)),
+                    };
+                    let waker = Waker::from(Arc::clone(&parker));
+                    if let Some(outcome) = lie_down(&mut state, goal, ticket, Party::Thread(&waker))
+                    {
+                        return (state, outcome);
+                    }
+                    state = self.sleep(state, &parker, ticket, limit);
+                    goal.after_sleep();
+                    step = pacer.step();
+                }
+                Step::TimedOut => {
+                    goal.after_sleep();
+                    let outcome = goal.attempt(&mut state, ticket).transpose();
+                    return (state, outcome.unwrap_or_else(|| Err(goal.timeout_error())));
+                }
+            }
+            if let Some(outcome) = goal.attempt(&mut state, ticket).transpose() {
+                return (state, outcome);
+            }
+        }
+    }
+
+    fn sleep<'a>(
+        &'a self,
+        mut state: Locked<'a, S>,
+        parker: &Parker,
+        ticket: Ticket,
+        limit: Option<Duration>,
+    ) -> Locked<'a, S> {
+        let watches = !std::mem::replace(&mut state.has_watcher, true);
+        drop(state);
+        let is_readable = parker.park(watches.then(|| self.descriptor()), limit);
+        let mut state = self.lock_again();
+        state.has_watcher &= !watches;
+        state.sleepers.remove(ticket);
+        if is_readable {
+            state.drain();
+        }
+        state
+    }
+
+    fn lock_again(&self) -> Locked<'_, S> {
+        self.lock().expect("a thread that forked in the middle of a wait cannot go on with it")
+    }
+
+    /// Like [`Self::wait`], for a task. The goal is reached only in the poll that completes.
+    #[inline]
+    pub async fn wait_async<G: Goal<S>>(self: &Arc<Self>, goal: G) -> Result<G::Output> {
+        // Or a task whose goals are always at hand would never let another run.
+        #[cfg(feature = "tokio")]
+        tokio::task::coop::consume_budget().await;
+        let mut wait = TaskWait { monitor: self, goal, ticket: None, stage: Stage::New };
+        poll_fn(|context| wait.poll(context).map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    fn spawn_driver(self: &Arc<Self>) -> Result<()> {
+        let task = Task::spawn(|| self.driver())?;
+        let mut state = self.lock()?;
+        let ended: Vec<Task> = state.drivers.tasks.extract_if(.., |old| old.has_ended()).collect();
+        state.drivers.tasks.push(task);
+        drop((state, ended));
+        Ok(())
+    }
+}
+
+/// Lists a sleeper and arms the descriptor for it. `Some` if it need not sleep after all.
+fn lie_down<S: Side, G: Goal<S>>(
+    state: &mut State<S>,
+    goal: &mut G,
+    ticket: Ticket,
+    party: Party<'_>,
+) -> Option<Result<G::Output>> {
+    let cause = goal.before_sleep(&mut state.side);
+    state.sleepers.add(ticket, cause, party);
+    state.settle();
+    goal.attempt(state, ticket).transpose()
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    New,
+    /// It lets other tasks run and then looks again, which is a task's way to spin.
+    /// A short wait never reads the clock.
+    Yielding(Option<Instant>),
+    Asleep,
+}
+
+struct TaskWait<'a, S: Side, G: Goal<S>> {
+    monitor: &'a Arc<Monitor<S>>,
+    goal: G,
+    /// From the first attempt until the wait is over.
+    ticket: Option<Ticket>,
+    stage: Stage,
+}
+
+impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
+    #[inline]
+    fn poll(&mut self, context: &mut Context<'_>) -> Option<Result<G::Output>> {
+        let mut state = match self.monitor.lock() {
+            Ok(state) => state,
+            Err(error) => return Some(Err(error)),
+        };
+        let ticket = *self.ticket.get_or_insert_with(|| state.next_ticket());
+        if let Stage::Asleep = self.stage {
+            state.sleepers.remove(ticket);
+            self.goal.after_sleep();
+        }
+        let mut outcome = self.goal.attempt(&mut state, ticket).transpose();
+        if outcome.is_none() {
+            let yields = self.goes_on_yielding(&mut state);
+            if yields || state.drivers.count == 0 {
+                drop(state);
+                if !yields && let Err(error) = self.monitor.spawn_driver() {
+                    return Some(Err(error));
+                }
+                context.waker().wake_by_ref();
+                return None;
+            }
+            self.stage = Stage::Asleep;
+            outcome = lie_down(&mut state, &mut self.goal, ticket, Party::Task(context.waker()));
+        }
+        outcome.inspect(|_| self.leave(&mut state))
+    }
+
+    #[inline]
+    fn goes_on_yielding(&mut self, state: &mut State<S>) -> bool {
+        match &mut self.stage {
+            _ if !self.goal.is_worth_spinning() => false,
+            Stage::New => {
+                let yields = state.side.manner_of_waiting() != Wait::Sleep;
+                if yields {
+                    self.stage = Stage::Yielding(None);
+                }
+                yields
+            }
+            Stage::Yielding(since) => {
+                let now = Instant::now();
+                now - *since.get_or_insert(now) < SPIN_TIME
+            }
+            Stage::Asleep => false,
+        }
+    }
+
+    #[inline]
+    fn leave(&mut self, state: &mut State<S>) {
+        if let Some(ticket) = self.ticket.take() {
+            state.sleepers.remove(ticket);
+            self.goal.leave(state, ticket);
+        }
+    }
+}
+
+impl<S: Side, G: Goal<S>> Drop for TaskWait<'_, S, G> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.ticket.is_some()
+            && let Ok(mut state) = self.monitor.lock()
+        {
+            self.leave(&mut state);
+        }
+    }
+}
