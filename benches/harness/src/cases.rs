@@ -8,6 +8,7 @@ use crossmem::Error;
 use crate::Options;
 use crate::machine::choose_cpus;
 use crate::transport::{Pattern, Setup, Transport, Twist, WaitMode};
+use crate::transports::{BATCHING_TOKIO_SOCKET, TOKIO_SOCKET};
 
 pub const CROSSMEM: &str = "crossmem";
 pub const FLOOR: &str = "floor";
@@ -47,6 +48,7 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         && options.rate.is_none()
     {
         cases.extend(catalogue.waiting());
+        cases.extend(catalogue.on_tokio());
         cases.extend(catalogue.scale());
     }
     if let Some(name) =
@@ -121,6 +123,18 @@ impl Catalogue<'_> {
             )
         })
         .into()
+    }
+
+    fn on_tokio(&self) -> Vec<Case> {
+        let case = |(name, tasks)| {
+            let mut crossmem = self.entrant(Pattern::Call, 64);
+            (crossmem.setup.wait, crossmem.setup.twist) = (WaitMode::Adaptive, Twist::Tasks(tasks));
+            let sockets =
+                [TOKIO_SOCKET].into_iter().chain((tasks > 1).then_some(BATCHING_TOKIO_SOCKET));
+            let others = sockets.map(|socket| over(socket.name(), &crossmem)).collect();
+            self.case(name, crossmem, others)
+        };
+        [("call-64-tokio", 1), ("call-64-tokio-64-tasks", 64)].map(case).into()
     }
 
     fn scale(&self) -> Vec<Case> {

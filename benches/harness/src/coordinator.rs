@@ -56,7 +56,7 @@ pub fn measure(
 }
 
 fn take_turns(crew: &mut Crew, case: &Case, options: &Options) -> Result<Vec<Series>> {
-    let mut rounds = options.rounds.unwrap_or(if options.quick { 15 } else { 61 });
+    let mut rounds = options.rounds.unwrap_or(if options.quick { 11 } else { 61 });
     let mut length = 10 * MILLISECOND;
     if case.entrants[0].senders > 1 {
         (rounds, length) = (options.rounds.unwrap_or(rounds.div_ceil(5)), 200 * MILLISECOND);

@@ -79,6 +79,8 @@ fn draw_panel(
         .light_line_style(TRANSPARENT)
         .label_style(("sans-serif", 14))
         .x_labels(NINES as usize + 1)
+        // Powers of ten only. The steps between them would overlap.
+        .y_labels((top / bottom).log10() as usize + 2)
         .x_desc("percentile")
         .x_label_formatter(&|nines| percentile(*nines))
         .y_label_formatter(&|ns| duration(*ns))

@@ -76,9 +76,7 @@ pub fn histogram() -> Histogram<u64> {
 #[inline(always)]
 pub fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
     let mut latencies = touched_histogram();
-    let spin = if round.senders == 1 { SPIN_START_NS } else { 0 };
-    std::thread::sleep(Duration::from_nanos(round.start.saturating_sub(now() + spin)));
-    let mut outcome = Outcome { started: spin_until(round.start), ..Outcome::default() };
+    let mut outcome = Outcome { started: wait_for_start(round), ..Outcome::default() };
     // Several senders share one end, so that a late starter cannot make up for it.
     let end = round.length + if round.senders == 1 { outcome.started } else { round.start };
     let mut time = outcome.started;
@@ -162,6 +160,13 @@ fn call<S: Sender + ?Sized>(sender: &mut S, value: u64) -> Result<()> {
     Ok(())
 }
 
+/// Gives the time at which this sender starts.
+pub fn wait_for_start(round: &Round) -> u64 {
+    let spin = if round.senders == 1 { SPIN_START_NS } else { 0 };
+    std::thread::sleep(Duration::from_nanos(round.start.saturating_sub(now() + spin)));
+    spin_until(round.start)
+}
+
 fn spin_until(time: u64) -> u64 {
     loop {
         let now = now();
@@ -172,13 +177,13 @@ fn spin_until(time: u64) -> u64 {
 }
 
 /// So that no page of it faults during the round.
-fn touched_histogram() -> Histogram<u64> {
+pub fn touched_histogram() -> Histogram<u64> {
     let mut histogram = histogram();
     histogram.clear();
     std::hint::black_box(histogram)
 }
 
-fn recorded(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
+pub fn recorded(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
     histogram
         .iter_recorded()
         .map(|step| (step.value_iterated_to(), step.count_at_value()))

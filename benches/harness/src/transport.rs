@@ -40,6 +40,8 @@ pub enum Twist {
     IdleClients(u32),
     /// The operation is to connect and to disconnect.
     Attach,
+    /// Both ends run on tokio, and this many tasks make calls at once.
+    Tasks(u32),
 }
 
 /// One connection between a receiver and its senders.

@@ -9,6 +9,7 @@ use crate::sys::{AtomicU64, Ordering, Region, Ring, Span, Wire, current_cpu};
 const UNREAD_RINGS: u64 = 16;
 /// How far a stream prefetches, and the most of one payload. The CPU follows from there.
 const CQES_AHEAD: u64 = 16;
+const CALLS_AHEAD: u64 = 3;
 const BYTES_AHEAD: usize = 8192;
 const LINES_PER_POST: usize = 16;
 
@@ -154,6 +155,13 @@ impl Lane {
                 prefetch(self.region.word(0), ahead + line * GRANULE_BYTES);
             }
         }
+    }
+
+    /// Fetches the CQE a little after the one in `slot`, for a client with many calls in flight.
+    #[inline(always)]
+    pub fn prefetch_calls(&self, slot: u32, prefetch: impl Fn(&AtomicU64, usize)) {
+        let link = self.link(u64::from(slot) + CALLS_AHEAD);
+        (0..CQE_BYTES).step_by(GRANULE_BYTES).for_each(|offset| prefetch(link, offset));
     }
 
     /// Tells the client that nothing more will be read.

@@ -10,12 +10,12 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::Driver;
 use super::client_side::{Answer, ClientSide, Flush, Room};
 use super::monitor::{Monitor, duplicate};
-use crate::client::Size;
+use crate::client::{Size, collected_twice};
 use crate::error::{Error, Result};
 use crate::plain;
 use crate::protocol::words::{Kind, Place};
-use crate::sys::Span;
 use crate::sys::region::SharedSpan;
+use crate::sys::{Span, prefetch_to_write};
 
 type Core = Arc<Monitor<ClientSide>>;
 
@@ -215,7 +215,7 @@ impl Loan {
     #[inline]
     pub fn call(self) -> Result<Pending> {
         let place = Some(self.place);
-        Ok(Pending { core: self.send(Kind::Call)?, place })
+        Ok(Pending { core: Some(self.send(Kind::Call)?), place })
     }
 
     #[inline]
@@ -223,7 +223,13 @@ impl Loan {
         let core = self.element.pass_on();
         let mut locked = core.lock()?;
         let state = &mut *locked;
-        let sent = state.side.client.session_at_home().send(&self.place, kind);
+        let mut session = state.side.client.session_at_home();
+        let sent = session.send(&self.place, kind);
+        if kind == Kind::Call {
+            // The lock makes this thread wait for each store, so each miss counts in full.
+            session.producer.lane.prefetch_calls(self.place.slot, prefetch_to_write);
+        }
+        drop(session);
         if kind == Kind::Post {
             state.side.note_post();
         }
@@ -258,7 +264,8 @@ impl DerefMut for Loan {
 /// A call in flight. Dropping it gives up on the reply; the call is still delivered.
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending {
-    core: Core,
+    /// `None` once it has passed to the reply.
+    core: Option<Core>,
     /// `None` once the answer has been collected.
     place: Option<Place>,
 }
@@ -266,36 +273,44 @@ pub struct Pending {
 impl Pending {
     /// Waits for the reply.
     pub fn wait(mut self) -> Result<Reply> {
-        self.core.wait(Answer(&mut self.place), None).map(|space| self.guard(space))
+        let (core, answer) = self.parts()?;
+        core.wait(answer, None).map(|space| self.guard(space))
     }
 
     /// The reply, if it has come.
     pub fn try_wait(&mut self) -> Result<Option<Reply>> {
-        let space = self.core.attempt(Answer(&mut self.place))?;
-        Ok(space.map(|space| self.guard(space)))
+        let (core, answer) = self.parts()?;
+        Ok(core.attempt(answer)?.map(|space| self.guard(space)))
     }
 
     /// Waits for the reply. After [`Error::TimedOut`] it can be waited for again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
-        self.core.wait(Answer(&mut self.place), Some(timeout)).map(|space| self.guard(space))
+        let (core, answer) = self.parts()?;
+        core.wait(answer, Some(timeout)).map(|space| self.guard(space))
     }
 
     /// Waits for the reply. If the future is dropped, it can be waited for again.
     pub async fn wait_async(&mut self) -> Result<Reply> {
-        self.core.wait_async(Answer(&mut self.place)).await.map(|space| self.guard(space))
+        let (core, answer) = self.parts()?;
+        core.wait_async(answer).await.map(|space| self.guard(space))
     }
 
     #[inline]
-    fn guard(&self, (slot, bytes): (u32, Span)) -> Reply {
-        Reply { element: Element { core: Some(Arc::clone(&self.core)), slot }, bytes: bytes.into() }
+    fn parts(&mut self) -> Result<(&Core, Answer<'_>)> {
+        Ok((self.core.as_ref().ok_or_else(collected_twice)?, Answer(&mut self.place)))
+    }
+
+    #[inline]
+    fn guard(&mut self, (slot, bytes): (u32, Span)) -> Reply {
+        Reply { element: Element { core: self.core.take(), slot }, bytes: bytes.into() }
     }
 }
 
 impl Drop for Pending {
     #[inline]
     fn drop(&mut self) {
-        if let Some(place) = self.place
-            && let Ok(mut locked) = self.core.lock()
+        if let (Some(core), Some(place)) = (&self.core, self.place)
+            && let Ok(mut locked) = core.lock()
         {
             let state = &mut *locked;
             state.side.client.session_at_home().producer.abandon(place.slot);

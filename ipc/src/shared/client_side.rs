@@ -11,8 +11,8 @@ use crate::protocol::admission::Manner;
 use crate::protocol::producer::Refusal;
 use crate::protocol::quota::{Quota, Shortage};
 use crate::protocol::words::{Place, Want};
-use crate::sys::Span;
 use crate::sys::fork::Entered;
+use crate::sys::{Span, prefetch_to_read};
 use crate::wait::Wait;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,12 +114,17 @@ impl Goal<ClientSide> for Answer<'_> {
             return Ok(None);
         }
         *self.0 = None;
+        session.producer.lane.prefetch_calls(place.slot, prefetch_to_read);
         let reply = session.collect(place);
         drop(session);
         if reply.is_err() {
             state.side.offer_room(&mut state.sleepers);
         }
         Ok(Some((place.slot, reply?)))
+    }
+
+    fn is_worth_a_first_look(&self) -> bool {
+        false
     }
 
     fn before_sleep(&mut self, _: &mut ClientSide) -> Cause {

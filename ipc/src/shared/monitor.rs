@@ -159,14 +159,20 @@ impl<S: Side> DerefMut for Locked<'_, S> {
 }
 
 impl<S: Side> Drop for Locked<'_, S> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        let mut state = unsafe { ManuallyDrop::take(&mut self.0) };
-        state.settle();
-        if let Some(retired) = state.sleepers.take_retired() {
-            drop(state);
-            retired.wake();
+        let state = unsafe { ManuallyDrop::take(&mut self.0) };
+        if state.sleepers.need_care() {
+            settle_and_unlock(state);
         }
     }
+}
+
+#[inline(never)]
+fn settle_and_unlock<S: Side>(mut state: MutexGuard<'_, State<S>>) {
+    state.settle();
+    let retired = state.sleepers.take_retired();
+    drop(state);
+    retired.wake();
 }

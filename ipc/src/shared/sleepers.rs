@@ -74,10 +74,14 @@ impl<C: Copy> Sleepers<C> {
         due.into_iter().for_each(|ticket| self.wake(ticket));
     }
 
-    #[inline]
-    pub fn take_retired(&mut self) -> Option<Retired> {
-        let any = !(self.retired.due.is_empty() && self.retired.unused.is_empty());
-        any.then(|| std::mem::take(&mut self.retired))
+    /// Whether anyone sleeps, or there are wakers to [take](Self::take_retired).
+    #[inline(always)]
+    pub fn need_care(&self) -> bool {
+        self.asleep.len() + self.retired.due.len() + self.retired.unused.len() > 0
+    }
+
+    pub fn take_retired(&mut self) -> Retired {
+        std::mem::take(&mut self.retired)
     }
 }
 

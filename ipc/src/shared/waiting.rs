@@ -30,6 +30,11 @@ pub trait Goal<S: Side> {
     /// Comes before the first attempt after a sleep, and before the last of all.
     fn after_sleep(&mut self) {}
 
+    /// False if a task should let others run first, as the goal is hardly ever at hand.
+    fn is_worth_a_first_look(&self) -> bool {
+        true
+    }
+
     /// Whether looking again soon could help.
     fn is_worth_spinning(&self) -> bool {
         true
@@ -186,6 +191,7 @@ fn lie_down<S: Side, G: Goal<S>>(
 #[derive(Clone, Copy, Debug)]
 enum Stage {
     New,
+    Looking,
     /// It lets other tasks run and then looks again, which is a task's way to spin.
     /// A short wait never reads the clock.
     Yielding(Option<Instant>),
@@ -203,6 +209,11 @@ struct TaskWait<'a, S: Side, G: Goal<S>> {
 impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
     #[inline]
     fn poll(&mut self, context: &mut Context<'_>) -> Option<Result<G::Output>> {
+        if matches!(self.stage, Stage::New) && !self.goal.is_worth_a_first_look() {
+            self.stage = Stage::Looking;
+            context.waker().wake_by_ref();
+            return None;
+        }
         let mut state = match self.monitor.lock() {
             Ok(state) => state,
             Err(error) => return Some(Err(error)),
@@ -233,7 +244,7 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
     fn goes_on_yielding(&mut self, state: &mut State<S>) -> bool {
         match &mut self.stage {
             _ if !self.goal.is_worth_spinning() => false,
-            Stage::New => {
+            Stage::New | Stage::Looking => {
                 let yields = state.side.manner_of_waiting() != Wait::Sleep;
                 if yields {
                     self.stage = Stage::Yielding(None);

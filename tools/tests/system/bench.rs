@@ -35,6 +35,15 @@ fn each_transport_is_measured_and_the_files_are_written() {
 }
 
 #[test]
+fn tasks_are_measured_against_a_tokio_socket() {
+    let rows = rows(&Site::without_svcd(), "--case call-64-tokio,call-64-tokio-64-tasks");
+    let transports: Vec<_> = rows.iter().map(|row| &row["transport"]).collect();
+    assert_eq!(transports[..6], ["crossmem", "floor", "tokio-unix-stream"].repeat(2));
+    assert_eq!(transports[6..], ["tokio-unix-batched"]);
+    assert!(rows.iter().all(|row| row["samples"].as_u64().unwrap() > 0));
+}
+
+#[test]
 fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     let flags = "--size 100 --rate 1000 --wait sleep --clients 2 --nc 50 --transport floor";
     let rows = rows(&Site::without_svcd(), flags);

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use crossmem::{Client, ClientOptions, Target, Wait};
 
+use super::tasks;
 use crate::cases::CROSSMEM;
 use crate::payload;
 use crate::round::END;
@@ -21,6 +22,9 @@ impl Transport for Crossmem {
             .buffers(setup.nab)
             .wait(wait(setup))
             .register()?;
+        if let Twist::Tasks(_) = setup.twist {
+            return tasks::crossmem_receiver(target);
+        }
         Ok(Box::new(Serving { target, touched: touched(setup) }))
     }
 
@@ -39,6 +43,7 @@ impl Transport for Crossmem {
             Twist::IdleClients(count) => {
                 Box::new(Sending { idle_wanted: count as usize, ..sending })
             }
+            Twist::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
             Twist::None | Twist::Untouched => Box::new(sending),
         })
     }

@@ -3,8 +3,17 @@
 mod crossmem;
 mod floor;
 mod kernel;
+mod tasks;
+
+pub use tasks::{BATCHING_TOKIO_SOCKET, TOKIO_SOCKET};
 
 use crate::transport::Transport;
 
-pub const BUILT_IN: &[&dyn Transport] =
-    &[&crossmem::Crossmem, &floor::Floor, &kernel::UnixSocket, &kernel::Pipe];
+pub const BUILT_IN: &[&dyn Transport] = &[
+    &crossmem::Crossmem,
+    &floor::Floor,
+    &kernel::UnixSocket,
+    &kernel::Pipe,
+    &TOKIO_SOCKET,
+    &BATCHING_TOKIO_SOCKET,
+];
