@@ -26,6 +26,7 @@ mod quota;
 mod readiness;
 mod registration;
 mod restart;
+mod shared_review;
 mod shm;
 mod signals;
 mod tasks;
