@@ -9,13 +9,14 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Driver;
 use super::client_side::{Answer, ClientSide, Flush, Room};
+use super::driver::Scope;
 use super::monitor::{Monitor, duplicate};
 use crate::client::{Size, collected_twice};
 use crate::error::{Error, Result};
 use crate::plain;
 use crate::protocol::words::{Kind, Place};
+use crate::sys::Span;
 use crate::sys::region::SharedSpan;
-use crate::sys::{Span, prefetch_to_write};
 
 type Core = Arc<Monitor<ClientSide>>;
 
@@ -23,8 +24,9 @@ type Core = Arc<Monitor<ClientSide>>;
 /// connection, which lasts until the last clone and the last guard are dropped.
 ///
 /// Messages arrive in the order in which they were sent. Those who wait for room get it in
-/// turn. Unlike a plain client's, such a wait goes on when only this client's own guards
-/// are in the way, as another thread or task may drop them.
+/// turn, though a `try_` method does not queue, and one who waits for long may be passed.
+/// Unlike a plain client's, such a wait goes on when only this client's own guards are in
+/// the way, as another thread or task may drop them.
 #[derive(Clone)]
 pub struct Client {
     core: Core,
@@ -141,7 +143,7 @@ impl Client {
 
     /// For running this client's futures on an executor other than tokio.
     pub fn driver(&self) -> Result<Driver> {
-        self.core.driver()
+        self.core.driver(Scope::All)
     }
 }
 
@@ -223,16 +225,7 @@ impl Loan {
         let core = self.element.pass_on();
         let mut locked = core.lock()?;
         let state = &mut *locked;
-        let mut session = state.side.client.session_at_home();
-        let sent = session.send(&self.place, kind);
-        if kind == Kind::Call {
-            // The lock makes this thread wait for each store, so each miss counts in full.
-            session.producer.lane.prefetch_calls(self.place.slot, prefetch_to_write);
-        }
-        drop(session);
-        if kind == Kind::Post {
-            state.side.note_post();
-        }
+        let sent = state.side.send(&self.place, kind);
         if kind == Kind::Post || sent.is_err() {
             // The first in line may have been waiting for this guard, and must now ask the target.
             state.side.offer_room(&mut state.sleepers);

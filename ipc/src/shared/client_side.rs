@@ -1,7 +1,8 @@
 //! What a shared client's threads and tasks wait for: answers, room and flushes.
 
-use std::collections::BTreeSet;
+use std::time::Duration;
 
+use super::line::Line;
 use super::monitor::{Side, State};
 use super::sleepers::{Sleepers, Ticket};
 use super::waiting::Goal;
@@ -10,9 +11,9 @@ use crate::error::{Error, Result};
 use crate::protocol::admission::Manner;
 use crate::protocol::producer::Refusal;
 use crate::protocol::quota::{Quota, Shortage};
-use crate::protocol::words::{Place, Want};
+use crate::protocol::words::{Kind, Place, Want};
 use crate::sys::fork::Entered;
-use crate::sys::{Span, prefetch_to_read};
+use crate::sys::{Span, prefetch_to_read, prefetch_to_write};
 use crate::wait::Wait;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +27,7 @@ pub enum Cause {
 
 pub struct ClientSide {
     pub client: crate::Client,
-    /// Those who wait for room. Only the first asks for it, so a large loan gets its turn.
-    line: BTreeSet<Ticket>,
+    line: Line,
     /// What sleepers have asked of the target since the last drain, and what it was told.
     wanted: Want,
     announced: Want,
@@ -39,7 +39,7 @@ impl ClientSide {
     pub fn new(client: crate::Client) -> Self {
         let posted_to = client.session_at_home().producer.position();
         let (wanted, announced) = (Want::Nothing, Want::Nothing);
-        Self { client, line: BTreeSet::new(), wanted, announced, posted_to }
+        Self { client, line: Line::default(), wanted, announced, posted_to }
     }
 
     #[inline]
@@ -47,16 +47,30 @@ impl ClientSide {
         self.client.session_at_home()
     }
 
+    /// Sends a loan.
     #[inline]
-    pub fn note_post(&mut self) {
-        let position = self.session().producer.position();
-        self.posted_to = position;
+    pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
+        let mut session = self.client.session_at_home();
+        let before = session.producer.position();
+        let sent = session.send(place, kind);
+        if kind == Kind::Call {
+            // The lock makes this thread wait for each store, so each miss counts in full.
+            session.producer.lane.prefetch_calls(place.slot, prefetch_to_write);
+        } else if session.producer.position() != before {
+            self.posted_to = session.producer.position();
+        }
+        sent
+    }
+
+    fn review_line_after(&self, delay: Option<Duration>) {
+        // Without a timer the line is merely strict.
+        let _ = delay.map(|delay| self.session().set_alarm(delay));
     }
 
     /// Call when this client has let go of an element, or the first in line has left.
     #[inline]
     pub fn offer_room(&self, sleepers: &mut Sleepers<Cause>) {
-        if let Some(&first) = self.line.first() {
+        if let Some(first) = self.line.first() {
             sleepers.wake(first);
         }
     }
@@ -78,7 +92,9 @@ impl Side for ClientSide {
         // The sleepers' own attempts meet an error again.
         let _ = self.session().drain();
         self.wanted = Want::Nothing;
-        sleepers.wake_if(|cause| cause == Cause::Target);
+        let (next_review, all_may_try) = self.line.review();
+        self.review_line_after(next_review);
+        sleepers.wake_if(|cause| cause == Cause::Target || (all_may_try && cause == Cause::Line));
         // First without arming, which costs a barrier and a ring, in case nobody is left.
         wake_the_answered(&self.session(), sleepers);
     }
@@ -178,26 +194,32 @@ impl Goal<ClientSide> for Room {
     ) -> Result<Option<(Place, Span)>> {
         let side = &mut state.side;
         side.client.check_size(self.size)?;
-        if side.line.first().is_none_or(|&first| first == ticket) {
+        if side.line.admits(ticket) {
             let mut session = side.client.session_at_home();
             let quick = session.producer.loan_quickly(self.size.request(), self.cost());
             if let Some(place) = quick.map_or_else(|| self.ask(&mut session), |_| Ok(quick))? {
                 self.refusal = None;
                 return Ok(Some((place, session.producer.lane.request(&place))));
             }
+            // One that has had its try goes back to waiting for its turn.
+            self.refusal.take_if(|_| side.line.first().is_some_and(|first| first != ticket));
         }
         if self.asked_about.take().is_some_and(|asked| Some(asked) != self.refusal) {
             // It would sleep for the wrong thing.
             state.sleepers.wake(ticket);
         }
         if !std::mem::replace(&mut self.is_in_line, true) {
-            side.line.insert(ticket);
+            side.line.join(ticket);
         }
         Ok(None)
     }
 
     fn before_sleep(&mut self, side: &mut ClientSide) -> Cause {
-        let Some(refusal) = self.refusal else { return Cause::Line };
+        let Some(refusal) = self.refusal else {
+            let delay = side.line.watch();
+            side.review_line_after(delay);
+            return Cause::Line;
+        };
         self.asked_about = Some(refusal);
         let want = side.session().producer.want_room(self.cost(), refusal, self.manner);
         // Without one, other threads' and tasks' guards are in the way, and they offer the room.
@@ -217,8 +239,8 @@ impl Goal<ClientSide> for Room {
     #[inline]
     fn leave(&mut self, state: &mut State<ClientSide>, ticket: Ticket) {
         if self.is_in_line {
-            let was_first = state.side.line.first() == Some(&ticket);
-            state.side.line.remove(&ticket);
+            let was_first = state.side.line.first() == Some(ticket);
+            state.side.line.leave(ticket);
             if self.refusal.is_some() {
                 state.side.session().producer.stop_waiting_for_room();
             }

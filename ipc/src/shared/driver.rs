@@ -2,15 +2,17 @@
 
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
+
+use nix::sys::eventfd::EventFd;
 
 use crate::error::{Error, Result};
-use crate::sys::fork::Origin;
 
 /// A shared client or target.
 pub trait Driven: Send + Sync {
-    fn dispatch(&self);
-    fn lose_driver(&self);
+    /// False in a forked child.
+    fn dispatch(&self) -> bool;
+    fn lose_driver(&self, scope: Scope);
 }
 
 /// Wakes a shared handle's futures, for an executor other than tokio.
@@ -19,24 +21,24 @@ pub trait Driven: Send + Sync {
 /// Level and edge triggering both work. A driver does not keep its handle alive.
 #[must_use = "the handle's futures fail once they have no driver"]
 pub struct Driver {
-    handle: Weak<dyn Driven>,
-    descriptor: OwnedFd,
+    pub(super) handle: Weak<dyn Driven>,
+    pub(super) descriptor: OwnedFd,
+    pub(super) scope: Scope,
+    /// Keeps the handle's last event in the set.
+    pub(super) _farewell: Arc<EventFd>,
 }
 
 impl Driver {
-    pub(super) fn new(handle: Weak<dyn Driven>, descriptor: OwnedFd) -> Self {
-        Self { handle, descriptor }
-    }
-
-    /// Wakes the futures that can go on. It never waits. False once the handle is gone.
+    /// Wakes the futures that can go on. It never waits. False once the handle is gone, which
+    /// also makes the descriptor readable, and in a forked child. Drop the driver then.
     pub fn dispatch(&self) -> bool {
-        self.handle.upgrade().inspect(|handle| handle.dispatch()).is_some()
+        self.handle.upgrade().is_some_and(|handle| handle.dispatch())
     }
 }
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.handle.upgrade().inspect(|handle| handle.lose_driver());
+        self.handle.upgrade().inspect(|handle| handle.lose_driver(self.scope));
     }
 }
 
@@ -58,72 +60,56 @@ impl fmt::Debug for Driver {
     }
 }
 
-/// A handle's record of its drivers.
-#[derive(Debug, Default)]
-pub struct Drivers {
-    pub count: u32,
-    pub tasks: Vec<Task>,
+/// Whose tasks a driver serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// The program runs it, and knows.
+    All,
+    /// Those of one runtime. Another's could not count on it, as this one may stand idle.
+    #[cfg(feature = "tokio")]
+    Runtime(tokio::runtime::Id),
 }
-
-impl Drivers {
-    /// Ends the tasks, unless they are those of a parent process.
-    pub fn dismiss(self, origin: Origin) {
-        if origin.is_here() {
-            self.tasks.into_iter().for_each(Task::abort);
-        } else {
-            std::mem::forget(self);
-        }
-    }
-}
-
-/// A task that runs a driver.
-#[derive(Debug)]
-pub struct Task(#[cfg(feature = "tokio")] tokio::task::JoinHandle<()>);
 
 #[cfg(feature = "tokio")]
-impl Task {
-    /// Starts one on the present runtime.
-    pub fn spawn(driver: impl FnOnce() -> Result<Driver>) -> Result<Self> {
-        use tokio::io::Interest;
-        use tokio::io::unix::AsyncFd;
-
-        use crate::error::Context;
-
-        let runtime = tokio::runtime::Handle::try_current().map_err(|_| no_driver())?;
-        // SAFETY: a driver owns its descriptor, and never changes it.
-        let driver = unsafe { AsyncFd::register_with_interest(driver()?, Interest::READABLE) }
-            .context("register a descriptor with tokio")?;
-        Ok(Self(runtime.spawn(async move {
-            while let Ok(mut readable) = driver.readable().await {
-                readable.clear_ready();
-                driver.get_ref().dispatch();
-            }
-        })))
-    }
-
-    pub fn has_ended(&self) -> bool {
-        self.0.is_finished()
-    }
-
-    fn abort(self) {
-        self.0.abort();
+impl Scope {
+    /// That of the running task.
+    pub fn current() -> Option<Self> {
+        tokio::runtime::Handle::try_current().ok().map(|runtime| Self::Runtime(runtime.id()))
     }
 }
 
 #[cfg(not(feature = "tokio"))]
-impl Task {
-    pub fn spawn(_: impl FnOnce() -> Result<Driver>) -> Result<Self> {
-        Err(no_driver())
+impl Scope {
+    pub fn current() -> Option<Self> {
+        None
     }
-
-    pub fn has_ended(&self) -> bool {
-        true
-    }
-
-    fn abort(self) {}
 }
 
-fn no_driver() -> Error {
+/// Runs a driver on the present runtime, until its handle is gone.
+#[cfg(feature = "tokio")]
+pub fn spawn(driver: Driver) -> Result<()> {
+    use tokio::io::Interest;
+    use tokio::io::unix::AsyncFd;
+
+    use crate::error::Context;
+
+    // SAFETY: a driver owns its descriptor, and never changes it.
+    let driver = unsafe { AsyncFd::register_with_interest(driver, Interest::READABLE) }
+        .context("register a descriptor with tokio")?;
+    tokio::spawn(async move {
+        while driver.readable().await.map(|mut ready| ready.clear_ready()).is_ok()
+            && driver.get_ref().dispatch()
+        {}
+    });
+    Ok(())
+}
+
+#[cfg(not(feature = "tokio"))]
+pub fn spawn(_: Driver) -> Result<()> {
+    Err(no_driver())
+}
+
+pub fn no_driver() -> Error {
     Error::Invalid(
         "nothing would wake this future; run it on tokio with crossmem's `tokio` feature, \
          or give the event loop the handle's `driver()`"

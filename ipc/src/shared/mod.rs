@@ -13,8 +13,10 @@
 //!     let target = crossmem::Target::register(7)?.share()?;
 //!     loop {
 //!         let request = target.receive_async().await?;
-//!         let loud = request.to_ascii_uppercase();
-//!         request.reply(&loud)?;
+//!         if request.is_call() {
+//!             let loud = request.to_ascii_uppercase();
+//!             request.reply(&loud)?;
+//!         }
 //!     }
 //! }
 //!
@@ -28,6 +30,7 @@
 mod client;
 mod client_side;
 mod driver;
+mod line;
 mod monitor;
 mod parker;
 mod request;

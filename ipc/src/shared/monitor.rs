@@ -13,10 +13,14 @@ use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::driver::{Driven, Driver, Drivers};
+use nix::sys::eventfd::EventFd;
+
+use super::driver::{self, Driven, Driver, Scope};
 use super::sleepers::{Sleepers, Ticket};
 use crate::error::{Context, Error, Result};
 use crate::sys::fork::Origin;
+use crate::sys::poller::{Interest, Poller};
+use crate::sys::readiness::{READINESS, new_eventfd};
 use crate::wait::Wait;
 
 /// A client or a target, as far as sleeping on it goes.
@@ -42,7 +46,9 @@ pub struct State<S: Side> {
     pub spinners: u32,
     /// Whether a sleeping thread watches the descriptor.
     pub has_watcher: bool,
-    pub drivers: Drivers,
+    pub drivers: Vec<Scope>,
+    /// Tells the drivers that the handle is gone.
+    farewell: Option<Arc<EventFd>>,
     last_ticket: Ticket,
 }
 
@@ -51,6 +57,12 @@ impl<S: Side> State<S> {
     pub fn next_ticket(&mut self) -> Ticket {
         self.last_ticket += 1;
         self.last_ticket
+    }
+
+    /// Whether a driver would wake the running task.
+    pub fn has_driver(&self) -> bool {
+        self.drivers.contains(&Scope::All)
+            || Scope::current().is_some_and(|scope| self.drivers.contains(&scope))
     }
 
     pub fn drain(&mut self) {
@@ -79,7 +91,8 @@ impl<S: Side> Monitor<S> {
             sleepers: Sleepers::new(),
             spinners: 0,
             has_watcher: false,
-            drivers: Drivers::default(),
+            drivers: Vec::new(),
+            farewell: None,
             last_ticket: 0,
         };
         Arc::new(Self { state: Mutex::new(state), descriptor, origin: Origin::here() })
@@ -105,23 +118,38 @@ impl<S: Side> Monitor<S> {
         self.descriptor.as_fd()
     }
 
-    pub fn driver(self: &Arc<Self>) -> Result<Driver> {
+    pub fn driver(self: &Arc<Self>, scope: Scope) -> Result<Driver> {
         let descriptor = duplicate(&self.descriptor)?;
-        self.lock()?.drivers.count += 1;
-        Ok(Driver::new(Arc::downgrade(self) as _, descriptor))
+        let mut state = self.lock()?;
+        let farewell = match &mut state.farewell {
+            Some(farewell) => farewell,
+            unset => {
+                let farewell = new_eventfd()?;
+                Poller::from(duplicate(&descriptor)?).add(&farewell, Interest::Input, READINESS)?;
+                unset.insert(Arc::new(farewell))
+            }
+        };
+        let (handle, _farewell) = (Arc::downgrade(self) as _, Arc::clone(farewell));
+        state.drivers.push(scope);
+        Ok(Driver { handle, descriptor, scope, _farewell })
+    }
+
+    /// Starts a driver for the running task's runtime.
+    pub fn spawn_driver(self: &Arc<Self>) -> Result<()> {
+        driver::spawn(self.driver(Scope::current().ok_or_else(driver::no_driver)?)?)
     }
 }
 
 impl<S: Side> Driven for Monitor<S> {
-    fn dispatch(&self) {
-        if let Ok(mut state) = self.lock() {
-            state.drain();
-        }
+    fn dispatch(&self) -> bool {
+        self.lock().map(|mut state| state.drain()).is_ok()
     }
 
-    fn lose_driver(&self) {
-        if let Ok(mut state) = self.lock() {
-            state.drivers.count -= 1;
+    fn lose_driver(&self, scope: Scope) {
+        if let Ok(mut state) = self.lock()
+            && let Some(index) = state.drivers.iter().position(|&listed| listed == scope)
+        {
+            state.drivers.swap_remove(index);
             // Each task finds another driver, or fails.
             state.sleepers.wake_if(|_| true);
         }
@@ -131,7 +159,9 @@ impl<S: Side> Driven for Monitor<S> {
 impl<S: Side> Drop for Monitor<S> {
     fn drop(&mut self) {
         let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
-        std::mem::take(&mut state.drivers).dismiss(self.origin);
+        if let Some(farewell) = state.farewell.as_ref().filter(|_| self.origin.is_here()) {
+            let _ = farewell.write(1);
+        }
     }
 }
 

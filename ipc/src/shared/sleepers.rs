@@ -55,8 +55,14 @@ impl<C: Copy> Sleepers<C> {
         self.retired.due.extend(self.asleep.remove(&ticket).map(|sleeper| sleeper.waker));
     }
 
-    pub fn wake_first(&mut self) {
-        self.retired.due.extend(self.asleep.pop_first().map(|(_, sleeper)| sleeper.waker));
+    /// A thread is bound to come when it is woken. A task is not, so then all are woken.
+    pub fn wake_enough_for_one(&mut self) {
+        while let Some((_, sleeper)) = self.asleep.pop_first() {
+            self.retired.due.push(sleeper.waker);
+            if sleeper.is_thread {
+                break;
+            }
+        }
     }
 
     pub fn wake_a_thread(&mut self) {

@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::driver::Scope;
 use super::monitor::{Monitor, duplicate};
 use super::target_side::{Message, Received, TargetSide};
 use super::{Driver, Request};
@@ -69,67 +70,53 @@ impl Target {
     /// Each client's order is kept: its next message waits until the handler has returned
     /// from the one before. So different clients are served at once, and one is not.
     ///
-    /// The handler's first error or panic stops the target. What is queued is still
-    /// served, and then the error is returned or the panic goes on.
+    /// A panic in the handler stops the target. What is queued is still served, and then
+    /// the panic goes on.
     ///
     /// ```no_run
     /// # fn main() -> crossmem::Result<()> {
     /// crossmem::Target::register(7)?.share()?.serve(4, |request| {
     ///     let loud = request.to_ascii_uppercase();
-    ///     request.reply(&loud)
+    ///     if let Err(error) = request.reply(&loud) {
+    ///         eprintln!("{error}");
+    ///     }
     /// })
     /// # }
     /// ```
-    pub fn serve<E: From<Error> + Send>(
-        &self,
-        threads: usize,
-        handler: impl Fn(Request) -> Result<(), E> + Sync,
-    ) -> Result<(), E> {
+    pub fn serve(&self, threads: usize, handler: impl Fn(Request) + Sync) -> Result<()> {
         if threads == 0 {
-            return Err(Error::Invalid("serving takes at least one thread".into()).into());
+            return Err(Error::Invalid("serving takes at least one thread".into()));
         }
-        let first_failure = Mutex::new(None);
-        let fail = |failure: std::thread::Result<E>| {
-            first_failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(failure);
-            self.stopper.stop();
-        };
-        let work = || self.work(&handler, &fail);
+        let work = || self.work(&handler);
         std::thread::scope(|scope| {
             let start = |_| {
                 let thread = std::thread::Builder::new().name(format!("crossmem-{}", self.id));
-                thread.spawn_scoped(scope, work).map(drop).context("start a thread")
+                thread.spawn_scoped(scope, work).context("start a thread")
             };
-            if let Err(error) = (1..threads).try_for_each(start) {
-                fail(Ok(error.into()));
-            }
-            work();
-        });
-        match first_failure.into_inner().unwrap_or_else(PoisonError::into_inner) {
-            None => Ok(()),
-            Some(Ok(error)) => Err(error),
-            Some(Err(panic)) => resume_unwind(panic),
-        }
+            let others: Result<Vec<_>> = (1..threads).map(start).collect();
+            let others = others.inspect_err(|_| self.stopper.stop())?;
+            others.into_iter().fold(work(), |end, other| {
+                end.and(other.join().unwrap_or_else(|panic| resume_unwind(panic)))
+            })
+        })
     }
 
-    fn work<E: From<Error>>(
-        &self,
-        handler: impl Fn(Request) -> Result<(), E>,
-        fail: impl Fn(std::thread::Result<E>),
-    ) {
-        let mut let_go_of = None;
-        loop {
+    fn work(&self, handler: impl Fn(Request)) -> Result<()> {
+        let (mut let_go_of, mut first_panic) = (None, None);
+        let end = loop {
             let received = match self.core.wait(Message { is_exclusive: true, let_go_of }, None) {
                 Ok(received) => received,
-                Err(Error::Stopped) => return,
-                Err(error) => return fail(Ok(error.into())),
+                Err(Error::Stopped) => break Ok(()),
+                Err(error) => break Err(error),
             };
             let_go_of = Some(received.arrival.account);
-            match catch_unwind(AssertUnwindSafe(|| handler(self.guard(received)))) {
-                Ok(Ok(())) => {}
-                Ok(Err(error)) => fail(Ok(error)),
-                Err(panic) => fail(Err(panic)),
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| handler(self.guard(received)))) {
+                first_panic.get_or_insert(panic);
+                self.stopper.stop();
             }
-        }
+        };
+        self.stopper.stop();
+        first_panic.map_or(end, |panic| resume_unwind(panic))
     }
 
     /// The clients that are connected, as of the last receive.
@@ -144,7 +131,7 @@ impl Target {
 
     /// For running this target's futures on an executor other than tokio.
     pub fn driver(&self) -> Result<Driver> {
-        self.core.driver()
+        self.core.driver(Scope::All)
     }
 }
 

@@ -25,7 +25,7 @@ impl Side for TargetSide {
         let mut dispatcher = self.0.dispatcher_at_home();
         if spinners == 0 && !dispatcher.is_fully_armed() && !dispatcher.arm_if_idle() {
             // It wakes the next in turn, if there is more to do when it leaves.
-            sleepers.wake_first();
+            sleepers.wake_enough_for_one();
         }
     }
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use super::driver::Task;
 use super::monitor::{Locked, Monitor, Side, State};
 use super::parker::Parker;
 use super::sleepers::{Party, Ticket};
@@ -164,15 +163,6 @@ impl<S: Side> Monitor<S> {
         let mut wait = TaskWait { monitor: self, goal, ticket: None, stage: Stage::New };
         poll_fn(|context| wait.poll(context).map_or(Poll::Pending, Poll::Ready)).await
     }
-
-    fn spawn_driver(self: &Arc<Self>) -> Result<()> {
-        let task = Task::spawn(|| self.driver())?;
-        let mut state = self.lock()?;
-        let ended: Vec<Task> = state.drivers.tasks.extract_if(.., |old| old.has_ended()).collect();
-        state.drivers.tasks.push(task);
-        drop((state, ended));
-        Ok(())
-    }
 }
 
 /// Lists a sleeper and arms the descriptor for it. `Some` if it need not sleep after all.
@@ -218,6 +208,10 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
             Ok(state) => state,
             Err(error) => return Some(Err(error)),
         };
+        if state.drivers.is_empty() {
+            // At once, or a missing driver would show only when a wait is long.
+            return self.go_on_with_driver(state, context);
+        }
         let ticket = *self.ticket.get_or_insert_with(|| state.next_ticket());
         if let Stage::Asleep = self.stage {
             state.sleepers.remove(ticket);
@@ -225,19 +219,29 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
         }
         let mut outcome = self.goal.attempt(&mut state, ticket).transpose();
         if outcome.is_none() {
-            let yields = self.goes_on_yielding(&mut state);
-            if yields || state.drivers.count == 0 {
+            if self.goes_on_yielding(&mut state) {
                 drop(state);
-                if !yields && let Err(error) = self.monitor.spawn_driver() {
-                    return Some(Err(error));
-                }
                 context.waker().wake_by_ref();
                 return None;
+            }
+            if !state.has_driver() {
+                return self.go_on_with_driver(state, context);
             }
             self.stage = Stage::Asleep;
             outcome = lie_down(&mut state, &mut self.goal, ticket, Party::Task(context.waker()));
         }
         outcome.inspect(|_| self.leave(&mut state))
+    }
+
+    #[cold]
+    fn go_on_with_driver(
+        &mut self,
+        state: Locked<'_, S>,
+        context: &mut Context<'_>,
+    ) -> Option<Result<G::Output>> {
+        drop(state);
+        context.waker().wake_by_ref();
+        self.monitor.spawn_driver().err().map(Err)
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! Waiting for descriptors.
 
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -71,6 +71,13 @@ impl Poller {
             hung_up: event.events().intersects(closed),
         };
         Ok(events.into_iter().take(count).map(decode))
+    }
+}
+
+impl From<OwnedFd> for Poller {
+    /// `set` must be an epoll set.
+    fn from(set: OwnedFd) -> Self {
+        Self(Epoll(set))
     }
 }
 

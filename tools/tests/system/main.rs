@@ -26,7 +26,6 @@ mod quota;
 mod readiness;
 mod registration;
 mod restart;
-mod shared_review;
 mod shm;
 mod signals;
 mod tasks;

@@ -1,6 +1,8 @@
 //! Clients and targets in an edge-triggered epoll loop. A lost edge leaves a wait to time out.
 
 use std::os::fd::AsFd;
+use std::pin::pin;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use crossmem::{Client, Error, Target};
@@ -120,12 +122,12 @@ fn finishing_a_request_does_not_swallow_the_next_ones_wake_up() {
     assert!(target.try_receive().unwrap().is_none());
     until("the descriptor is silent", || {
         target.arm().unwrap();
-        !Loop::watching(&target).is_woken_within(Duration::ZERO)
+        !is_readable_within(&target, Duration::ZERO)
     });
     client.post(b"second").unwrap();
     // This reads the client's ring, to see whether it is flushing.
     drop(first);
-    assert!(Loop::watching(&target).is_woken_within(Duration::ZERO));
+    assert!(is_readable_within(&target, Duration::ZERO));
 }
 
 #[test]
@@ -135,13 +137,13 @@ fn a_reply_that_came_before_arming_counts() {
     let client = site.client();
     let mut pending = client.loan(0).unwrap().call().unwrap();
     client.arm().unwrap();
-    assert!(!Loop::watching(&client).is_woken_within(Duration::ZERO));
+    assert!(!is_readable_within(&client, Duration::ZERO));
     target.receive().unwrap().reply(b"").unwrap();
     client.arm().unwrap();
-    assert!(Loop::watching(&client).is_woken_within(Duration::ZERO));
+    assert!(is_readable_within(&client, Duration::ZERO));
     pending.try_wait().unwrap().unwrap();
     client.arm().unwrap();
-    assert!(!Loop::watching(&client).is_woken_within(Duration::ZERO));
+    assert!(!is_readable_within(&client, Duration::ZERO));
 }
 
 #[test]
@@ -164,4 +166,74 @@ fn a_targets_death_and_a_stop_make_the_descriptors_readable() {
     target.stopper().stop();
     assert!(events.is_woken_within(PATIENCE));
     assert!(matches!(target.try_receive(), Err(Error::Stopped)));
+}
+
+/// Does the housekeeping of a target that has no messages.
+fn tend(target: &Target) {
+    assert!(target.receive_timeout(BRIEFLY).is_err());
+}
+
+#[test]
+fn a_client_whose_calls_fill_the_pool_falls_silent() {
+    let site = Site::new();
+    let target = site.target().elements(20).register().unwrap();
+    let client = site.client();
+    let _calls = [(); 20].map(|()| client.loan(0).unwrap().call().unwrap());
+    let _held = [(); 20].map(|()| target.receive().unwrap());
+    let is_woken_in_vain = |_| {
+        assert_eq!(response(client.try_loan(0)), 151);
+        client.arm().unwrap();
+        tend(&target);
+        is_readable_within(&client, Duration::ZERO)
+    };
+    assert!(!(0..30).all(is_woken_in_vain), "both sides spin for as long as the pool is full");
+}
+
+#[test]
+fn a_client_gives_way_to_a_claim_until_it_has_waited() {
+    let mut site = Site::new();
+    let target = site.target().buffers(2).register().unwrap();
+    let (client, claimant) = (site.client(), site.client().share().unwrap());
+    client.post(&[0; 4096]).unwrap();
+    let _held = target.receive().unwrap();
+    // It would drop the claim after a while.
+    site.svcd().kill();
+    let _driver = claimant.driver().unwrap();
+    let mut large = pin!(claimant.loan_async(5000));
+    assert!(large.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    assert_eq!(response(client.try_loan(1000)), 255);
+    client.arm().unwrap();
+    tend(&target);
+    assert!(is_readable_within(&client, Duration::ZERO));
+    drop(client.try_loan(1000).unwrap());
+}
+
+#[test]
+fn arming_covers_every_try_that_failed() {
+    let mut site = Site::new();
+    let target = site.target().buffers(2).register().unwrap();
+    let (client, hog) = (site.client(), site.client());
+    let [first, _second] = [(); 2].map(|()| hog.loan(4096).unwrap());
+    tend(&target);
+    site.svcd().kill();
+    assert_eq!([1000, 5000].map(|len| response(client.try_loan(len))), [255; 2]);
+    client.arm().unwrap();
+    tend(&target);
+    drop(first);
+    tend(&target);
+    let is_woken = is_readable_within(&client, Duration::ZERO);
+    drop(client.try_loan(1000).unwrap());
+    assert!(is_woken, "the smaller loan fits, and nothing said so");
+}
+
+#[test]
+fn a_driver_hears_that_its_handle_is_gone() {
+    let site = Site::new();
+    let target = site.target().register().unwrap().share().unwrap();
+    let driver = target.driver().unwrap();
+    assert!(driver.dispatch());
+    drop(target);
+    until("the target has ended", || site.svc.targets().unwrap().is_empty());
+    assert!(is_readable_within(&driver, PATIENCE), "a loop would wait on it for good");
+    assert!(!driver.dispatch());
 }

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use crossmem::{Client, Error, Target, shared};
+use crossmem::{Client, Error, Target, Wait, shared};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::timeout;
@@ -264,4 +264,60 @@ fn a_future_that_nothing_would_wake_says_so() {
         std::iter::repeat_with(|| receive.as_mut().poll(&mut nobody)).find(Poll::is_ready);
     let Some(Poll::Ready(Err(Error::Invalid(text)))) = outcome else { panic!("{outcome:?}") };
     assert!(text.contains("tokio") && text.contains("driver()"), "{text}");
+}
+
+#[test]
+fn a_task_is_woken_while_an_earlier_runtime_stands_idle() {
+    let site = Site::new();
+    let target = site.target().register().unwrap().share().unwrap();
+    let client = site.client();
+    let runtimes = [(); 2].map(|()| one_thread());
+    for (index, runtime) in runtimes.iter().enumerate() {
+        runtime.block_on(async {
+            let target = target.clone();
+            let mut receive = tokio::spawn(async move { target.receive_async().await.map(drop) });
+            assert!(timeout(BRIEFLY, &mut receive).await.is_err());
+            client.post(b"late").unwrap();
+            assert!(timeout(PATIENCE, receive).await.is_ok(), "not woken on runtime {index}");
+        });
+    }
+}
+
+#[test]
+fn a_holder_of_room_is_not_stuck_behind_one_who_waits_for_it() {
+    let site = Site::new();
+    let _sink = Sink::SMALL.start(&site);
+    let client = unchecked_client(&site);
+    let runtime = one_thread();
+    runtime.block_on(async {
+        let reply = client.call_async(&[0; 4096]).await.unwrap();
+        let other = client.clone();
+        let mut large = tokio::spawn(async move { other.post_async(&[0; 5000]).await });
+        assert!(timeout(BRIEFLY, &mut large).await.is_err());
+        let small = timeout(PATIENCE, client.post_async(&reply[..8])).await;
+        assert!(small.is_ok(), "19 elements are free, and each task waits for the other");
+    });
+}
+
+#[test]
+fn a_receive_that_is_not_polled_keeps_no_task_from_a_message() {
+    let mut site = Site::new();
+    let target = site.target().wait(Wait::Sleep).register().unwrap().share().unwrap();
+    let client = site.client();
+    until("the client is known", || {
+        target.try_receive().unwrap().is_none() && target.clients().unwrap().len() == 1
+    });
+    site.svcd().kill();
+    one_thread().block_on(async {
+        let mut neglected = pin!(target.receive_async());
+        assert!(timeout(BRIEFLY, &mut neglected).await.is_err());
+        let other = target.clone();
+        let mut task = tokio::spawn(async move { other.receive_async().await.map(drop) });
+        assert!(timeout(BRIEFLY, &mut task).await.is_err());
+        (0..10).for_each(|_| client.post(b"news").unwrap());
+        assert!(
+            timeout(PATIENCE, task).await.is_ok(),
+            "ten messages are queued, and the task sleeps"
+        );
+    });
 }

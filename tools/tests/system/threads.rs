@@ -38,16 +38,15 @@ fn serving_threads_keep_each_clients_order() {
         let target = site.target().elements(20).wait(wait).register().unwrap().share().unwrap();
         let mut clients = [(); 4].map(|()| site.ready_actor(send_numbers));
         let finished = Mutex::new(HashMap::<u64, u64>::new());
-        let handler = |request: shared::Request| -> crossmem::Result<()> {
-            let (client, number) = (request.sender().connection(), request.read::<u64>()?);
+        let handler = |request: shared::Request| {
+            let (client, number) = (request.sender().connection(), request.read::<u64>().unwrap());
             let expected = *finished.lock().unwrap().entry(client).or_default();
             assert_eq!(number, expected, "a message overtook the one before");
             if request.is_call() {
-                request.reply(&number.to_ne_bytes())?;
+                request.reply(&number.to_ne_bytes()).unwrap();
             }
             dawdle(number * u64::from(number % 16 == 0));
             finished.lock().unwrap().insert(client, number + 1);
-            Ok(())
         };
         let sent: u64 = scope(|scope| {
             let server = scope.spawn(|| target.serve(3, handler));
@@ -73,7 +72,7 @@ fn different_clients_are_served_at_once() {
         let server = scope.spawn(|| {
             target.serve(3, |request| {
                 all_inside.wait();
-                request.reply(b"together")
+                request.reply(b"together").unwrap();
             })
         });
         let clients = [(); 3].map(|()| site.client());
@@ -92,24 +91,20 @@ fn different_clients_are_served_at_once() {
 }
 
 #[test]
-fn a_handlers_failure_ends_serving_after_what_is_queued() {
-    for panics in [false, true] {
-        let site = Site::new();
-        let target = site.target().register().unwrap().share().unwrap();
-        let client = site.client();
-        (0..10_u8).for_each(|number| client.post(&[number]).unwrap());
-        let served = AtomicU64::new(0);
-        let handler = |request: shared::Request| {
-            served.fetch_add(1, SeqCst);
-            assert!(!panics || request[0] != 3, "a bug");
-            if request[0] == 3 { Err(Error::Invalid("three".into())) } else { Ok(()) }
-        };
-        let outcome = scope(|scope| scope.spawn(|| target.serve(2, handler)).join());
-        let error = outcome.ok().map(|end| end.unwrap_err().to_string());
-        assert_eq!(error.as_deref(), (!panics).then_some("three"));
-        assert_eq!(served.into_inner(), 10);
-        assert_eq!(response(client.post(b"late")), 148);
-    }
+fn a_handlers_panic_ends_serving_after_what_is_queued() {
+    let site = Site::new();
+    let target = site.target().register().unwrap().share().unwrap();
+    let client = site.client();
+    (0..10_u8).for_each(|number| client.post(&[number]).unwrap());
+    let served = AtomicU64::new(0);
+    let handler = |request: shared::Request| {
+        served.fetch_add(1, SeqCst);
+        assert!(request[0] != 3, "a bug");
+    };
+    let panic = scope(|scope| scope.spawn(|| target.serve(2, handler)).join()).unwrap_err();
+    assert_eq!(panic.downcast_ref(), Some(&"a bug"));
+    assert_eq!(served.into_inner(), 10);
+    assert_eq!(response(client.post(b"late")), 148);
 }
 
 #[test]
@@ -117,7 +112,7 @@ fn serving_threads_all_end_when_the_target_is_forced_out() {
     let site = Site::new();
     let target = site.target().register().unwrap().share().unwrap();
     scope(|scope| {
-        let server = scope.spawn(|| target.serve(4, |request| request.reply(b"")));
+        let server = scope.spawn(|| target.serve(4, |request| request.reply(b"").unwrap()));
         site.client().call(b"").unwrap();
         let _successor = site.target().force(crossmem::Force::Yes).register().unwrap();
         assert!(matches!(server.join().unwrap(), Err(Error::ForcedOut)));
@@ -222,4 +217,36 @@ fn a_forked_child_cannot_use_shared_handles() {
         assert_eq!(&*pending.wait().unwrap(), b"parent");
     })
     .succeeds();
+}
+
+#[test]
+fn room_from_a_client_that_is_being_served_reaches_a_waiter() {
+    let mut site = Site::new();
+    let target = site.target().buffers(2).register().unwrap().share().unwrap();
+    let (served, waiter) = (site.client(), site.client());
+    let inside = Barrier::new(2);
+    let waited = scope(|scope| {
+        scope.spawn(|| {
+            target.serve(2, |_request| {
+                inside.wait();
+                inside.wait();
+            })
+        });
+        until("the clients are known", || target.clients().unwrap().len() == 2);
+        site.svcd().kill();
+        let loans = [(); 2].map(|()| served.loan(4096).unwrap());
+        served.post(b"slow").unwrap();
+        inside.wait();
+        assert_eq!(response(waiter.try_loan(1000)), 255);
+        waiter.arm().unwrap();
+        assert!(!is_readable_within(&waiter, 10 * BRIEFLY));
+        drop(loans);
+        let is_woken = is_readable_within(&waiter, PATIENCE);
+        inside.wait();
+        let is_woken_later = is_readable_within(&waiter, PATIENCE);
+        target.stopper().stop();
+        assert!(is_woken_later, "not even the handler's return woke the waiter");
+        is_woken
+    });
+    assert!(waited, "the pool's buffers are free and a thread is idle, yet the waiter sleeps");
 }

@@ -33,6 +33,13 @@ impl Session {
         self.producer.announce_sleep(want);
     }
 
+    /// Makes the descriptor readable after `delay`, armed or not.
+    pub fn set_alarm(&mut self, delay: Duration) -> Result<()> {
+        self.readiness.prepare_timer(&self.poller)?;
+        self.readiness.raise_after(delay);
+        Ok(())
+    }
+
     #[inline]
     pub fn is_armed(&self) -> bool {
         self.readiness.is_armed()
@@ -43,22 +50,30 @@ impl Session {
         self.prepare_to_arm()?;
         self.drain()?;
         let (refused, awaits_flush) = (self.refused.take(), std::mem::take(&mut self.awaits_flush));
-        let manner = self.manner_of_retrying();
+        let has_waited = std::mem::replace(&mut self.has_awaited_room, refused.is_some());
+        let (tried, manner) = if has_waited {
+            (Manner::Firm, Manner::Firm)
+        } else {
+            (Manner::Try, self.manner_of_retrying())
+        };
+        if has_waited && refused.is_none() {
+            self.producer.stop_waiting_for_room();
+        }
         let room = refused.and_then(|(cost, why)| self.producer.want_room(cost, why, manner));
         let flush = if awaits_flush { self.producer.want_flush() } else { Want::Nothing };
         self.arm(flush.or(room.unwrap_or(Want::Nothing)));
         if self.producer.is_cut_off()
             || self.producer.has_any_answer()
             || (awaits_flush && self.producer.refresh() == 0)
-            || refused.is_some_and(|(cost, refusal)| !self.is_still_refused(cost, refusal))
+            || refused.is_some_and(|(cost, refusal)| !self.is_still_refused(cost, tried, refusal))
         {
             self.readiness.raise();
         }
         Ok(())
     }
 
-    fn is_still_refused(&mut self, cost: Quota, refusal: Refusal) -> bool {
-        let loan = self.producer.loan(0, cost, Manner::Try);
+    fn is_still_refused(&mut self, cost: Quota, manner: Manner, refusal: Refusal) -> bool {
+        let loan = self.producer.loan(0, cost, manner);
         loan.map(|place| self.producer.release(place.slot)) == Err(refusal)
     }
 }

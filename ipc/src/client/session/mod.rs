@@ -28,9 +28,11 @@ pub struct Session {
     stall: Stall,
     poller: Poller,
     readiness: Readiness,
-    /// The tries that have failed since the descriptor was last armed.
+    /// The tries that have failed since the descriptor was last armed. Of loans, the smallest.
     refused: Option<(Quota, Refusal)>,
     awaits_flush: bool,
+    /// Whether it was armed for room. The next try has then waited its turn.
+    has_awaited_room: bool,
     _target: OwnedFd,
 }
 
@@ -49,6 +51,7 @@ impl Session {
             readiness: Readiness::default(),
             refused: None,
             awaits_flush: false,
+            has_awaited_room: false,
             _target: target,
         })
     }
@@ -62,8 +65,12 @@ impl Session {
         manner: Manner,
         timeout: Option<Duration>,
     ) -> Result<Place> {
-        let refusal = match self.producer.loan(len, cost, manner) {
-            Ok(place) => return Ok(place),
+        let pressing = if self.has_awaited_room { Manner::Firm } else { manner };
+        let refusal = match self.producer.loan(len, cost, pressing) {
+            Ok(place) => {
+                self.has_awaited_room = false;
+                return Ok(place);
+            }
             Err(refusal) => refusal,
         };
         if !is_shortage(refusal) {
@@ -71,7 +78,8 @@ impl Session {
         }
         self.producer.alert_target(true);
         if manner == Manner::Try {
-            self.refused = Some((cost, refusal));
+            let tries = self.refused.into_iter().chain([(cost, refusal)]);
+            self.refused = tries.rev().min_by_key(|(cost, _)| cost.granules);
             self.check_if_stalled()?;
             return Err(self.explain(if self.producer.is_cut_off() {
                 Refusal::CutOff
@@ -271,7 +279,7 @@ impl Session {
 
     #[cold]
     fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
-        let events = self.poller.wait::<3>(limit)?;
+        let events = self.poller.wait::<5>(limit)?;
         if events.len() > 0 {
             self.readiness.raise();
         }

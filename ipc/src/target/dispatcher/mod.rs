@@ -254,7 +254,11 @@ impl Dispatcher {
         if self.pool.is_crowded() && !was_crowded {
             // The barrier must come after the crowd is announced: go round again.
             shorten(Duration::ZERO);
-        } else if held_back || self.uplink.is_handing_over() {
+        } else if held_back
+            || self.uplink.is_handing_over()
+            // A lane that is withheld does not ring when its client makes room.
+            || (self.pool.is_crowded() && self.ports.withholds_any())
+        {
             shorten(REVIEW_AGAIN);
         }
         Rest::Until(limit)
