@@ -41,6 +41,26 @@ pub struct LaneInfo {
     pub job: Name,
 }
 
+/// One live client, in a census.
+#[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct ClientRow {
+    /// The token of its target's entry.
+    pub target: u64,
+    /// Calls and posts sent since this svcd first saw it.
+    pub messages: u64,
+    /// Elements that this svcd has taken back from it after CT.
+    pub timeouts: u64,
+    /// Messages and loans.
+    pub elements_in_use: u32,
+    /// The buffer space that those take.
+    pub bytes_in_use: u32,
+    /// Who it is.
+    pub lane: LaneInfo,
+    /// Zeros.
+    pub reserved: [u8; 20],
+}
+
 /// Why svcd said no.
 #[derive(Debug)]
 #[allow(missing_docs)]
@@ -112,6 +132,10 @@ pub enum Message {
     ShowQueue(u16, Option<u16>),
     /// The answer: a file of `Element`s.
     Queue,
+    /// To svcd.
+    TakeCensus,
+    /// The answer: a file of `Entry`s, a file of `ClientRow`s.
+    Census,
 }
 
 impl Message {
@@ -142,6 +166,8 @@ impl Message {
             Self::Nudge(account) => (17, *account, &[]),
             Self::ShowQueue(id, nucid) => (18, address(*id, *nucid), &[]),
             Self::Queue => (19, 0, &[]),
+            Self::TakeCensus => (20, 0, &[]),
+            Self::Census => (21, 0, &[]),
         };
         let mut packet =
             [Header { magic: MAGIC, version: LAYOUT_VERSION, kind, value }.as_bytes(), body]
@@ -190,6 +216,8 @@ impl Message {
             (17, account) => Self::Nudge(account),
             (18, ids) => Self::ShowQueue(ids as u16, nucid),
             (19, _) => Self::Queue,
+            (20, _) => Self::TakeCensus,
+            (21, _) => Self::Census,
             _ => return Err(junk()),
         })
     }

@@ -51,6 +51,8 @@ pub struct Entry {
     pub token: u64,
     pub timeout_ns: u64,
     pub timeouts: u64,
+    /// Calls and posts that svcd has seen sent.
+    pub messages: u64,
     pub pid: u32,
     pub uid: u32,
     pub elements: u32,
@@ -62,12 +64,17 @@ pub struct Entry {
     pub clients: u32,
     /// 0 if no client uses any of the pool.
     pub top_client: u32,
+    /// The most that svcd has seen in use.
+    pub peak_elements: u32,
+    pub peak_buffers: u32,
     pub id: u16,
     pub nucid: u16,
     pub stale: u8,
     pub local: u8,
     pub job: Name,
-    pub reserved: [u8; 26],
+    /// What the target says that it serves. Zeros if it does not say.
+    pub kind: [u8; 8],
+    pub reserved: [u16; 21],
 }
 
 impl Entry {
@@ -87,6 +94,12 @@ impl Entry {
         }
         let pool = Quota { elements: self.elements, granules: self.buffers * GRANULES_PER_BUFFER };
         Ok(Geometry::new(pool, self.max_message as usize, self.max_clients))
+    }
+
+    /// The same target, with the counts that outlast a svcd taken from `earlier`.
+    pub fn with_history_of(self, earlier: &Self) -> Self {
+        let Self { timeouts, messages, peak_elements, peak_buffers, .. } = *earlier;
+        Self { timeouts, messages, peak_elements, peak_buffers, ..self }
     }
 
     /// CT.
@@ -120,6 +133,11 @@ impl TargetInfo {
     /// The job name.
     pub fn job(&self) -> String {
         self.0.job.text()
+    }
+
+    /// The tag with which the target says what it serves, or zeros.
+    pub fn kind(&self) -> [u8; 8] {
+        self.0.kind
     }
 
     /// The target's process, as svcd sees it.

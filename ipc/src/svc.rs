@@ -93,10 +93,7 @@ impl Svc {
         let (Message::Queue, [file]) = (answer, descriptors(fds)?) else {
             return Err(unexpected_answer());
         };
-        let mut bytes = Vec::new();
-        File::from(file).read_to_end(&mut bytes).context("read the queue")?;
-        let elements = bytes.chunks(size_of::<Element>()).map(Element::read_from_bytes);
-        elements.map(|element| element.map_err(|_| unexpected_answer())).collect()
+        read_list(file)
     }
 
     pub(crate) fn connect(&self) -> Result<Packets> {
@@ -178,6 +175,14 @@ impl Svc {
     fn place(&self) -> String {
         format!("SVC {} in {}", self.number, self.dir.display())
     }
+}
+
+/// Reads the rows that svcd has put in a file.
+pub fn read_list<T: FromBytes>(file: OwnedFd) -> Result<Vec<T>> {
+    let mut bytes = Vec::new();
+    File::from(file).read_to_end(&mut bytes).context("read svcd's answer")?;
+    let rows = bytes.chunks(size_of::<T>()).map(T::read_from_bytes);
+    rows.map(|row| row.map_err(|_| unexpected_answer())).collect()
 }
 
 pub fn unexpected_answer() -> Error {

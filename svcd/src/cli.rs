@@ -8,6 +8,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::daemon::Daemon;
+pub use crate::readiness::notify_ready;
 
 /// The flags that every command takes.
 #[derive(Debug, clap::Args)]
@@ -77,5 +78,7 @@ pub fn block_end_signals() -> Result<SigSet> {
 pub fn run(svc: &Svc, flags: &DaemonFlags) -> Result<()> {
     let signals = SignalFd::with_flags(&block_end_signals()?, SfdFlags::SFD_CLOEXEC)
         .context("create a signalfd")?;
-    Daemon::start(svc, flags.group.as_deref(), signals.as_fd())?.run()
+    let daemon = Daemon::start(svc, flags.group.as_deref(), signals.as_fd())?;
+    notify_ready();
+    daemon.run()
 }

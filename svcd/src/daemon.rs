@@ -128,7 +128,8 @@ impl Daemon {
             },
             Message::Register(entry, force) => match descriptors(visitor.fds) {
                 Ok([pidfd]) => {
-                    let entry = Entry { pid, uid, timeouts: 0, token: entry.token | 1, ..entry };
+                    let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
+                        .with_history_of(&Entry::default());
                     self.registry.register(entry, force, visitor.socket, pidfd);
                     return Ok(());
                 }
@@ -145,6 +146,9 @@ impl Daemon {
             Message::List => {
                 self.inspect_home()?;
                 self.list(&visitor.socket).map_err(Denial::from)
+            }
+            Message::TakeCensus => {
+                self.registry.show_census(&visitor.socket, uid).map_err(Denial::from)
             }
             _ => Err(Denial::Failed("that is not a request".into())),
         };

@@ -4,8 +4,11 @@ use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use crossmem::Result;
-use crossmem::daemon::{Awaited, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool};
+use crossmem::daemon::{
+    Awaited, ClientRow, Entry, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool,
+};
 
+use crate::message_count::MessageCount;
 use crate::timeouts::Timeouts;
 use crate::token::Token;
 
@@ -33,6 +36,8 @@ pub struct LaneWatch {
     /// `None` once the client has gone.
     pidfd: Option<OwnedFd>,
     timeouts: Timeouts<Awaited>,
+    expired: u64,
+    messages: MessageCount,
     activity: u64,
     quiet_since: Duration,
     /// Empty, trimmed and quiet: not worth a look until the client stirs.
@@ -59,6 +64,8 @@ impl LaneWatch {
             info,
             pidfd: Some(pidfd),
             timeouts: Timeouts::new(),
+            expired: 0,
+            messages: MessageCount::starting_after(Some(0)),
             activity: 0,
             quiet_since: Duration::ZERO,
             settled: false,
@@ -66,6 +73,34 @@ impl LaneWatch {
             claimed_free_room: false,
             overslept: None,
         })
+    }
+
+    /// For a lane from before this svcd's time, whose past messages are not news.
+    pub fn count_from_now(mut self) -> Self {
+        let sent = self.lane.numbers_shown().map(|shown| *shown.end());
+        Self { messages: MessageCount::starting_after(sent), ..self }
+    }
+
+    /// Gives how many messages have been sent since the last call.
+    pub fn count_messages(&mut self, pool: &SupervisedPool) -> u64 {
+        // Reading a trimmed lane would make its pages resident again.
+        if self.settled && self.lane.activity(pool) == self.activity {
+            return 0;
+        }
+        self.lane.numbers_shown().map_or(0, |shown| self.messages.observe(shown))
+    }
+
+    pub fn row(&self, pool: &SupervisedPool, target: &Entry) -> ClientRow {
+        let (elements_in_use, bytes_in_use) = self.lane.usage(pool);
+        ClientRow {
+            target: target.token,
+            messages: self.messages.total(),
+            timeouts: self.expired,
+            elements_in_use,
+            bytes_in_use,
+            lane: self.info,
+            ..ClientRow::default()
+        }
     }
 
     pub fn client_lives(&self) -> bool {
@@ -110,6 +145,7 @@ impl LaneWatch {
         let overdue = self.timeouts.observe(now, waits, limit);
         if !overdue.is_empty() {
             findings.expired = self.lane.expire(pool, overdue);
+            self.expired += findings.expired.len() as u64;
         }
         let quiet = now - self.quiet_since;
         if quiet >= QUIET_AFTER || !findings.expired.is_empty() {

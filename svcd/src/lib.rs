@@ -28,6 +28,9 @@ mod daemon;
 mod home;
 mod lane_watch;
 mod lobby;
+mod message_count;
+#[cfg(feature = "cli")]
+mod readiness;
 mod registry;
 mod rules;
 mod supervisor;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crossmem::daemon::{
     Context, Denial, Entry, LaneInfo, Life, Listener, MAX_TARGETS, Message, Packets, Poller,
-    SupervisedPool, failpoint, queue_file,
+    SupervisedPool, failpoint, list_file,
 };
 use crossmem::{Absence, Force, Result};
 use nix::errno::Errno;
@@ -237,8 +237,26 @@ impl Registry {
             let why = format!("only user {} or svcd's can see this queue", entry.uid);
             return Err(Denial::NotPermitted(why));
         }
-        let file = queue_file(&supervisor.queue())?;
+        let file = list_file(&supervisor.queue())?;
         Ok(socket.send(&Message::Queue, &[file.as_fd()]).context("pass on the queue")?)
+    }
+
+    /// Lists every target, and the clients of those whose queue user `uid` may see.
+    pub fn show_census(&mut self, socket: &Packets, uid: u32) -> Result<()> {
+        self.refresh();
+        let (mut entries, mut clients, own_uid) = (Vec::new(), Vec::new(), geteuid().as_raw());
+        for Registration { entry, supervisor, .. } in self.targets.values() {
+            entries.push(*entry);
+            if let Some(supervisor) = supervisor
+                && rules::may_operate(uid, entry, own_uid)
+            {
+                clients.extend(supervisor.client_rows(entry));
+            }
+        }
+        let files = [list_file(&entries)?, list_file(&clients)?];
+        socket
+            .send(&Message::Census, &files.each_ref().map(AsFd::as_fd))
+            .context("pass on a census")
     }
 
     /// Call when a target's socket or pidfd has an event.
@@ -331,7 +349,8 @@ impl Registry {
             .supervisor
             .iter_mut()
             .for_each(|supervisor| supervisor.serve_socket(&mut target.entry, &self.poller));
-        let Some(supervisor) = target.supervisor.take_if(|supervisor| supervisor.life().is_over())
+        let Some(mut supervisor) =
+            target.supervisor.take_if(|supervisor| supervisor.life().is_over())
         else {
             return true;
         };
@@ -342,6 +361,7 @@ impl Registry {
             life => life,
         };
         self.keys.remove(&supervisor.serial);
+        supervisor.count_messages(&mut target.entry);
         supervisor.end(life, &self.poller);
         failpoint("svcd.death.told_clients");
         if life == Life::Ended {

@@ -6,8 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Awaited, Context, Denial, Duty, Entry, Incoming, Interest, LaneInfo, Life, Message, Packets,
-    Poller, SupervisedLane, SupervisedPool, descriptors, failpoint, has_input, is_backpressure,
+    Awaited, ClientRow, Context, Denial, Duty, Entry, Incoming, Interest, LaneInfo, Life, Message,
+    Packets, Poller, SupervisedLane, SupervisedPool, descriptors, failpoint, has_input,
+    is_backpressure,
 };
 use crossmem::{Absence, Element, Error, Result};
 
@@ -38,6 +39,8 @@ pub struct Supervisor {
     /// Whether the target has been asked to restore its socket, and has yet to.
     socket_missing: bool,
     lanes: BTreeMap<u32, LaneWatch>,
+    /// The last messages of lanes that have gone, until they are added to the entry.
+    uncounted: u64,
     outbox: VecDeque<Outgoing>,
 }
 
@@ -62,6 +65,7 @@ impl Supervisor {
             hung_up: false,
             socket_missing: false,
             lanes,
+            uncounted: 0,
             outbox,
         };
         if let Some(pidfd) = pidfd {
@@ -185,8 +189,9 @@ impl Supervisor {
                 self.pool = Some(SupervisedPool::adopt(&told, board.into(), ledger.into())?);
                 self.watch_process(pidfd, poller)?;
                 failpoint("svcd.handover.took_pool");
-                let Entry { token, id, nucid, pid, uid, timeouts, .. } = *entry;
-                *entry = Entry { token, id, nucid, pid, uid, timeouts, stale: 0, ..told };
+                let Entry { token, id, nucid, pid, uid, .. } = *entry;
+                *entry =
+                    Entry { token, id, nucid, pid, uid, stale: 0, ..told }.with_history_of(entry);
             }
             (Message::Lane(info), Some(pool)) => {
                 let [memory, wire, pidfd] = descriptors(fds)?;
@@ -200,7 +205,8 @@ impl Supervisor {
                         pidfd,
                         Token::ClientGone(self.serial, info.account),
                         poller,
-                    )?,
+                    )?
+                    .count_from_now(),
                 );
             }
             (Message::Resumed, Some(pool)) => {
@@ -326,11 +332,14 @@ impl Supervisor {
     /// Brings the entry's counts up to date.
     pub fn take_stock(&mut self, entry: &mut Entry, poller: &Poller) {
         self.drop_closed_lanes(poller);
+        self.count_messages(entry);
         let Some(pool) = &mut self.pool else { return };
         for watch in self.lanes.values_mut().filter(|watch| !watch.client_lives()) {
             watch.reclaim_from_departed(pool);
         }
         (entry.elements_in_use, entry.buffers_in_use) = pool.measure();
+        entry.peak_elements = entry.peak_elements.max(entry.elements_in_use);
+        entry.peak_buffers = entry.peak_buffers.max(entry.buffers_in_use);
         let mut shares = BTreeMap::<u32, u64>::new();
         for watch in self.lanes.values().filter(|watch| watch.lane.has_stake(pool)) {
             *shares.entry(watch.info.pid).or_default() += watch.lane.share(pool);
@@ -338,6 +347,18 @@ impl Supervisor {
         let users = shares.into_iter().filter(|&(_, share)| share > 0);
         entry.top_client = users.max_by_key(|&(_, share)| share).map_or(0, |(pid, _)| pid);
         entry.clients = self.clients();
+    }
+
+    pub fn count_messages(&mut self, entry: &mut Entry) {
+        let Some(pool) = &self.pool else { return };
+        let new: u64 = self.lanes.values_mut().map(|watch| watch.count_messages(pool)).sum();
+        entry.messages = entry.messages.wrapping_add(new + std::mem::take(&mut self.uncounted));
+    }
+
+    pub fn client_rows(&self, entry: &Entry) -> Vec<ClientRow> {
+        let Some(pool) = &self.pool else { return Vec::new() };
+        let live = self.lanes.values().filter(|watch| watch.client_lives());
+        live.map(|watch| watch.row(pool, entry)).collect()
     }
 
     pub fn queue(&mut self) -> Vec<Element> {
@@ -355,6 +376,7 @@ impl Supervisor {
         self.lanes.retain(|&account, watch| {
             let open = pool.is_open(account);
             if !open {
+                self.uncounted += watch.count_messages(pool);
                 watch.forget_client(poller);
             }
             open

@@ -1,14 +1,18 @@
-//! The daemon's side of the protocols, for `crossmem-svcd` alone.
+//! The daemon's side of the protocols, for `crossmem-svcd` and the `crossmem` command alone.
 //!
-//! This is not a stable interface: the two crates are released together.
+//! This is not a stable interface: the crates are released together.
 
+mod census;
 mod supervised;
 mod table_file;
 
-pub use supervised::{SupervisedLane, SupervisedPool, queue_file};
+pub use census::Census;
+pub use supervised::{SupervisedLane, SupervisedPool, list_file};
 pub use table_file::TableFile;
 
-pub use crate::control::{Denial, Incoming, LaneInfo, Message, descriptors, is_backpressure};
+pub use crate::control::{
+    ClientRow, Denial, Incoming, LaneInfo, Message, descriptors, is_backpressure,
+};
 pub use crate::entry::{Entry, Name};
 pub use crate::error::Context;
 pub use crate::id_table::MAX_TARGETS;

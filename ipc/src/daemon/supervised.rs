@@ -1,16 +1,17 @@
 //! A target's pool and lanes, as svcd creates and watches them.
 
 use std::fs::File;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use zerocopy::IntoBytes;
+use zerocopy::{Immutable, IntoBytes};
 
 use crate::control::LaneInfo;
 use crate::entry::Entry;
 use crate::error::{Context, Error, Result};
 use crate::protocol::lane::{Lane, Party};
-use crate::protocol::layout::GRANULES_PER_BUFFER;
+use crate::protocol::layout::{GRANULE_BYTES, GRANULES_PER_BUFFER};
 use crate::protocol::overseer::{Awaited, Overseer};
 use crate::protocol::pool::Pool;
 use crate::protocol::quota::{Quota, Tally};
@@ -101,10 +102,10 @@ impl SupervisedPool {
     }
 }
 
-/// What travels with `Message::Queue`.
-pub fn queue_file(elements: &[Element]) -> Result<File> {
-    let file = create_sealed("crossmem-queue", size_of_val(elements))?;
-    file.write_all_at(elements.as_bytes(), 0).context("list the queue").map(|()| file)
+/// What travels with `Message::Queue` and `Message::Census`.
+pub fn list_file<T: Immutable + IntoBytes>(rows: &[T]) -> Result<File> {
+    let file = create_sealed("crossmem-list", size_of_val(rows))?;
+    file.write_all_at(rows.as_bytes(), 0).context("write a list").map(|()| file)
 }
 
 /// One lane. svcd shares the target's end of its wire.
@@ -163,6 +164,17 @@ impl SupervisedLane {
         let (used, limit) = (pool.pool.used_by(self.account()), pool.pool.geometry.pool);
         let of_elements = u64::from(used.elements) * u64::from(limit.granules);
         of_elements.max(u64::from(used.granules) * u64::from(limit.elements))
+    }
+
+    /// The elements and the bytes of buffer space that the account uses.
+    pub fn usage(&self, pool: &SupervisedPool) -> (u32, u32) {
+        let used = pool.pool.used_by(self.account()).min(pool.pool.geometry.pool);
+        (used.elements, used.granules * GRANULE_BYTES as u32)
+    }
+
+    /// The oldest and the newest message number that the lane still shows.
+    pub fn numbers_shown(&mut self) -> Option<RangeInclusive<u64>> {
+        self.overseer.numbers_shown()
     }
 
     /// Whether the client has overwritten its own control words.

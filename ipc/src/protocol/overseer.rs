@@ -3,6 +3,8 @@
 //!
 //! It keeps no state of its own, so a new svcd can go on at any point where one died.
 
+use std::ops::RangeInclusive;
+
 use super::lane::{Lane, Party};
 use super::layout::FIRST_POSITION;
 use super::pool::Pool;
@@ -105,6 +107,17 @@ impl Overseer {
             .collect();
         elements.sort_unstable_by_key(|element| element.0);
         elements
+    }
+
+    /// The oldest and the newest number, from 1, of the messages that last used each slot.
+    /// `None` for a lane that is new or trimmed. Unlike a tally, these have all 64 bits, so
+    /// they do not wrap between two looks.
+    pub fn numbers_shown(&mut self) -> Option<RangeInclusive<u64>> {
+        self.lane.use_bank(self.lane.notice());
+        let numbers = (0..self.lane.geometry.slots)
+            .filter_map(|slot| Some(self.sent_at(slot).checked_sub(FIRST_POSITION)? + 1));
+        let ranges = numbers.map(|number| number..=number);
+        ranges.reduce(|all, one| *all.start().min(one.start())..=*all.end().max(one.end()))
     }
 
     /// Expires those of `overdue` that still wait, and gives them back.

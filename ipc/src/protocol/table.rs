@@ -11,7 +11,7 @@
 use super::layout::LAYOUT_VERSION;
 use crate::sys::{AtomicU64, Ordering, Region, failpoint, fence};
 
-pub const ROW_WORDS: usize = if cfg!(loom) { 2 } else { 16 };
+pub const ROW_WORDS: usize = if cfg!(loom) { 2 } else { 21 };
 pub type Row = [u64; ROW_WORDS];
 
 const MAGIC: u64 = u32::from_le_bytes(*b"XMID") as u64;

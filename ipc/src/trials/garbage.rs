@@ -137,7 +137,7 @@ mod tests {
         #![proptest_config(super::super::seeded(300))]
 
         #[test]
-        fn no_packet_does_harm(kind in 0..21_u8, body in any::<[u8; 32]>(), len in prop::sample::select(vec![0, 32, 52, 128, 496])) {
+        fn no_packet_does_harm(kind in 0..23_u8, body in any::<[u8; 32]>(), len in prop::sample::select(vec![0, 32, 52, size_of::<crate::entry::Entry>(), 496])) {
             let mut packet = Message::List.encode();
             packet[8] = kind;
             packet.extend(body.iter().cycle().take(len));
