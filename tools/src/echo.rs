@@ -21,6 +21,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let stopper = target.stopper();
     signals.on_arrival(move || stopper.stop());
     tracing::info!("echo {} is active", arguments.id);
+    crossmem_svcd::cli::notify_ready();
     loop {
         match target.receive() {
             Ok(request) if request.is_call() => {

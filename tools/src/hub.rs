@@ -27,6 +27,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let stopper = hub.stopper();
     signals.on_arrival(move || stopper.stop());
     tracing::info!("hub {} is active", arguments.id);
+    crossmem_svcd::cli::notify_ready();
     let totals = hub.run()?;
     if totals.is_cancelled {
         tracing::warn!("hub {} is cancelled", arguments.id);

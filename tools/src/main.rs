@@ -6,24 +6,28 @@ mod adarun;
 mod batch;
 mod bench;
 mod call;
+mod completions;
 mod demo;
 mod echo;
 mod flags;
 mod history;
 mod hub;
 mod ids;
+mod metrics;
 mod monitor_flags;
 mod nucleus;
 mod oper;
 mod progress;
 mod report;
 mod signals;
+mod top;
+mod watch;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use crossmem::Svc;
 use crossmem_svcd::cli;
 
@@ -47,6 +51,10 @@ enum Command {
     Svcd(cli::DaemonFlags),
     /// Show the ID table
     Ids(ids::Arguments),
+    /// Watch targets, clients, rates and a hub's reports, live
+    Top(top::Arguments),
+    /// Print the figures of `top` for Prometheus, or serve them
+    Metrics(metrics::Arguments),
     /// Run a target that replies with the request
     Echo(echo::Arguments),
     /// Send standard input as one call, and print the reply
@@ -70,6 +78,8 @@ enum Command {
     Bench(crossmem_harness::Options),
     /// Check the guarantees while processes are killed, stopped and forced out at random
     Torture(crossmem_torture::Options),
+    /// Print a shell's completion script
+    Completions(completions::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -92,7 +102,11 @@ fn main() -> ExitCode {
 fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
     if matches!(
         command,
-        Command::Svcd(_) | Command::Echo(_) | Command::Hub(_) | Command::Nucleus(_)
+        Command::Svcd(_)
+            | Command::Echo(_)
+            | Command::Hub(_)
+            | Command::Nucleus(_)
+            | Command::Metrics(_)
     ) {
         cli::log_to_stderr();
     }
@@ -100,6 +114,8 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Svcd(flags) => Ok(cli::run(&svc, &flags)?),
         Command::Ids(arguments) => ids::run(&svc, &arguments),
+        Command::Top(arguments) => top::run(&svc, &arguments),
+        Command::Metrics(arguments) => metrics::run(&svc, &arguments),
         Command::Echo(arguments) => echo::run(&svc, &arguments),
         Command::Call(arguments) => call::run(&svc, &arguments),
         Command::Hub(arguments) => hub::run(&svc, &arguments),
@@ -114,5 +130,6 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Batch(arguments) => batch::run(&arguments),
         Command::History(action) => history::run(&action),
         Command::Torture(options) => crossmem_torture::run(&options),
+        Command::Completions(arguments) => completions::run(Arguments::command(), &arguments),
     }
 }

@@ -95,6 +95,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     }
     let (stopper, desk, on_signal) = (target.stopper(), nucleus.desk(), Arc::clone(&ending));
     signals.on_arrival(move || on_signal.begin(None));
+    crossmem_svcd::cli::notify_ready();
     let (logged, flushed) = std::thread::scope(|scope| {
         scope.spawn(|| hold_entry(target, desk, &ending));
         let input = Input { file, woken, bytes_read: &Cell::new(0) };

@@ -22,6 +22,7 @@ mod limits;
 mod main_job;
 mod messages;
 mod monitor;
+mod operations;
 mod quota;
 mod readiness;
 mod registration;

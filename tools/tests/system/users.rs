@@ -98,6 +98,12 @@ fn only_a_hubs_own_user_and_svcds_can_operate_it() {
     }
     site.spawn(as_user(CALLER, "nucleus 1 --review 7")).feed("CMD\nL3\n").end_input().succeeds();
     assert!(site.spawn(as_user(CALLER, "report 7 summary-by-file")).succeeds().contains("L3"));
+    let _client = site.client();
+    for (user, sees_clients) in [(CALLER, false), (SERVER, true), (OPERATOR, true)] {
+        let page = || site.spawn(as_user(user, "metrics --clients")).succeeds();
+        until("the hub answers", || page().contains("crossmem_hub_records_total"));
+        assert_eq!(page().contains("crossmem_client_"), sees_clients);
+    }
     site.spawn(as_user(SERVER, "oper 7 RESET=summary-by-file")).succeeds();
     site.spawn(as_user(OPERATOR, "oper 7 ADAEND")).succeeds();
     hub.succeeds();

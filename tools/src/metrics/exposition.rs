@@ -1,0 +1,141 @@
+//! A snapshot in Prometheus's text format, version 0.0.4.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use crate::watch::{HubFigures, Snapshot, TargetFigures};
+
+/// A metric's name, without `crossmem_`, and its help. A counter's name ends in `_total`.
+type Family = (&'static str, &'static str);
+
+/// The format wants each family's samples together.
+#[derive(Default)]
+struct Exposition(BTreeMap<Family, String>);
+
+/// `None` if svcd gave no answer.
+pub fn render(snapshot: Option<&Snapshot>, with_clients: bool) -> String {
+    let mut exposition = Exposition::default();
+    exposition.add("", [("up", "Whether svcd answered.", snapshot.is_some().into())]);
+    for target in snapshot.iter().flat_map(|snapshot| &snapshot.targets) {
+        let labels = format!("id=\"{}\",nucid=\"{}\"", target.entry.id, target.entry.nucid);
+        exposition.add_target(&labels, target);
+        if with_clients {
+            exposition.add_clients(&labels, target);
+        }
+        if let Some(hub) = &target.hub {
+            exposition.add(&labels, [("hub_up", "Whether the hub answered.", hub.is_ok().into())]);
+            hub.iter().for_each(|hub| exposition.add_hub(&labels, hub));
+        }
+    }
+    let family = |((name, help), samples): (Family, String)| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        format!("# HELP crossmem_{name} {help}\n# TYPE crossmem_{name} {kind}\n{samples}")
+    };
+    exposition.0.into_iter().map(family).collect()
+}
+
+impl Exposition {
+    fn add(
+        &mut self,
+        labels: &str,
+        samples: impl IntoIterator<Item = (&'static str, &'static str, u64)>,
+    ) {
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{labels}}}") };
+        for (name, help, value) in samples {
+            let lines = self.0.entry((name, help)).or_default();
+            writeln!(lines, "crossmem_{name}{labels} {value}").expect("memory takes any write");
+        }
+    }
+
+    fn add_target(&mut self, labels: &str, TargetFigures { entry, .. }: &TargetFigures) {
+        // Not `job`, which Prometheus sets itself.
+        let (name, pid) = (quoted(&entry.job.text()), entry.pid);
+        self.add(
+            &format!("{labels},name={name},pid=\"{pid}\""),
+            [("target_info", "The target's job name and process.", 1)],
+        );
+        let gauges = [
+            ("target_up", "1 for an active target, 0 for a stale one.", (entry.stale == 0).into()),
+            ("target_clients", "Live clients.", entry.clients),
+            ("target_elements_limit", "NC.", entry.elements),
+            ("target_elements_in_use", "Messages and loans.", entry.elements_in_use),
+            ("target_elements_peak", "The most elements in any sample.", entry.peak_elements),
+            ("target_buffers_limit", "NAB, in buffers of 4096 bytes.", entry.buffers),
+            ("target_buffers_in_use", "Buffers of messages and loans.", entry.buffers_in_use),
+            ("target_buffers_peak", "The most buffers in any sample.", entry.peak_buffers),
+        ];
+        self.add(labels, gauges.map(|(name, help, value)| (name, help, value.into())));
+        let counters = [
+            ("target_messages_total", "Calls and posts sent to the target.", entry.messages),
+            ("target_timeouts_total", "Elements taken back after CT.", entry.timeouts),
+        ];
+        self.add(labels, counters);
+    }
+
+    fn add_clients(&mut self, labels: &str, target: &TargetFigures) {
+        for client in &target.clients {
+            let (lane, pid) = (client.lane.account, client.lane.pid);
+            let name = quoted(&client.lane.job.text());
+            let samples = [
+                ("client_messages_total", "Calls and posts sent by the client.", client.messages),
+                ("client_timeouts_total", "Elements taken back after CT.", client.timeouts),
+                ("client_elements_in_use", "Messages and loans.", client.elements_in_use.into()),
+                ("client_buffer_bytes", "The buffer space in use.", client.bytes_in_use.into()),
+            ];
+            self.add(&format!("{labels},lane=\"{lane}\",name={name},pid=\"{pid}\""), samples);
+        }
+    }
+
+    fn add_hub(&mut self, labels: &str, hub: &HubFigures) {
+        let lost = |lost| ("hub_command_log_lost_total", "Records missing from the log.", lost);
+        self.add(labels, hub.command_log_lost.map(lost));
+        for nucleus in &hub.nuclei {
+            let samples = [
+                ("hub_records_total", "Log records processed.", nucleus.log_records),
+                (
+                    "hub_dropped_total",
+                    "Log records that a nucleus could not send.",
+                    nucleus.dropped,
+                ),
+            ];
+            let (dbid, member) = (nucleus.dbid, nucleus.nucid);
+            self.add(&format!("{labels},dbid=\"{dbid}\",member=\"{member}\""), samples);
+        }
+        for report in &hub.reports {
+            let (runs, records) = (report.state == "running", report.records.unwrap_or(0));
+            let samples = [
+                ("report_running", "1 for a running report, 0 for a stopped one.", runs.into()),
+                ("report_records_total", "Log records that the report has accepted.", records),
+            ];
+            self.add(&format!("{labels},report={}", quoted(&report.name)), samples);
+        }
+    }
+}
+
+/// A label's value. The format knows these three escapes and no others.
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+    use crate::watch::example;
+
+    #[test]
+    fn label_values_are_escaped() {
+        assert_eq!(quoted("a\"} 1\nb\\é"), r#""a\"} 1\nb\\é""#);
+    }
+
+    #[test]
+    fn each_family_comes_once_with_all_its_samples() {
+        let text = render(Some(&example(Instant::now(), 2, "job")), false);
+        let family = "# HELP crossmem_target_messages_total Calls and posts sent to the target.\n\
+                      # TYPE crossmem_target_messages_total counter\n\
+                      crossmem_target_messages_total{id=\"202\",nucid=\"0\"} 5000000\n\
+                      crossmem_target_messages_total{id=\"300\",nucid=\"0\"} 0\n#";
+        assert!(text.contains(family) && !text.contains("crossmem_client_"), "{text}");
+    }
+}

@@ -1,0 +1,124 @@
+//! The screen: a title, the targets, a pane on the chosen one, and the keys.
+
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::Style;
+use ratatui::text::Line;
+use ratatui::widgets::{Block, Borders, Paragraph, TableState, Wrap};
+
+use super::grid::{Grid, printable};
+use super::state::{Pane, State};
+use super::tables;
+
+const KEYS: &str = "q quit  ↑↓ target  Tab pane  PgUp PgDn ←→ scroll";
+/// A lower screen has no title and no keys.
+const HEIGHT_FOR_MARGINS: u16 = 8;
+/// A rule, a header and a row.
+const MIN_PANE_HEIGHT: u16 = 3;
+
+enum Content {
+    Grid(Grid),
+    /// A header, and the rows.
+    Report(Vec<String>),
+    Notice(String),
+}
+
+pub fn draw(frame: &mut Frame<'_>, state: &mut State) {
+    let margin = Constraint::Length((frame.area().height >= HEIGHT_FOR_MARGINS).into());
+    let [title, body, keys] =
+        Layout::vertical([margin, Constraint::Fill(1), margin]).areas(frame.area());
+    let place = format!("crossmem top: {}", printable(&state.place));
+    frame.render_widget(Line::styled(place, Style::new().bold()), title);
+    frame.render_widget(Line::styled(KEYS, Style::new().dim()), keys);
+    match &state.latest {
+        None => draw_notice(frame, body, "Asking svcd"),
+        Some(Err(error)) => draw_notice(frame, body, &format!("{error:#}")),
+        Some(Ok(_)) if state.targets().is_empty() => {
+            draw_notice(frame, body, "No target is registered");
+        }
+        Some(Ok(_)) => draw_figures(frame, body, state),
+    }
+}
+
+fn draw_notice(frame: &mut Frame<'_>, area: Rect, text: &str) {
+    frame.render_widget(Paragraph::new(printable(text)).wrap(Wrap { trim: true }), area);
+}
+
+fn draw_figures(frame: &mut Frame<'_>, area: Rect, state: &mut State) {
+    let targets = tables::targets(state);
+    let height = (targets.row_count() as u16 + 1).min((area.height / 2).max(2));
+    let has_pane = area.height >= height + MIN_PANE_HEIGHT;
+    let height = Constraint::Length(if has_pane { height } else { area.height });
+    let [upper, lower] = Layout::vertical([height, Constraint::Fill(1)]).areas(area);
+    let table = targets.table(upper.width, 0).row_highlight_style(Style::new().reversed());
+    let mut selection = TableState::new().with_selected(state.chosen_index());
+    frame.render_stateful_widget(table, upper, &mut selection);
+    if let Some((title, content)) = pane(state).filter(|_| has_pane) {
+        draw_pane(frame, lower, state, &title, &content);
+    }
+}
+
+fn pane(state: &State) -> Option<(String, Content)> {
+    let target = state.chosen()?;
+    let content = match (&state.pane, &target.hub) {
+        (Pane::Clients, _) | (_, None) if target.clients.is_empty() => {
+            let is_hidden = target.entry.clients > 0;
+            let why = "Only the target's user or svcd's can see its clients";
+            Content::Notice(if is_hidden { why } else { "No clients" }.into())
+        }
+        (Pane::Clients, _) | (_, None) => Content::Grid(tables::clients(state, target)),
+        (_, Some(Err(error))) => Content::Notice(format!("{error:#}")),
+        (Pane::Nuclei, Some(Ok(hub))) => {
+            let before = state.before(target);
+            let before =
+                before.and_then(|(before, seconds)| Some((before.hub_figures()?, seconds)));
+            Content::Grid(tables::nuclei(hub, before))
+        }
+        (Pane::Reports, Some(Ok(hub))) => Content::Grid(tables::reports(hub)),
+        (Pane::Report(name), Some(Ok(hub))) => match &hub.opened {
+            Some((opened, text)) if opened == name => {
+                Content::Report(text.lines().map(printable).collect())
+            }
+            _ => Content::Notice("Asking the hub".into()),
+        },
+    };
+    let name = match &state.pane {
+        Pane::Clients => "Clients",
+        Pane::Nuclei => "Nuclei",
+        Pane::Reports => "Reports",
+        Pane::Report(name) => name,
+    };
+    let id = tables::member(target.entry.id, target.entry.nucid);
+    Some((format!("{} of {id} ", printable(name)), content))
+}
+
+fn draw_pane(frame: &mut Frame<'_>, area: Rect, state: &mut State, title: &str, content: &Content) {
+    let rows = match content {
+        Content::Grid(grid) => grid.row_count(),
+        Content::Report(lines) => lines.len().saturating_sub(1),
+        Content::Notice(_) => 0,
+    };
+    let mut block = Block::new().borders(Borders::TOP).title(title);
+    let inner = block.inner(area);
+    state.page_rows = usize::from(inner.height) - 1;
+    state.first_row = state.first_row.min(rows.saturating_sub(state.page_rows));
+    if rows > state.page_rows {
+        let (first, last) = (state.first_row + 1, state.first_row + state.page_rows);
+        block = block.title(format!("({first}-{last} of {rows}) "));
+    }
+    frame.render_widget(block, area);
+    match content {
+        Content::Grid(grid) => frame.render_widget(grid.table(inner.width, state.first_row), inner),
+        Content::Report(lines) => draw_report(frame, inner, state, lines),
+        Content::Notice(text) => draw_notice(frame, inner, text),
+    }
+}
+
+fn draw_report(frame: &mut Frame<'_>, area: Rect, state: &mut State, lines: &[String]) {
+    let header = lines.iter().take(1).map(|line| Line::styled(line, Style::new().bold()));
+    let rows = lines.iter().skip(1 + state.first_row).take(state.page_rows).map(Line::raw);
+    let shown = Vec::from_iter(header.chain(rows));
+    let width = shown.iter().map(Line::width).max().unwrap_or(0).try_into().unwrap_or(u16::MAX);
+    state.first_column = state.first_column.min(width.saturating_sub(area.width));
+    frame.render_widget(Paragraph::new(shown).scroll((0, state.first_column)), area);
+}

@@ -1,0 +1,152 @@
+//! The figures that `top` and `metrics` show. Taking them never waits long for anyone.
+
+mod errand;
+mod hub;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use crossmem::Svc;
+use crossmem::daemon::{Census, ClientRow, Entry};
+use errand::Errand;
+pub use hub::HubFigures;
+#[cfg(test)]
+pub use hub::{Nucleus, ReportState};
+
+const SVCD_PATIENCE: Duration = Duration::from_secs(2);
+/// For all hubs together.
+const HUB_PATIENCE: Duration = Duration::from_secs(1);
+
+/// An installation at one moment.
+#[derive(Debug)]
+pub struct Snapshot {
+    pub taken: Instant,
+    /// Ordered by ID and NUCID.
+    pub targets: Vec<TargetFigures>,
+}
+
+#[derive(Debug)]
+pub struct TargetFigures {
+    pub entry: Entry,
+    /// Empty for a target that this user may not operate.
+    pub clients: Vec<ClientRow>,
+    /// `None` unless the target is a live hub.
+    pub hub: Option<Result<HubFigures>>,
+}
+
+impl TargetFigures {
+    /// For a hub that has answered.
+    pub fn hub_figures(&self) -> Option<&HubFigures> {
+        self.hub.as_ref()?.as_ref().ok()
+    }
+}
+
+/// A report whose content is wanted.
+#[derive(Clone, Debug, PartialEq)]
+pub struct OpenReport {
+    /// The token of its hub's entry.
+    pub hub: u64,
+    pub name: String,
+}
+
+pub struct Watcher {
+    svc: Svc,
+    census: Errand<(Census, Instant)>,
+    /// By token.
+    hubs: BTreeMap<u64, Errand<HubFigures>>,
+}
+
+impl Watcher {
+    pub fn new(svc: &Svc) -> Self {
+        Self { svc: svc.clone(), census: Errand::default(), hubs: BTreeMap::new() }
+    }
+
+    pub fn look(&mut self, open: Option<&OpenReport>) -> Result<Snapshot> {
+        let svc = self.svc.clone();
+        self.census.start(move || Ok((Census::take(&svc)?, Instant::now())));
+        let answer = self.census.wait(Instant::now() + SVCD_PATIENCE);
+        let (census, taken) = answer.unwrap_or_else(|| Err(silence("svcd")))?;
+        self.ask_hubs(&census.targets, open);
+        let mut clients = BTreeMap::<u64, Vec<ClientRow>>::new();
+        for client in census.clients {
+            clients.entry(client.target).or_default().push(client);
+        }
+        let deadline = Instant::now() + HUB_PATIENCE;
+        let figures = |entry: Entry| {
+            let hub = self.hubs.get_mut(&entry.token);
+            TargetFigures {
+                entry,
+                clients: clients.remove(&entry.token).unwrap_or_default(),
+                hub: hub.map(|hub| hub.wait(deadline).unwrap_or_else(|| Err(silence("the hub")))),
+            }
+        };
+        Ok(Snapshot { taken, targets: census.targets.into_iter().map(figures).collect() })
+    }
+
+    /// Any other target would take a question for a request of its own.
+    fn ask_hubs(&mut self, targets: &[Entry], open: Option<&OpenReport>) {
+        let is_hub = |entry: &&Entry| entry.kind == crossmem_engine::hub::KIND && entry.stale == 0;
+        let mut earlier = std::mem::take(&mut self.hubs);
+        for &hub in targets.iter().filter(is_hub) {
+            let report = open.filter(|open| open.hub == hub.token).map(|open| open.name.clone());
+            let (svc, mut errand) =
+                (self.svc.clone(), earlier.remove(&hub.token).unwrap_or_default());
+            errand.start(move || HubFigures::ask(&svc, &hub, report));
+            self.hubs.insert(hub.token, errand);
+        }
+    }
+}
+
+fn silence(who: &str) -> anyhow::Error {
+    anyhow!("{who} does not answer; check whether it is stopped")
+}
+
+/// A hub with a client, a nucleus and a report, then a stale target. Counts grow with `second`.
+#[cfg(test)]
+pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
+    use crossmem::daemon::{LaneInfo, Name};
+
+    let job = Name::new(job).unwrap();
+    let entry = Entry { job, elements: 200, buffers: 16, ..Entry::default() };
+    let hub = TargetFigures {
+        entry: Entry {
+            token: 1,
+            id: 202,
+            pid: 41,
+            clients: 1,
+            messages: 2_500_000 * second,
+            elements_in_use: 12,
+            peak_elements: 150,
+            buffers_in_use: 2,
+            peak_buffers: 9,
+            timeouts: 3,
+            ..entry
+        },
+        clients: vec![ClientRow {
+            messages: 1500 * second,
+            lane: LaneInfo { pid: 4242, job, ..LaneInfo::default() },
+            ..ClientRow::default()
+        }],
+        hub: Some(Ok(HubFigures {
+            nuclei: vec![Nucleus {
+                dbid: 1,
+                nucid: 0,
+                state: "active".into(),
+                log_records: 70 * second,
+                dropped: 5,
+            }],
+            reports: vec![ReportState {
+                name: "by-file".into(),
+                title: "Files".into(),
+                state: "running".into(),
+                records: Some(9),
+            }],
+            command_log_lost: None,
+            opened: Some(("by-file".into(), "FILE  SUM\n  12    4\n  13    5\n".into())),
+        })),
+    };
+    let entry = Entry { token: 3, id: 300, stale: 1, ..entry };
+    let stale = TargetFigures { entry, clients: Vec::new(), hub: None };
+    Snapshot { taken: start + Duration::from_secs(second), targets: vec![hub, stale] }
+}
