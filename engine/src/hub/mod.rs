@@ -24,6 +24,8 @@ use crate::record::Record;
 use crate::wire::{Answers, Question, Response, encode};
 use crate::{Error, Result};
 
+/// Every hub's [`kind`](crossmem::TargetInfo::kind) in the ID table.
+pub const KIND: [u8; 8] = *b"XMRV-HUB";
 /// Short enough that the default pool outlasts it at 80,000 records a second.
 const WAKE_INTERVAL: Duration = Duration::from_millis(1);
 /// Messages between two looks at the clock while they keep coming.
@@ -75,7 +77,7 @@ impl Hub {
     /// If the ID is taken, or the monitor cannot start.
     pub fn register(svc: &Svc, entry: TargetOptions, monitor: MonitorOptions) -> Result<Self> {
         monitor.check()?;
-        let target = entry.svc(svc).batch_wakeups(WAKE_INTERVAL).register()?;
+        let target = entry.svc(svc).kind(KIND).batch_wakeups(WAKE_INTERVAL).register()?;
         let clerk = Clerk {
             monitor: monitor.start_as(target.id(), svc, true)?,
             clients: Clients::new(),

@@ -45,6 +45,7 @@ pub struct TargetOptions {
     nucid: u16,
     svc: Option<Svc>,
     job: Option<String>,
+    kind: [u8; 8],
     elements: u32,
     buffers: u32,
     max_message: Option<usize>,
@@ -62,6 +63,7 @@ impl TargetOptions {
             nucid: 0,
             svc: None,
             job: None,
+            kind: [0; 8],
             elements: 200,
             buffers: 16,
             max_message: None,
@@ -86,6 +88,12 @@ impl TargetOptions {
     /// A name of up to 32 bytes for the ID table. The default is the process's.
     pub fn job(self, job: impl Into<String>) -> Self {
         Self { job: Some(job.into()), ..self }
+    }
+
+    /// A tag for the ID table that says what the target serves, so that a tool can tell
+    /// without sending it anything. Tags that begin with `XM` are crossmem's own.
+    pub fn kind(self, kind: [u8; 8]) -> Self {
+        Self { kind, ..self }
     }
 
     /// The most messages in flight over all clients, from 20 to 32767. The default is 200.
@@ -168,6 +176,7 @@ impl TargetOptions {
             nucid: self.nucid,
             local: self.local.into(),
             job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
+            kind: self.kind,
             ..Entry::default()
         })
     }
