@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use crossmem::Absence;
+
 /// The result of setting up, operating or asking a monitor.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -12,6 +14,9 @@ pub struct Error {
     message: String,
     response: Option<u16>,
     is_invalid: bool,
+    /// Response 148, but the connection stands.
+    #[serde(skip)]
+    is_unreachable: bool,
 }
 
 impl Error {
@@ -20,7 +25,12 @@ impl Error {
     }
 
     pub(crate) fn failed(message: impl Display) -> Self {
-        Self { message: message.to_string(), response: None, is_invalid: false }
+        Self {
+            message: message.to_string(),
+            response: None,
+            is_invalid: false,
+            is_unreachable: false,
+        }
     }
 
     /// The other end does not understand the question.
@@ -38,6 +48,11 @@ impl Error {
         Self { message: crate::printable::escape(&self.message), ..self }
     }
 
+    /// Whether the target has ended, and is not merely out of reach.
+    pub(crate) fn is_end_of_target(&self) -> bool {
+        self.response == Some(148) && !self.is_unreachable
+    }
+
     /// The response code, for the errors that have one.
     pub fn response(&self) -> Option<u16> {
         self.response
@@ -52,7 +67,9 @@ impl Error {
 impl From<&crossmem::Error> for Error {
     fn from(error: &crossmem::Error) -> Self {
         let is_invalid = matches!(error, crossmem::Error::Invalid(_));
-        Self { message: error.to_string(), response: error.response(), is_invalid }
+        let is_unreachable =
+            matches!(error, crossmem::Error::NotActive { cause: Absence::Unreachable, .. });
+        Self { message: error.to_string(), response: error.response(), is_invalid, is_unreachable }
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Question {
     OrdersHaveChanged,
     /// Answered by the number of nuclei that have yet to take up the newest orders.
     Stragglers,
+    /// Only a hub answers it without an error.
+    IsHub,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -58,6 +60,8 @@ pub struct Orders {
     pub hub_run: u64,
     pub generation: u64,
     pub is_stopped: bool,
+    /// The hub is on another node, and cannot say when its orders change.
+    pub is_remote: bool,
     /// For records of the nucleus's own database, and for those of any.
     pub own_buffers: Buffers,
     pub any_buffers: Buffers,
@@ -71,6 +75,7 @@ impl Orders {
         hub_run: 0,
         generation: 0,
         is_stopped: false,
+        is_remote: false,
         own_buffers: Buffers::ALL,
         any_buffers: Buffers::ALL,
         filter: None,
@@ -140,13 +145,18 @@ impl Answers {
                 self.reply_from(offset, call, whole);
                 return None;
             }
-            let is_order =
-                matches!(&question, Question::Command { name, .. } if !name.starts_with('D'));
-            if !is_order || call.sender().may_operate() {
-                return Some((question, call));
-            }
-            crossmem::Error::NotPermitted("only the target's user or svcd's can operate it".into())
-                .into()
+            let sender = call.sender();
+            let why = match &question {
+                _ if sender.may_operate() => return Some((question, call)),
+                Question::Command { .. } if sender.is_remote() => {
+                    "another node can operate a target only if the gateway beside it has --allow-operators"
+                }
+                Question::Command { name, .. } if !name.starts_with('D') => {
+                    "only the target's user or svcd's can operate it"
+                }
+                _ => return Some((question, call)),
+            };
+            crossmem::Error::NotPermitted(why.into()).into()
         } else {
             Error::foreign(format!(
                 "the target speaks version {VERSION}, but this program {version}"

@@ -37,7 +37,9 @@ pub struct LaneInfo {
     pub uid: u32,
     pub gid: u32,
     /// 1 if its user is the target's or svcd's.
-    pub may_operate: u32,
+    pub may_operate: u16,
+    /// 1 if it is a gateway's, for a client on another node.
+    pub is_remote: u16,
     pub job: Name,
 }
 
@@ -107,6 +109,8 @@ pub enum Message {
         nucid: Option<u16>,
         /// The client's job name.
         job: Name,
+        /// From a gateway: whether the client on another node may give orders.
+        relay: Option<bool>,
     },
     /// To the client, with its account: lane, wire, board (read-only), ledger, the target's pidfd.
     Attached(Entry, u32),
@@ -148,7 +152,10 @@ impl Message {
             Self::Register(entry, Force::Stale) => (1, 1, entry.as_bytes()),
             Self::Register(entry, Force::Yes) => (1, 2, entry.as_bytes()),
             Self::Registered(entry) => (2, 0, entry.as_bytes()),
-            Self::Attach { id, nucid, job } => (3, address(*id, *nucid), job.as_bytes()),
+            Self::Attach { id, nucid, job, relay } => {
+                let kind = relay.map_or(3, |may_operate| 22 + u32::from(may_operate));
+                (kind, address(*id, *nucid), job.as_bytes())
+            }
             Self::Attached(entry, account) => (4, *account, entry.as_bytes()),
             Self::List => (5, 0, &[]),
             Self::Table => (6, 0, &[]),
@@ -194,10 +201,11 @@ impl Message {
             (1, 1) => Self::Register(entry()?, Force::Stale),
             (1, 2) => Self::Register(entry()?, Force::Yes),
             (2, _) => Self::Registered(entry()?),
-            (3, ids) => Self::Attach {
+            (kind @ (3 | 22 | 23), ids) => Self::Attach {
                 id: ids as u16,
                 nucid,
                 job: Name::read_from_bytes(body).map_err(|_| junk())?,
+                relay: (kind != 3).then_some(kind == 23),
             },
             (4, account) => Self::Attached(entry()?, account),
             (5, _) => Self::List,

@@ -74,7 +74,9 @@ pub struct Entry {
     pub job: Name,
     /// What the target says that it serves. Zeros if it does not say.
     pub kind: [u8; 8],
-    pub reserved: [u16; 21],
+    /// For a gateway's proxy, where the target runs. Otherwise zeros.
+    pub node: Name,
+    pub reserved: [u16; 5],
 }
 
 impl Entry {
@@ -100,6 +102,11 @@ impl Entry {
     pub fn with_history_of(self, earlier: &Self) -> Self {
         let Self { timeouts, messages, peak_elements, peak_buffers, .. } = *earlier;
         Self { timeouts, messages, peak_elements, peak_buffers, ..self }
+    }
+
+    /// Whether it stands for a target on another node.
+    pub fn is_proxy(&self) -> bool {
+        self.node.0[0] != 0
     }
 
     /// CT.
@@ -138,6 +145,12 @@ impl TargetInfo {
     /// The tag with which the target says what it serves, or zeros.
     pub fn kind(&self) -> [u8; 8] {
         self.0.kind
+    }
+
+    /// The node that the target runs on, if that is not this one. The process, the pool
+    /// and the counts are then those of the gateway here.
+    pub fn node(&self) -> Option<String> {
+        self.0.is_proxy().then(|| self.0.node.text())
     }
 
     /// The target's process, as svcd sees it.

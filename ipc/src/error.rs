@@ -71,6 +71,16 @@ pub enum Error {
     #[error("response 213: {0}")]
     NoDaemon(String),
 
+    /// Response 224: a call to another node got no reply. It has run once, or not at all.
+    #[error(
+        "response 224: no reply came from target {id} on another node; the call may have run, so check before you repeat it"
+    )]
+    #[non_exhaustive]
+    NoReply {
+        /// The target's ID.
+        id: u16,
+    },
+
     /// Response 253: the bytes are not a value of the type asked for.
     #[error("response 253: a message of {len} bytes is not a {type_name}, which has {size}")]
     #[non_exhaustive]
@@ -164,6 +174,7 @@ impl Error {
             Self::TooLarge { .. } => Some(152),
             Self::NotPermitted(_) => Some(200),
             Self::NoDaemon(_) => Some(213),
+            Self::NoReply { .. } => Some(224),
             Self::WrongType { .. } => Some(253),
             Self::Expired => Some(254),
             Self::BuffersFull => Some(255),
@@ -184,6 +195,9 @@ pub enum Absence {
     Gone,
     /// Another target has taken its ID.
     Replaced,
+    /// It is on a node that cannot be reached. The call has not run, and the client can
+    /// go on without connecting again.
+    Unreachable,
 }
 
 impl fmt::Display for Absence {
@@ -194,6 +208,9 @@ impl fmt::Display for Absence {
             }
             Self::Ending => "is ending (subcode 3); connect again once it has restarted",
             Self::Gone => "is no longer active; connect again once it has restarted",
+            Self::Unreachable => {
+                "is on a node that cannot be reached; try again, or check NATS and both gateways"
+            }
             Self::Replaced => "has been replaced; connect again to reach the new one",
         })
     }

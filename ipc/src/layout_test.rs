@@ -50,7 +50,8 @@ fn entry() -> Entry {
         local: 12,
         job: Name::new("job").unwrap(),
         kind: [18; 8],
-        reserved: [13; 21],
+        node: Name::new("node").unwrap(),
+        reserved: [13; 5],
     }
 }
 
@@ -97,7 +98,7 @@ fn words() -> Vec<u64> {
     use {Life::*, Phase::*, Posture::*, Tenure::*};
     let quota = Quota { elements: 3, granules: 5 };
     let place = Place::new(3, 9, 7, 5);
-    let answers = [Answer::Reply(3), Answer::TooLarge(3), Answer::Nothing];
+    let answers = [Answer::Reply(3), Answer::TooLarge(3), Answer::Nothing, Answer::Failed(3)];
     let turn = Want::Turn { granules: 3, until: 5 };
     [
         &[Kind::Post, Kind::Call].map(|kind| Link::new(5, 3, kind).0)[..],
@@ -119,12 +120,21 @@ fn messages() -> Vec<Message> {
     let job = Name::new("job").unwrap();
     let mut messages = vec![
         Message::Registered(entry()),
-        Message::Attach { id: 3, nucid: Some(5), job },
-        Message::Attach { id: 3, nucid: None, job },
+        Message::Attach { id: 3, nucid: Some(5), job, relay: None },
+        Message::Attach { id: 3, nucid: Some(5), job, relay: Some(false) },
+        Message::Attach { id: 3, nucid: None, job, relay: Some(true) },
         Message::Attached(entry(), 3),
         Message::List,
         Message::Table,
-        Message::Lane(LaneInfo { account: 1, pid: 2, uid: 3, gid: 4, may_operate: 5, job }),
+        Message::Lane(LaneInfo {
+            account: 1,
+            pid: 2,
+            uid: 3,
+            gid: 4,
+            may_operate: 5,
+            is_remote: 6,
+            job,
+        }),
         Message::Adopted,
         Message::Resume(entry()),
         Message::Resumed,

@@ -69,6 +69,8 @@ mod layout_test;
 mod plain;
 mod protocol;
 mod queue;
+#[doc(hidden)]
+pub mod remote;
 pub mod shared;
 mod svc;
 mod sys;

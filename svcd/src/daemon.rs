@@ -109,23 +109,33 @@ impl Daemon {
             visitor.credentials.gid(),
         );
         let outcome = match visitor.request {
-            Message::Attach { id, nucid, job } => match self.registry.route(id, nucid) {
-                Ok(Some(target)) => {
-                    descriptors(visitor.fds).map_err(Denial::from).and_then(|[pidfd]| {
-                        self.registry.attach(
-                            target,
-                            &visitor.socket,
-                            LaneInfo { pid, uid, gid, job, ..LaneInfo::default() },
-                            pidfd,
-                        )
-                    })
+            Message::Attach { id, nucid, job, relay } => {
+                match self.registry.route(id, nucid, relay.is_some()) {
+                    Ok(Some(target)) => {
+                        descriptors(visitor.fds).map_err(Denial::from).and_then(|[pidfd]| {
+                            self.registry.attach(
+                                target,
+                                &visitor.socket,
+                                LaneInfo {
+                                    account: 0,
+                                    pid,
+                                    uid,
+                                    gid,
+                                    job,
+                                    may_operate: relay.unwrap_or(true).into(),
+                                    is_remote: relay.is_some().into(),
+                                },
+                                pidfd,
+                            )
+                        })
+                    }
+                    Ok(None) => {
+                        self.defer(visitor);
+                        return Ok(());
+                    }
+                    Err(denial) => Err(denial),
                 }
-                Ok(None) => {
-                    self.defer(visitor);
-                    return Ok(());
-                }
-                Err(denial) => Err(denial),
-            },
+            }
             Message::Register(entry, force) => match descriptors(visitor.fds) {
                 Ok([pidfd]) => {
                     let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
@@ -135,7 +145,7 @@ impl Daemon {
                 }
                 Err(error) => Err(error.into()),
             },
-            Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid) {
+            Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid, false) {
                 Ok(Some(target)) => self.registry.show_queue(target, &visitor.socket, uid),
                 Ok(None) => {
                     self.defer(visitor);

@@ -84,6 +84,11 @@ impl Registry {
             (Err(error), _) if is_shortage(&error) => {
                 return Err(error).context(format!("reach target {}", label(&entry)));
             }
+            (Err(_), Some(row)) if entry.is_proxy() => {
+                let _ = std::fs::remove_file(path);
+                self.home.table.write(row, Entry::default());
+                return Ok(());
+            }
             (Err(_), _) => None,
         };
         let is_free = !self.targets.contains_key(&(entry.id, entry.nucid));
@@ -124,6 +129,9 @@ impl Registry {
             self.force_out(rival);
             failpoint("svcd.force.ousted");
         }
+        if !entry.is_proxy() {
+            self.drop_proxies(entry.id);
+        }
         tracing::info!(
             "target {} is active: job {}, pid {}",
             label(&entry),
@@ -157,6 +165,18 @@ impl Registry {
         Ok((row, SupervisedPool::create(entry)?, self.home.epoch()?))
     }
 
+    fn drop_proxies(&mut self, id: u16) {
+        for key in self.members(id) {
+            if self.targets[&key].entry.is_proxy()
+                && let Some(proxy) = self.targets.remove(&key)
+            {
+                let row = proxy.row;
+                self.force_out(proxy);
+                self.home.table.write(row, Entry::default());
+            }
+        }
+    }
+
     fn force_out(&mut self, rival: Registration) {
         if let Some(supervisor) = rival.supervisor {
             tracing::warn!("target {} is forced out: pid {}", label(&rival.entry), rival.entry.pid);
@@ -187,12 +207,19 @@ impl Registry {
     }
 
     /// The target that a client of `id` reaches. `None` while it has yet to hand over.
-    pub fn route(&mut self, id: u16, nucid: Option<u16>) -> Result<Option<Key>, Denial> {
+    pub fn route(
+        &mut self,
+        id: u16,
+        nucid: Option<u16>,
+        is_remote: bool,
+    ) -> Result<Option<Key>, Denial> {
         let life =
             |target: &Registration| target.supervisor.as_ref().map_or(Life::Dead, Supervisor::life);
         let members =
             self.members(id).into_iter().filter(|key| nucid.is_none_or(|nucid| nucid == key.1));
-        let best = members.map(|key| (key, &self.targets[&key])).min_by_key(|(_, target)| {
+        let members = members.map(|key| (key, &self.targets[&key]));
+        let visible = members.filter(|(_, target)| !is_remote || rules::is_offered(&target.entry));
+        let best = visible.min_by_key(|(_, target)| {
             rules::preference(&target.entry, life(target) == Life::Active)
         });
         let (key, target) = best.ok_or(Denial::Absent(Absence::NotRegistered))?;
@@ -221,7 +248,8 @@ impl Registry {
         else {
             return Err(Denial::Absent(Absence::Gone));
         };
-        let may_operate = rules::may_operate(info.uid, entry, geteuid().as_raw()).into();
+        let is_owner = rules::may_operate(info.uid, entry, geteuid().as_raw());
+        let may_operate = (is_owner && info.may_operate != 0).into();
         supervisor.attach(entry, socket, LaneInfo { may_operate, ..info }, pidfd, &self.poller)?;
         entry.clients = supervisor.clients();
         Ok(())
@@ -364,7 +392,7 @@ impl Registry {
         supervisor.count_messages(&mut target.entry);
         supervisor.end(life, &self.poller);
         failpoint("svcd.death.told_clients");
-        if life == Life::Ended {
+        if life == Life::Ended || target.entry.is_proxy() {
             tracing::info!("target {} has ended", label(&target.entry));
             let _ = std::fs::remove_file(path);
             failpoint("svcd.end.clearing_row");

@@ -10,6 +10,15 @@ pub fn admit(
     holders: &[Entry],
     daemon_uid: u32,
 ) -> Result<(), Denial> {
+    // A target of this node wins over any proxy with its ID, whichever came first.
+    let (proxies, natives): (Vec<&Entry>, _) = holders.iter().partition(|holder| holder.is_proxy());
+    let holders = match natives.first() {
+        Some(native) if newcomer.is_proxy() => {
+            return Err(Denial::InUse { pid: native.pid, stale: native.stale != 0 });
+        }
+        _ if newcomer.is_proxy() => proxies,
+        _ => natives,
+    };
     let rival = holders.iter().find(|holder| holder.nucid == newcomer.nucid);
     if let Some(rival) = rival {
         let stale = rival.stale != 0;
@@ -30,6 +39,11 @@ pub fn admit(
 /// Whether user `uid` may replace a target, give it orders or see its queue.
 pub fn may_operate(uid: u32, target: &Entry, daemon_uid: u32) -> bool {
     [target.uid, daemon_uid].contains(&uid)
+}
+
+/// Whether a client on another node may reach a target.
+pub fn is_offered(target: &Entry) -> bool {
+    target.local == 0 && !target.is_proxy()
 }
 
 /// Orders the members of a cluster for a client that names none. The least comes first.
@@ -56,6 +70,15 @@ mod tests {
                 |stale| admit(&entry(1, 0, false), force, &[entry(1, 0, stale)], DAEMON).is_ok();
             assert_eq!((admitted(false), admitted(true)), (over_live, over_stale), "{force:?}");
         }
+    }
+
+    #[test]
+    fn a_proxy_gives_way_to_any_target_of_this_node() {
+        let proxy =
+            Entry { node: crossmem::zerocopy::transmute!([b'n'; 32]), ..entry(DAEMON, 0, false) };
+        assert!(admit(&entry(1, 0, false), Force::No, &[proxy], DAEMON).is_ok());
+        assert!(admit(&proxy, Force::Yes, &[entry(DAEMON, 3, true)], DAEMON).is_err());
+        assert!(admit(&proxy, Force::Yes, &[proxy], DAEMON).is_ok());
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! `crossmem adarun`: a deck becomes the command line of a hub or a nucleus.
+//! `crossmem adarun`: a deck becomes the command line of a hub, a nucleus or a gateway.
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -16,7 +16,7 @@ pub struct Arguments {
     /// Only print the effective parameters, as JSON
     #[arg(long)]
     check: bool,
-    /// Further flags of `crossmem hub` or `crossmem nucleus`, such as --repository or --input
+    /// Further flags of `crossmem hub`, `nucleus` or `gateway`, such as --repository or --nats
     #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAGS")]
     rest: Vec<OsString>,
 }
@@ -38,20 +38,26 @@ pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, 
     let mut keywords = vec!["NC", "NAB", "CT", "FORCE", "LOCAL"];
     keywords.extend(deck.gives("LU").then_some("LU"));
     let (command, id) = match deck.word("PROGRAM").unwrap_or_default() {
-        "ADAREV" => ("hub", value("REVIEW")),
+        "ADAREV" => ("hub", Some(value("REVIEW"))),
         "ADANUC" => {
             keywords.extend(["NUCID", "REVIEW", "REVFILTER", "REVLOGBMAX", "REVLOGMAX"]);
-            ("nucleus", value("DBID"))
+            ("nucleus", Some(value("DBID")))
+        }
+        "NETWRK" => {
+            // A gateway's pools are larger by default than a target's.
+            keywords = ["NC", "NAB"].into_iter().filter(|keyword| deck.gives(keyword)).collect();
+            ("gateway", None)
         }
         other => {
             return Err(Error::Invalid(format!(
-                "PROGRAM={other} starts nothing here; ADAREV is a hub, and ADANUC a nucleus"
+                "PROGRAM={other} starts nothing here; ADAREV is a hub, ADANUC a nucleus and NETWRK a gateway"
             ))
             .into());
         }
     };
     let mut settings = Vec::new();
-    if value("LOGGING") == "YES" {
+    settings.extend(id.is_none().then(|| ("--node".into(), value("TARGETID"))));
+    if let Some(id) = id.as_ref().filter(|_| value("LOGGING") == "YES") {
         keywords.extend(["NCLOG", "CLOGBMAX", "CLOGMAX"]);
         let buffers = ["LOGFB", "LOGRB", "LOGSB", "LOGVB", "LOGIB", "LOGMB"];
         let letters =
@@ -70,8 +76,9 @@ pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, 
         .iter()
         .filter(|setting| !is_given(&setting.0))
         .map(|(flag, value)| format!("{flag}={value}"));
-    let words = ["crossmem".into(), command.into(), id.clone()]
+    let words = ["crossmem".into(), command.into()]
         .into_iter()
+        .chain(id)
         .chain(from_deck)
         .map(OsString::from);
     if is_given("--svc") || is_given("--idtname") {

@@ -66,7 +66,7 @@ pub struct TargetFlags {
     /// Take the ID if it is in use: always (yes), or only from a dead holder (stale)
     #[arg(long, value_enum, ignore_case = true, num_args = 0..=1, require_equals = true, default_value = "no", default_missing_value = "yes")]
     force: ForceFlag,
-    /// Hide the target from other machines
+    /// Hide the target from other machines. With no, a gateway offers it to them
     #[arg(long, value_enum, ignore_case = true, default_value = "yes")]
     local: YesNo,
     /// Register as this member of a cluster that shares the ID

@@ -22,6 +22,7 @@ struct Row {
     pid: u32,
     state: &'static str,
     local: bool,
+    node: Option<String>,
     nc: u32,
     nab: u32,
     cqes_in_use: u32,
@@ -40,6 +41,7 @@ impl From<&TargetInfo> for Row {
             pid: target.pid(),
             state: if target.is_stale() { "stale" } else { "active" },
             local: target.is_local(),
+            node: target.node(),
             nc: target.elements(),
             nab: target.buffers(),
             cqes_in_use: target.elements_in_use(),
@@ -74,6 +76,7 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
             pid,
             state,
             local,
+            node,
             nc,
             nab,
             cqes_in_use,
@@ -83,11 +86,12 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
             timeouts,
         } = target.into();
         let local = if local { "yes" } else { "no" };
+        let place = node.map_or(String::new(), |node| format!(" on node {node}"));
         let top_client = top_client.map_or("-".into(), |pid| pid.to_string());
         let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
         writeln!(
             out,
-            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {job}"
+            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {job}{place}"
         )?;
     }
     Ok(())

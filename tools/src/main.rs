@@ -10,6 +10,7 @@ mod completions;
 mod demo;
 mod echo;
 mod flags;
+mod gateway;
 mod history;
 mod hub;
 mod ids;
@@ -67,13 +68,15 @@ enum Command {
     Report(report::Arguments),
     /// Give a hub or a nucleus an operator command, such as DCLIENT=ALL
     Oper(oper::Arguments),
-    /// Start the hub or nucleus that an ADARUN deck describes
+    /// Start the hub, nucleus or gateway that an ADARUN deck describes
     Adarun(adarun::Arguments),
     /// Run reports over a command log
     Batch(batch::Arguments),
     /// View, compress or delete stored history
     #[command(subcommand)]
     History(history::Action),
+    /// Join this machine to others, over NATS
+    Gateway(Box<crossmem_gateway::Options>),
     /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
     Bench(crossmem_harness::Options),
     /// Check the guarantees while processes are killed, stopped and forced out at random
@@ -127,6 +130,7 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
             Some((svc, words)) => run(flags, svc, Arguments::parse_from(words).command),
             None => Ok(()),
         },
+        Command::Gateway(options) => gateway::run(&svc, &options),
         Command::Batch(arguments) => batch::run(&arguments),
         Command::History(action) => history::run(&action),
         Command::Torture(options) => crossmem_torture::run(&options),

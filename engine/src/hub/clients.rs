@@ -29,6 +29,7 @@ struct Client {
     /// With the process that sent it.
     last_check_in: Option<(CheckIn, u32)>,
     is_registered: bool,
+    is_remote: bool,
     is_stopped: bool,
 }
 
@@ -37,7 +38,7 @@ impl Client {
         self.dropped_by_run.iter().fold(self.dropped_earlier, |sum, run| sum.saturating_add(run.1))
     }
 
-    fn check_in(&mut self, check_in: CheckIn, pid: u32) {
+    fn check_in(&mut self, check_in: CheckIn, sender: &Peer) {
         match self.dropped_by_run.iter_mut().find(|run| run.0 == check_in.run) {
             // Each comes by a connection of its own, so an older one can come later.
             Some(run) => run.1 = run.1.max(check_in.dropped),
@@ -51,7 +52,8 @@ impl Client {
         // One that has been forced out must not pass for its successor.
         if is_same_run || !self.is_registered || (check_in.has_entry && !check_in.is_leaving) {
             (self.last_check_in, self.is_registered) =
-                (Some((check_in, pid)), !check_in.is_leaving);
+                (Some((check_in, sender.pid())), !check_in.is_leaving);
+            self.is_remote = sender.is_remote();
             self.is_stopped &= is_same_run;
         }
     }
@@ -108,13 +110,14 @@ impl Clients {
             self.all.retain(|_, client| client.is_registered);
         }
         let is_stopped = self.entry((check_in.dbid, check_in.nucid)).is_some_and(|client| {
-            client.check_in(check_in, sender.pid());
+            client.check_in(check_in, sender);
             client.is_stopped
         });
         Orders {
             hub_run: self.run,
             generation: self.generation,
             is_stopped,
+            is_remote: sender.is_remote(),
             own_buffers: monitor.buffers(Some(check_in.dbid)),
             any_buffers: monitor.buffers(None),
             filter: monitor.filter(),
@@ -135,14 +138,22 @@ impl Clients {
         self.generation += 1;
     }
 
-    /// Those that can be reached, and have yet to take up the newest orders.
-    pub fn stragglers(&self) -> Vec<Key> {
+    /// Those that have yet to take up the newest orders, and will.
+    pub fn count_stragglers(&self) -> usize {
+        self.stragglers().count()
+    }
+
+    /// Those of them that must be told. One on another node looks for itself, and its DBID
+    /// may be another target's here.
+    pub fn local_stragglers(&self) -> Vec<Key> {
+        self.stragglers().filter(|(_, client)| !client.is_remote).map(|(&key, _)| key).collect()
+    }
+
+    fn stragglers(&self) -> impl Iterator<Item = (&Key, &Client)> {
         let lags = |last: (CheckIn, u32)| last.0.has_entry && last.0.follows != self.generation;
-        let lagging = self
-            .all
-            .iter()
-            .filter(|(_, client)| client.is_registered && client.last_check_in.is_some_and(lags));
-        lagging.map(|(&key, _)| key).collect()
+        self.all.iter().filter(move |(_, client)| {
+            client.is_registered && client.last_check_in.is_some_and(lags)
+        })
     }
 
     /// Gives how many are registered of database `dbid`, or of any.

@@ -217,7 +217,8 @@ impl Clerk {
             (Question::CheckIn(check_in), _) => {
                 encode(Ok(self.clients.check_in(*check_in, &call.sender(), &self.monitor)))
             }
-            (Question::Stragglers, _) => encode(Ok(self.clients.stragglers().len())),
+            (Question::IsHub, _) => encode(Ok(())),
+            (Question::Stragglers, _) => encode(Ok(self.clients.count_stragglers())),
             (_, ("ADAEND", _)) => return Some(Ending::AdaEnd(call)),
             (_, ("CANCEL", _)) => return Some(Ending::Cancel(call)),
             (_, ("DCLIENT", value)) => {
@@ -229,7 +230,7 @@ impl Clerk {
                 let answer = self.monitor.answer(&question);
                 if matches!(name, "START" | "STOP") {
                     self.clients.change_orders();
-                    self.courier.notify(self.clients.stragglers());
+                    self.courier.notify(self.clients.local_stragglers());
                 }
                 answer.unwrap_or_else(|| {
                     encode::<()>(Err(Error::invalid("that is for a nucleus, but this is a hub")))
@@ -243,7 +244,7 @@ impl Clerk {
     fn order_clients(&mut self, value: Option<&str>, stops: bool) -> Result<Response> {
         let dbid = database(value)?;
         let count = self.clients.set_stopped(dbid, stops);
-        self.courier.notify(self.clients.stragglers());
+        self.courier.notify(self.clients.local_stragglers());
         if let Some(dbid) = dbid.filter(|_| count == 0) {
             return Err(Error::failed(format!("no client of database {dbid} is registered")));
         }

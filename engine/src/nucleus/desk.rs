@@ -85,13 +85,9 @@ impl Desk {
             return Err(Error::invalid("this nucleus was started without a hub"));
         }
         // A mistyped ID must not cost any records.
-        let probe = Question::Command {
-            name: "DCLIENT".into(),
-            value: Some(dbid.to_string()),
-            definition: None,
-        };
+        let probe = Question::IsHub;
         let client = wire::connect(&self.shared.svc, hub, None)?;
-        wire::ask::<Response>(&client, &probe, super::START_PATIENCE, || false)
+        wire::ask::<()>(&client, &probe, super::START_PATIENCE, || false)
             .map_err(|error| error.within(format!("target {hub} does not answer as a hub")))?;
         self.shared.stir(|state| {
             state.hub = Some(hub);

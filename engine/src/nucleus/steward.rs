@@ -16,7 +16,8 @@ use crate::{Error, Result};
 /// Between two attempts at something that failed, and between two reports of losses.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// How often a nucleus that may be sending nothing looks whether its hub is still the same.
+/// How often a nucleus checks in by itself: to see whether its hub is still the same, if it
+/// may be sending nothing, and for new orders, if its hub is on another node.
 const WATCH: Duration = Duration::from_secs(1);
 
 struct Steward {
@@ -206,8 +207,9 @@ impl Steward {
         if answer.is_err() || tells_of_losses {
             self.next_attempt = Instant::now() + RETRY;
         }
-        let holds_back = |orders: &Orders| orders.is_stopped || orders.filter.is_some();
-        self.next_watch = answer.as_ref().is_ok_and(holds_back).then(|| Instant::now() + WATCH);
+        let needs_watch =
+            |orders: &Orders| orders.is_stopped || orders.filter.is_some() || orders.is_remote;
+        self.next_watch = answer.as_ref().is_ok_and(needs_watch).then(|| Instant::now() + WATCH);
         shared.stir(|state| match answer {
             _ if state.epoch != epoch => {}
             Ok(orders) if ![0, orders.hub_run].contains(&state.orders.hub_run) => {
@@ -219,7 +221,7 @@ impl Steward {
                 // So that the hub knows that they are followed.
                 state.check_in_is_due = true;
             }
-            Err(error) if error.response() == Some(148) => state.lose_hub(epoch),
+            Err(error) if error.is_end_of_target() => state.lose_hub(epoch),
             // A target that is no hub would only refuse again.
             Err(error) if error.is_invalid() || matches!(error.response(), Some(22 | 152)) => {
                 state.refusal =

@@ -26,11 +26,20 @@ pub struct ClientOptions {
     job: Option<String>,
     wait: Wait,
     out_of_band: bool,
+    pub(crate) relay: Option<bool>,
 }
 
 impl ClientOptions {
     pub(super) fn new(id: u16) -> Self {
-        Self { id, nucid: None, svc: None, job: None, wait: Wait::default(), out_of_band: false }
+        Self {
+            id,
+            nucid: None,
+            svc: None,
+            job: None,
+            wait: Wait::default(),
+            out_of_band: false,
+            relay: None,
+        }
     }
 
     /// The svcd to go through. The default is [`Svc::default`].
@@ -68,7 +77,7 @@ impl ClientOptions {
         let origin = Origin::here();
         let svc = self.svc.clone().unwrap_or_default();
         let job = Name::new(&self.job.clone().unwrap_or_else(own_name))?;
-        let request = Message::Attach { id: self.id, nucid: self.nucid, job };
+        let request = Message::Attach { id: self.id, nucid: self.nucid, job, relay: self.relay };
         let socket = svc.connect()?;
         failpoint("client.attach.connected");
         let (answer, fds) = svc.ask(&socket, &request, &[own_pidfd()?.as_fd()], self.id)?;

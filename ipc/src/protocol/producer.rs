@@ -250,9 +250,7 @@ impl Producer {
     fn check_sent(&mut self, slot: u32, kind: Kind) -> Result<(), Refusal> {
         let cqe = self.lane.cqe(slot);
         // A call with a reply was in time: it is the reply that has expired since.
-        if !cqe.contest_expiry()
-            || matches!(cqe.answer(), Some(Answer::Reply(_) | Answer::TooLarge(_)))
-        {
+        if !cqe.contest_expiry() || cqe.answer().is_some_and(|answer| answer != Answer::Nothing) {
             // A caller hears of the end when it waits.
             let has_ended = self.lane.notice().is_ended() || !self.pool.is_active();
             return match (kind == Kind::Post && has_ended).then(|| self.refresh()) {

@@ -104,6 +104,8 @@ pub enum Answer {
     TooLarge(u32),
     /// No reply: a refused call, or a post that was released out of order.
     Nothing,
+    /// From a proxy: the code of a `remote::Failure`.
+    Failed(u32),
 }
 
 /// Value (32 bits), tag (32). The client leaves the granules it reserved under tag 0,
@@ -128,6 +130,7 @@ impl Outcome {
             Answer::Reply(len) => 1 << 32 | u64::from(len),
             Answer::TooLarge(len) => 2 << 32 | u64::from(len),
             Answer::Nothing => 3 << 32,
+            Answer::Failed(code) => 4 << 32 | u64::from(code),
         })
     }
 
@@ -137,6 +140,7 @@ impl Outcome {
             0 => None,
             1 => Some(Answer::Reply(self.0 as u32)),
             2 => Some(Answer::TooLarge(self.0 as u32)),
+            4 => Some(Answer::Failed(self.0 as u32)),
             _ => Some(Answer::Nothing),
         }
     }

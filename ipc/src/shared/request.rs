@@ -84,6 +84,16 @@ impl Request {
         Ok(ReplyLoan { request: self, bytes: bytes.into() })
     }
 
+    #[inline]
+    pub(crate) fn answer(mut self, answer: Answer) -> Result<()> {
+        self.unwrap(|request| request.answer(answer)).map(drop)
+    }
+
+    /// Leaves the message unfinished for good.
+    pub(crate) fn abandon(mut self) {
+        self.core = None;
+    }
+
     /// Hands the message to `step` as a plain request, under the lock.
     #[inline]
     fn unwrap<T>(
@@ -142,9 +152,9 @@ impl ReplyLoan {
 
     /// Sends the reply. This succeeds even if the client has gone meanwhile.
     #[inline]
-    pub fn send(mut self) -> Result<()> {
+    pub fn send(self) -> Result<()> {
         let answer = Answer::Reply(self.len() as u32);
-        self.request.unwrap(|request| request.answer(answer)).map(drop)
+        self.request.answer(answer)
     }
 }
 

@@ -46,6 +46,7 @@ pub struct TargetOptions {
     svc: Option<Svc>,
     job: Option<String>,
     kind: [u8; 8],
+    pub(crate) node: String,
     elements: u32,
     buffers: u32,
     max_message: Option<usize>,
@@ -64,6 +65,7 @@ impl TargetOptions {
             svc: None,
             job: None,
             kind: [0; 8],
+            node: String::new(),
             elements: 200,
             buffers: 16,
             max_message: None,
@@ -127,7 +129,8 @@ impl TargetOptions {
         Self { force, ..self }
     }
 
-    /// Whether to hide the target from other machines. The default is to hide it.
+    /// Whether to hide the target from other machines, which a gateway would otherwise let
+    /// call it. The default is to hide it.
     pub fn local(self, local: bool) -> Self {
         Self { local, ..self }
     }
@@ -177,6 +180,7 @@ impl TargetOptions {
             local: self.local.into(),
             job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
             kind: self.kind,
+            node: Name::new(&self.node)?,
             ..Entry::default()
         })
     }

@@ -53,6 +53,12 @@ impl Peer {
         self.info.may_operate != 0
     }
 
+    /// Whether the client is on another node. The process, user and group are then those of
+    /// the gateway here, and [`Self::may_operate`] holds only if that gateway allows it.
+    pub fn is_remote(&self) -> bool {
+        self.info.is_remote != 0
+    }
+
     /// The name that the client gave itself.
     pub fn job(&self) -> String {
         self.info.job.text()

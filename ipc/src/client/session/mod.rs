@@ -11,6 +11,7 @@ use crate::protocol::lane::Party;
 use crate::protocol::producer::{Producer, Refusal};
 use crate::protocol::quota::{Quota, Shortage};
 use crate::protocol::words::{Answer, Kind, Life, Place, Want};
+use crate::remote::Failure;
 use crate::sys::Span;
 use crate::sys::poller::{Interest, Poller};
 use crate::sys::readiness::{READINESS, Readiness};
@@ -162,6 +163,7 @@ impl Session {
             Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
                 Error::ReplyTooLarge { len: len as usize, capacity }
             }
+            Some(Ok(Answer::Failed(code))) => Failure::error(code, self.id),
             Some(Ok(Answer::Nothing)) | None => Error::Rejected,
             Some(Err(_)) => Error::Expired,
         };

@@ -1,0 +1,84 @@
+//! Exports: this node's targets with LOCAL=NO, served to the other nodes.
+
+mod calls;
+mod clients;
+mod ledger;
+mod posts;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use clients::Clients;
+use crossmem::{Client, Svc, Wait};
+use ledger::Ledger;
+use tokio::sync::Mutex;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use crate::broker::Broker;
+use crate::store::Store;
+use crate::wire::{Key, Offer};
+use crate::{Options, subjects};
+
+pub struct Exports {
+    svc: Svc,
+    node: String,
+    allow_operators: bool,
+    replicas: u8,
+    broker: Broker,
+    tasks: TaskTracker,
+    /// Each with its target's token.
+    running: BTreeMap<Key, (u64, DropGuard)>,
+    /// These pass from a target to its successor, once its last batch is settled.
+    ledgers: RefCell<BTreeMap<Key, Rc<Mutex<Ledger>>>>,
+}
+
+impl Exports {
+    pub fn new(svc: &Svc, options: &Options, broker: &Broker, tasks: &TaskTracker) -> Self {
+        Self {
+            svc: svc.clone(),
+            node: options.node.clone(),
+            allow_operators: options.allow_operators,
+            replicas: options.replicas,
+            broker: broker.clone(),
+            tasks: tasks.clone(),
+            running: BTreeMap::new(),
+            ledgers: RefCell::default(),
+        }
+    }
+
+    /// Serves these targets and no others. What a former one has been given is finished.
+    pub async fn follow(&mut self, offers: &[Offer]) {
+        let wanted: BTreeMap<Key, u64> =
+            offers.iter().map(|offer| (offer.key, offer.token)).collect();
+        self.running.retain(|key, (token, _)| wanted.get(key) == Some(token));
+        for (key, token) in wanted {
+            if !self.running.contains_key(&key) {
+                let end = CancellationToken::new();
+                self.start(key, token, &end).await;
+                self.running.insert(key, (token, end.drop_guard()));
+            }
+        }
+    }
+
+    async fn start(&self, key: Key, token: u64, end: &CancellationToken) {
+        // The one thread has the broker to attend to as well.
+        let options = Client::options(key.0).nucid(key.1).svc(&self.svc).wait(Wait::Sleep);
+        let clients = Rc::new(Clients::new(options, self.allow_operators));
+        // It fails only when the connection has been closed for good.
+        if let Ok(frames) = self.broker.client.subscribe(subjects::calls(&self.node, token)).await {
+            let desk =
+                calls::Desk::new(self.broker.clone(), Rc::clone(&clients), self.tasks.clone());
+            self.tasks.spawn_local(desk.serve(frames, end.clone()));
+        }
+        let store = Store { broker: self.broker.clone(), node: self.node.clone(), key };
+        let ledger = Rc::clone(self.ledgers.borrow_mut().entry(key).or_default());
+        let (replicas, end) = (self.replicas, end.clone());
+        self.tasks.spawn_local(async move {
+            let ledger = &mut *ledger.lock().await;
+            posts::Courier { store, clients, ledger }.run(replicas, end).await;
+        });
+        tracing::info!("target {} is offered to the other nodes", key.0);
+    }
+}

@@ -1,0 +1,258 @@
+//! The gateway's main loop: it announces the local targets, and enters the remote ones.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use async_nats::{Message, Subscriber};
+use crossmem::{Svc, TargetInfo, remote};
+use futures_util::StreamExt;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::broker::{Broker, Complaint};
+use crate::directory::{self, Conflict, Directory, HEARTBEAT, Home};
+use crate::inbound::Exports;
+use crate::outbound::Proxy;
+use crate::wire::{self, Announcement, Key, Offer};
+use crate::{Options, subjects};
+
+/// Between two looks at the ID table.
+const TICK: Duration = Duration::from_millis(250);
+/// How long a gateway that ends waits for what is in flight.
+const GRACE: Duration = Duration::from_secs(5);
+/// How long a gateway that has this node's name may take to say so.
+const NAMESAKE_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Node<'a> {
+    svc: Svc,
+    options: &'a Options,
+    broker: Broker,
+    run: u64,
+    home: Home,
+    directory: Directory,
+    conflicts: BTreeSet<Conflict>,
+    proxies: BTreeMap<Key, Proxy>,
+    exports: Exports,
+    tasks: TaskTracker,
+    next_heartbeat: Instant,
+    complaints: Complaints,
+    announcements: Subscriber,
+    roll_calls: Subscriber,
+    namesakes: Subscriber,
+}
+
+#[derive(Default)]
+struct Complaints {
+    svcd: Complaint,
+    announcement: Complaint,
+    proxies: BTreeMap<Key, Complaint>,
+}
+
+impl<'a> Node<'a> {
+    pub async fn join(svc: &Svc, options: &'a Options, broker: Broker) -> Result<Self> {
+        let name = &options.node;
+        let asked = broker.ask(subjects::node(name).into(), Default::default()).await;
+        if let Ok(Some(_)) = timeout(NAMESAKE_PATIENCE, asked.answer()).await {
+            bail!("another gateway has the name {name}; give this one another with --node");
+        }
+        let (svc, tasks) = (svc.clone().with_patience(Duration::ZERO), TaskTracker::new());
+        let mut node = Self {
+            announcements: broker.client.subscribe(subjects::ANNOUNCEMENTS).await?,
+            roll_calls: broker.client.subscribe(subjects::ROLL_CALL).await?,
+            namesakes: broker.client.subscribe(subjects::node(name)).await?,
+            exports: Exports::new(&svc, options, &broker, &tasks),
+            svc,
+            options,
+            broker,
+            run: fastrand::u64(..),
+            home: Home::default(),
+            directory: Directory::default(),
+            conflicts: BTreeSet::new(),
+            proxies: BTreeMap::new(),
+            tasks,
+            next_heartbeat: Instant::now(),
+            complaints: Complaints::default(),
+        };
+        // First, or an empty list would withdraw what an earlier gateway of this node offered.
+        node.take_in(&node.svc.targets()?).await;
+        node.call_roll().await;
+        tracing::info!("gateway {name} is active");
+        Ok(node)
+    }
+
+    pub async fn run(mut self, stop: CancellationToken) {
+        let mut ticks = interval(TICK);
+        // So that time during which this process is stopped counts against no other node.
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut connection = self.broker.connection.clone();
+        loop {
+            let is_new = tokio::select! {
+                () = stop.cancelled() => break,
+                _ = ticks.tick() => self.tick().await,
+                Some(message) = self.announcements.next() => self.hear(&message),
+                Some(_) = self.roll_calls.next() => {
+                    self.announce_soon().await;
+                    false
+                }
+                Some(Message { reply: Some(namesake), .. }) = self.namesakes.next() => {
+                    self.broker.tell(namesake, Default::default()).await;
+                    false
+                }
+                Ok(()) = connection.changed() => {
+                    self.call_roll().await;
+                    true
+                }
+            };
+            if is_new {
+                self.follow_plan().await;
+            }
+        }
+        self.leave().await;
+    }
+
+    /// True if the proxies need attention.
+    async fn tick(&mut self) -> bool {
+        let svc = self.svc.clone();
+        let mut is_new = match spawn_blocking(move || svc.targets()).await {
+            Ok(Ok(targets)) => {
+                self.complaints.svcd.withdraw();
+                self.take_in(&targets).await
+            }
+            // Traffic goes on without svcd.
+            Ok(Err(error)) => {
+                self.complaints.svcd.make(error.to_string());
+                false
+            }
+            Err(_) => false,
+        };
+        if self.broker.is_connected() {
+            is_new |= self.directory.pass(TICK, self.options.forget_after);
+        }
+        if Instant::now() >= self.next_heartbeat {
+            self.announce().await;
+        }
+        is_new || !self.complaints.proxies.is_empty() || self.proxies.values().any(Proxy::has_ended)
+    }
+
+    /// True if this node's own targets have changed.
+    async fn take_in(&mut self, targets: &[TargetInfo]) -> bool {
+        let own = || targets.iter().filter(|target| target.node().is_none());
+        let offered = own().filter(|target| !target.is_local() && !target.is_stale());
+        let home =
+            Home { ids: own().map(TargetInfo::id).collect(), offers: offered.map(offer).collect() };
+        let before = std::mem::replace(&mut self.home, home);
+        if before.offers != self.home.offers {
+            self.exports.follow(&self.home.offers).await;
+            self.announce().await;
+        }
+        before != self.home
+    }
+
+    async fn call_roll(&mut self) {
+        self.announce().await;
+        self.broker.tell(subjects::ROLL_CALL, Default::default()).await;
+    }
+
+    /// When a broker comes back, every node calls the roll. One answer serves many.
+    async fn announce_soon(&mut self) {
+        if Instant::now() + HEARTBEAT > self.next_heartbeat + TICK {
+            self.announce().await;
+        } else {
+            self.next_heartbeat = Instant::now();
+        }
+    }
+
+    async fn announce(&mut self) {
+        self.next_heartbeat = Instant::now() + HEARTBEAT;
+        let (offers, part_bytes) = (&self.home.offers, self.broker.part_bytes());
+        for page in directory::announcements(&self.options.node, self.run, offers, part_bytes) {
+            self.broker.tell(subjects::ANNOUNCEMENTS, wire::encode(&page, &[])).await;
+        }
+    }
+
+    /// True if anything is new.
+    fn hear(&mut self, message: &Message) -> bool {
+        let why = match wire::decode::<Announcement>(&message.payload) {
+            Ok((heard, _)) if heard.run == self.run => return false,
+            Ok((heard, _)) if heard.node == self.options.node => {
+                "another gateway has this node's name".into()
+            }
+            Ok((heard, _)) if subjects::is_node_name(&heard.node) => {
+                return self.directory.hear(heard);
+            }
+            Ok(_) => "its node's name is not valid".into(),
+            Err(unreadable) => unreadable.to_string(),
+        };
+        self.complaints.announcement.make(format!("ignoring an announcement, as {why}"));
+        false
+    }
+
+    async fn follow_plan(&mut self) {
+        let bound = |key| self.proxies.get(&key).map(Proxy::node);
+        let plan = self.directory.plan(&self.options.node, &self.home, bound);
+        for (id, nodes) in plan.conflicts.difference(&self.conflicts) {
+            let nodes = Vec::from_iter(nodes.iter().map(String::as_str)).join(" and ");
+            tracing::error!(
+                "conflict: ID {id} has LOCAL=NO on nodes {nodes}; give one another ID, or LOCAL=YES"
+            );
+        }
+        self.conflicts = plan.conflicts;
+        self.proxies.retain(|key, proxy| {
+            plan.proxies.get(key).is_some_and(|(node, offer)| proxy.stands_for(node, offer))
+        });
+        let mut complaints = std::mem::take(&mut self.complaints.proxies);
+        for (key, (node, offer)) in plan.proxies {
+            let run = self.directory.run_of(&node).filter(|_| self.broker.is_connected());
+            if let Some(proxy) = self.proxies.get(&key) {
+                proxy.set_gateway(run);
+                continue;
+            }
+            match Proxy::open(
+                &self.svc,
+                self.options,
+                &self.broker,
+                &self.tasks,
+                (&node, &offer, run),
+            )
+            .await
+            {
+                Ok(proxy) => drop(self.proxies.insert(key, proxy)),
+                Err(error) => {
+                    let mut complaint = complaints.remove(&key).unwrap_or_default();
+                    complaint
+                        .make(format!("cannot enter target {} of node {node}: {error}", key.0));
+                    self.complaints.proxies.insert(key, complaint);
+                }
+            }
+        }
+    }
+
+    /// The offers are not withdrawn, so that other nodes' posts wait out a restart.
+    async fn leave(mut self) {
+        self.proxies.values().for_each(Proxy::finish);
+        self.exports.follow(&[]).await;
+        self.tasks.close();
+        if timeout(GRACE, self.tasks.wait()).await.is_err() {
+            tracing::warn!("ending with messages in flight; their senders get response 148");
+        }
+        // The answer shows that the broker has had all that was sent before.
+        let last = self.broker.ask(self.broker.client.new_inbox().into(), Default::default());
+        if self.broker.is_connected() {
+            let _ = timeout(NAMESAKE_PATIENCE, async { last.await.answer().await }).await;
+        }
+        tracing::info!("gateway {} has ended", self.options.node);
+    }
+}
+
+fn offer(target: &TargetInfo) -> Offer {
+    Offer {
+        key: (target.id(), target.nucid()),
+        token: remote::token(target),
+        job: wire::job_name(&target.job()).into(),
+        max_message: target.max_message() as u32,
+        timeout_ms: target.timeout().as_millis() as u64,
+    }
+}

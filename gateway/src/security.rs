@@ -1,0 +1,151 @@
+//! Where the broker is, and how to get in. No secret reaches a log or an error.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use async_nats::{ConnectOptions, ServerAddr};
+use crossmem::{Error, Result};
+use percent_encoding::percent_decode_str;
+
+const MAX_SECRET_BYTES: u64 = 64 * 1024;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "NATS")]
+pub struct SecurityFlags {
+    /// The servers, separated by commas
+    #[arg(long, value_name = "URL", env = "NATS_URL", hide_env_values = true)]
+    nats: String,
+    /// A credentials file, with a JWT and its key
+    #[arg(long, value_name = "FILE", env = "NATS_CREDS")]
+    creds: Option<PathBuf>,
+    /// A file with an NKey seed
+    #[arg(long, value_name = "FILE", env = "NATS_NKEY")]
+    nkey: Option<PathBuf>,
+    /// A file with a token [default: $NATS_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// A user name, which needs a password
+    #[arg(long, value_name = "NAME", env = "NATS_USER", hide_env_values = true)]
+    user: Option<String>,
+    /// A file with the user's password [default: $NATS_PASSWORD]
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Insist on TLS. A tls:// URL or any of the flags below does too
+    #[arg(long)]
+    tls: bool,
+    /// The certificates to trust, in place of the system's
+    #[arg(long, value_name = "FILE", env = "NATS_CA")]
+    tls_ca: Option<PathBuf>,
+    /// This node's certificate
+    #[arg(long, value_name = "FILE", env = "NATS_CERT", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", env = "NATS_KEY", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Begin with the TLS handshake, for a server that has handshake_first
+    #[arg(long)]
+    tls_first: bool,
+}
+
+impl fmt::Debug for SecurityFlags {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SecurityFlags").finish_non_exhaustive()
+    }
+}
+
+pub struct Access {
+    /// Without any name or password.
+    pub servers: Vec<ServerAddr>,
+    pub options: ConnectOptions,
+}
+
+impl Access {
+    pub fn read(flags: &SecurityFlags) -> Result<Self> {
+        let (mut user, mut password) = (flags.user.clone(), None);
+        let mut servers = Vec::new();
+        for (number, text) in (1..).zip(flags.nats.split(',')) {
+            let not_a_url = || invalid(format!("server {number} of --nats is not a NATS URL"));
+            let mut url = text.trim().parse::<ServerAddr>().map_err(|_| not_a_url())?.into_inner();
+            if !(url.has_host() && ["", "/"].contains(&url.path()) && url.query().is_none())
+                || !["nats", "tls"].contains(&url.scheme())
+                || url.fragment().is_some()
+            {
+                return Err(not_a_url());
+            }
+            let decode = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+            user = user.or(Some(decode(url.username())).filter(|name| !name.is_empty()));
+            password = password.or(url.password().map(decode));
+            url.set_username("").and(url.set_password(None)).map_err(|()| not_a_url())?;
+            servers.push(ServerAddr::from_url(url).map_err(|_| not_a_url())?);
+        }
+        let password = secret(flags.password_file.as_deref(), "NATS_PASSWORD")?.or(password);
+        let mut token = secret(flags.token_file.as_deref(), "NATS_TOKEN")?;
+        let mut options = with_tls(ConnectOptions::new(), flags)?;
+        match (user, password) {
+            (Some(user), Some(password)) => options = options.user_and_password(user, password),
+            // In a URL, a name alone is a token.
+            (name, None) if flags.user.is_none() => token = token.or(name),
+            (_, None) => return Err(invalid("--user needs --password-file or NATS_PASSWORD")),
+            (None, Some(_)) => return Err(invalid("a password needs --user")),
+        }
+        if let Some(token) = token {
+            options = options.token(token);
+        }
+        if let Some(path) = &flags.nkey {
+            options = options.nkey(read_text(path)?);
+        }
+        if let Some(path) = &flags.creds {
+            let unsound = |_| invalid(format!("{} is not a credentials file", path.display()));
+            options = options.credentials(&(read_text(path)? + "\n")).map_err(unsound)?;
+        }
+        Ok(Self { servers, options })
+    }
+
+    /// For a log.
+    pub fn place(&self) -> String {
+        let name = |server: &ServerAddr| format!("{}:{}", server.host(), server.port());
+        self.servers.iter().map(name).collect::<Vec<_>>().join(", ")
+    }
+}
+
+fn with_tls(mut options: ConnectOptions, flags: &SecurityFlags) -> Result<ConnectOptions> {
+    let files = [&flags.tls_ca, &flags.tls_cert, &flags.tls_key];
+    for path in files.into_iter().flatten() {
+        std::fs::File::open(path).map_err(|cause| unreadable(path, cause))?;
+    }
+    options = options.require_tls(flags.tls || files.into_iter().any(Option::is_some));
+    if let Some(path) = &flags.tls_ca {
+        options = options.add_root_certificates(path.clone());
+    }
+    if let Some((certificate, key)) = flags.tls_cert.clone().zip(flags.tls_key.clone()) {
+        options = options.add_client_certificate(certificate, key);
+    }
+    Ok(if flags.tls_first { options.tls_first() } else { options })
+}
+
+fn secret(file: Option<&Path>, variable: &str) -> Result<Option<String>> {
+    let from_environment = || std::env::var(variable).ok().filter(|value| !value.is_empty());
+    Ok(file.map(read_text).transpose()?.or_else(from_environment))
+}
+
+/// Without the byte-order mark, the carriage returns and the blank lines that editors add.
+fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_SECRET_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|cause| unreadable(path, cause))?;
+    let text = encoding_rs::UTF_8.decode(&bytes).0.replace('\r', "").trim().to_owned();
+    if text.is_empty() || bytes.len() as u64 > MAX_SECRET_BYTES {
+        return Err(invalid(format!("{} must hold 1 to {MAX_SECRET_BYTES} bytes", path.display())));
+    }
+    Ok(text)
+}
+
+fn unreadable(path: &Path, cause: std::io::Error) -> Error {
+    invalid(format!("cannot read {}: {cause}", path.display()))
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::Invalid(message.into())
+}

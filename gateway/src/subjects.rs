@@ -1,0 +1,48 @@
+//! Every name that a gateway uses on the broker. Only a checked node name and numbers go in.
+
+use crate::wire::{BatchName, Key};
+
+/// Gateways describe their targets here.
+pub const ANNOUNCEMENTS: &str = "crossmem.announce";
+/// Any message here makes all of them do so at once.
+pub const ROLL_CALL: &str = "crossmem.roll-call";
+
+pub fn is_node_name(name: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    (1..=32).contains(&name.len()) && name.bytes().all(is_plain)
+}
+
+/// A running gateway answers here, so that no second one takes its name.
+pub fn node(node: &str) -> String {
+    format!("crossmem.node.{node}")
+}
+
+/// `token` names one run of one target.
+pub fn calls(node: &str, token: u64) -> String {
+    format!("crossmem.call.{node}.{token:x}")
+}
+
+pub fn confirmations(link: u64) -> String {
+    format!("crossmem.done.{link:x}")
+}
+
+pub fn stream(node: &str) -> String {
+    format!("crossmem-{node}")
+}
+
+pub fn stream_subjects(node: &str) -> String {
+    format!("crossmem.store.{node}.>")
+}
+
+pub fn consumer((id, nucid): Key) -> String {
+    format!("target-{id}-{nucid}")
+}
+
+pub fn batches(node: &str, (id, nucid): Key) -> String {
+    format!("crossmem.store.{node}.batch.{id}.{nucid}")
+}
+
+/// `index` is a number, or `*`.
+pub fn part(node: &str, batch: BatchName, index: impl std::fmt::Display) -> String {
+    format!("crossmem.store.{node}.part.{:x}.{}.{index}", batch.link, batch.number)
+}

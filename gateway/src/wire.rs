@@ -1,0 +1,223 @@
+//! The bodies of the gateways' NATS messages.
+//!
+//! Each is `XMGW`, a version byte, a header in postcard's encoding, and any payload.
+//! Batches lie in JetStream across upgrades, so their format is a stored one.
+
+use std::fmt;
+
+use bytes::Bytes;
+use crossmem::remote::Failure;
+use serde::{Deserialize, Serialize};
+
+const MAGIC: &[u8] = b"XMGW";
+const VERSION: u8 = 1;
+/// More than any header here takes, with the NATS headers beside it.
+pub const OVERHEAD_BYTES: usize = 256;
+
+/// ID and NUCID.
+pub type Key = (u16, u16);
+
+/// A target with LOCAL=NO.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Offer {
+    pub key: Key,
+    /// Tells this run of it from every other.
+    pub token: u64,
+    pub job: String,
+    pub max_message: u32,
+    pub timeout_ms: u64,
+}
+
+/// All of a node's offers within a range. A long list takes several.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Announcement {
+    pub node: String,
+    /// Tells this start of the gateway from others.
+    pub run: u64,
+    pub first: Key,
+    pub last: Key,
+    pub offers: Vec<Offer>,
+}
+
+/// A client of a proxy.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Caller {
+    pub connection: u64,
+    pub job: String,
+    /// Whether its user is its gateway's or its svcd's.
+    pub may_operate: bool,
+}
+
+/// One step of a call. A *link* is one run of one proxy.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct CallFrame {
+    pub link: u64,
+    pub caller: Caller,
+    /// Ascends within the link.
+    pub number: u64,
+    pub step: Step,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub enum Step {
+    /// The payload is the start of the request.
+    Begin { len: u32, reply_capacity: u32, millis_left: u64 },
+    /// It is the request from here on.
+    Continue { offset: u32 },
+    /// Asks for the reply from here on.
+    Fetch { offset: u32 },
+    /// Asks to hear once the caller's earlier calls have been delivered.
+    Fence,
+    /// The caller has gone.
+    Close,
+}
+
+/// The answer to a step.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub enum Verdict {
+    GoOn,
+    /// The payload is a part of a reply of this length.
+    Reply(u32),
+    TooLarge(u32),
+    /// A [`Failure`], or a rejection if it is none.
+    Failed(u32),
+}
+
+impl From<Failure> for Verdict {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure as u32)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct BatchName {
+    pub link: u64,
+    /// Ascends within the link.
+    pub number: u64,
+}
+
+/// Posts of one link, in order. The payload is a run of [`Entry`]s.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct BatchHeader {
+    pub name: BatchName,
+    /// The link's batches below this number are known to have been processed.
+    pub done_below: u64,
+    /// If the payload is too long for one message, it lies in so many others.
+    pub parts: u32,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub enum Entry<'a> {
+    /// Who sent the posts that follow.
+    Caller(Caller),
+    Post(#[serde(with = "serde_bytes")] &'a [u8]),
+}
+
+impl Entry<'_> {
+    pub fn append_to(&self, payload: &mut Vec<u8>) {
+        postcard::to_io(self, payload).expect("a vector takes any plain value");
+    }
+}
+
+/// Groups a batch's posts by runs of one caller.
+pub fn runs(mut payload: &[u8]) -> Result<Vec<(Caller, Vec<&[u8]>)>, Unreadable> {
+    let mut runs: Vec<(Caller, Vec<&[u8]>)> = Vec::new();
+    while !payload.is_empty() {
+        let entry;
+        (entry, payload) = postcard::take_from_bytes(payload).map_err(|_| Unreadable::Junk)?;
+        match entry {
+            Entry::Caller(caller) => runs.push((caller, Vec::new())),
+            Entry::Post(post) => runs.last_mut().ok_or(Unreadable::Junk)?.1.push(post),
+        }
+    }
+    Ok(runs)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unreadable {
+    Junk,
+    Version(u8),
+}
+
+impl fmt::Display for Unreadable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Junk => f.write_str("it is not a gateway's message"),
+            Self::Version(other) => write!(f, "it has version {other}, and this gateway {VERSION}"),
+        }
+    }
+}
+
+impl std::error::Error for Unreadable {}
+
+pub fn encode(header: &impl Serialize, payload: &[u8]) -> Bytes {
+    let mut body = Vec::with_capacity(OVERHEAD_BYTES + payload.len());
+    body.extend(MAGIC.iter().chain(&[VERSION]));
+    postcard::to_io(header, &mut body).expect("a vector takes any plain value");
+    body.extend_from_slice(payload);
+    body.into()
+}
+
+pub fn decode<H: for<'a> Deserialize<'a>>(body: &Bytes) -> Result<(H, Bytes), Unreadable> {
+    match body.strip_prefix(MAGIC).and_then(<[u8]>::split_first) {
+        Some((&VERSION, rest)) => {
+            let (header, payload) =
+                postcard::take_from_bytes(rest).map_err(|_| Unreadable::Junk)?;
+            Ok((header, body.slice(body.len() - payload.len()..)))
+        }
+        Some((&other, _)) => Err(Unreadable::Version(other)),
+        None => Err(Unreadable::Junk),
+    }
+}
+
+/// A job name that came over the network, cut to what the ID table takes.
+pub fn job_name(job: &str) -> &str {
+    let end = (0..=32).rev().find(|&end| job.is_char_boundary(end));
+    &job[..end.unwrap_or(0)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn caller(job: &str) -> Caller {
+        Caller { connection: u64::MAX, job: job.into(), may_operate: false }
+    }
+
+    /// If this fails, batches that lie in a broker would no longer open.
+    #[test]
+    fn a_batch_of_version_1_opens() {
+        let body = b"XMGW\x01\x07\x03\x02\x00\x00\x05\x02hi\x01\x01\x03abc\x01\x00";
+        let (header, payload) = decode::<BatchHeader>(&Bytes::from_static(body)).unwrap();
+        assert_eq!((header.name, header.done_below), (BatchName { link: 7, number: 3 }, 2));
+        let [(caller, posts)] = &runs(&payload).unwrap()[..] else { panic!("one caller") };
+        assert_eq!((caller.connection, caller.job.as_str(), caller.may_operate), (5, "hi", true));
+        assert_eq!(posts, &[&b"abc"[..], b""]);
+        assert_eq!(encode(&header, &payload), body[..]);
+    }
+
+    #[test]
+    fn the_longest_header_fits_the_overhead() {
+        let step = Step::Begin { len: u32::MAX, reply_capacity: u32::MAX, millis_left: u64::MAX };
+        let caller = caller(job_name(&"\u{fffd}".repeat(32)));
+        let frame = CallFrame { link: u64::MAX, caller, number: u64::MAX, step };
+        assert!(encode(&frame, &[]).len() < OVERHEAD_BYTES / 2);
+    }
+
+    #[test]
+    fn a_cut_or_changed_batch_is_refused_or_read_but_never_panics() {
+        let mut payload = Vec::new();
+        for entry in [Entry::Caller(caller("job")), Entry::Post(&[1; 200]), Entry::Post(&[])] {
+            entry.append_to(&mut payload);
+        }
+        let whole = (0..=payload.len()).filter(|&len| runs(&payload[..len]).is_ok());
+        assert_eq!(whole.count(), 4, "only the ends of entries are ends");
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..10_000 {
+            let mut changed = payload.clone();
+            changed[random.usize(..24)] = random.u8(..);
+            let posts = runs(&changed).into_iter().flatten().flat_map(|run| run.1);
+            assert!(posts.map(<[u8]>::len).sum::<usize>() <= changed.len());
+        }
+    }
+}
