@@ -1,0 +1,46 @@
+//! Waiting without the GIL, in slices between which Python's signal handlers run.
+
+use std::time::{Duration, Instant};
+
+use crossmem::Error;
+use pyo3::prelude::*;
+
+use crate::errors::OrRaise;
+use crate::options::seconds;
+
+/// The longest that Ctrl-C goes unnoticed.
+pub const SLICE: Duration = Duration::from_millis(100);
+
+/// When a wait ends, if ever.
+#[derive(Clone, Copy)]
+pub struct Deadline(Option<Instant>);
+
+impl Deadline {
+    pub fn after(timeout: Option<f64>) -> PyResult<Self> {
+        let timeout = timeout.map(|timeout| seconds("timeout", timeout)).transpose()?;
+        Ok(Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout))))
+    }
+
+    /// How long to wait next. Less than [`SLICE`] only for the last time.
+    pub fn next_slice(self) -> Duration {
+        self.0.map_or(SLICE, |end| end.saturating_duration_since(Instant::now()).min(SLICE))
+    }
+
+    /// Repeats `attempt`, which waits for as long as it is told, until that is not why it fails.
+    #[inline]
+    pub fn wait<T: Send>(
+        self,
+        py: Python<'_>,
+        mut attempt: impl FnMut(Duration) -> crossmem::Result<T> + Send,
+    ) -> PyResult<T> {
+        loop {
+            let slice = self.next_slice();
+            match py.detach(|| attempt(slice)) {
+                Err(Error::TimedOut | Error::QueueFull | Error::BuffersFull) if slice == SLICE => {
+                    py.check_signals()?;
+                }
+                outcome => return outcome.or_raise(),
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Turning errors into the exceptions of `crossmem._errors`.
+
+use crossmem::Error;
+use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::prelude::*;
+
+/// Gives a result the exception for its error.
+pub trait OrRaise<T> {
+    fn or_raise(self) -> PyResult<T>;
+}
+
+impl<T> OrRaise<T> for crossmem::Result<T> {
+    #[inline]
+    fn or_raise(self) -> PyResult<T> {
+        self.map_err(exception)
+    }
+}
+
+impl<T> OrRaise<T> for crossmem_engine::Result<T> {
+    fn or_raise(self) -> PyResult<T> {
+        self.map_err(|error| match error.is_invalid() {
+            true => PyValueError::new_err(error.to_string()),
+            false => instance(class_for(error.response()), error.to_string(), &[]),
+        })
+    }
+}
+
+#[cold]
+pub fn exception(error: Error) -> PyErr {
+    let message = error.to_string();
+    match error {
+        Error::Invalid(_) => PyValueError::new_err(message),
+        Error::System { cause, .. } => match cause.raw_os_error() {
+            Some(errno) => PyOSError::new_err((errno, message)),
+            None => PyOSError::new_err(message),
+        },
+        Error::ReplyTooLarge { len, .. } => {
+            instance("ReplyTooLarge", message, &[("needed", len as u64)])
+        }
+        Error::Unconfirmed { posts, .. } => instance("Unconfirmed", message, &[("posts", posts)]),
+        Error::IdInUse { pid, .. } => instance("IdInUse", message, &[("pid", pid.into())]),
+        Error::ForcedOut => instance("ForcedOut", message, &[]),
+        Error::Stopped => instance("Stopped", message, &[]),
+        Error::TimedOut => instance("TimedOut", message, &[]),
+        Error::Forked => instance("Forked", message, &[]),
+        _ => instance(class_for(error.response()), message, &[]),
+    }
+}
+
+/// As Python's files do.
+#[cold]
+pub fn closed(what: &str) -> PyErr {
+    PyValueError::new_err(format!("the {what} is closed"))
+}
+
+fn class_for(response: Option<u16>) -> &'static str {
+    match response {
+        Some(22) => "Rejected",
+        Some(148) => "NotActive",
+        Some(151) => "QueueFull",
+        Some(152) => "TooLarge",
+        Some(200) => "NotPermitted",
+        Some(213) => "NoDaemon",
+        Some(254) => "Expired",
+        Some(255) => "BuffersFull",
+        _ => "Error",
+    }
+}
+
+fn instance(class: &str, message: String, attributes: &[(&str, u64)]) -> PyErr {
+    let build = |py: Python<'_>| {
+        let instance = py.import("crossmem._errors")?.call_method1(class, (message,))?;
+        attributes.iter().try_for_each(|&(name, value)| instance.setattr(name, value))?;
+        Ok(PyErr::from_value(instance))
+    };
+    Python::attach(build).unwrap_or_else(|failure: PyErr| failure)
+}

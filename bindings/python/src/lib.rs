@@ -1,0 +1,36 @@
+//! `crossmem._native`, the compiled part of the Python package.
+//!
+//! `python/crossmem/_native.pyi` has the types. The doc comments on classes and methods
+//! become their docstrings.
+
+mod blocking;
+mod client;
+mod errors;
+mod fields;
+mod fork;
+mod loan;
+mod nucleus;
+mod operation;
+mod options;
+mod pending;
+mod request;
+mod svcd;
+mod target;
+mod views;
+mod worker;
+
+#[pyo3::pymodule(gil_used = true)]
+mod _native {
+    #[pymodule_export]
+    use crate::{
+        client::Client,
+        loan::Loan,
+        nucleus::{Counts, Nucleus},
+        operation::{Driver, Operation},
+        pending::{Pending, Reply},
+        request::{Peer, ReplyLoan, Request},
+        svcd::{Svcd, log_to_stderr},
+        target::Target,
+        worker::Job,
+    };
+}

@@ -1,0 +1,147 @@
+//! A Rust future as something that `crossmem._asyncio` can await.
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use parking_lot::Mutex;
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+use pyo3::{IntoPyObjectExt, intern};
+
+use crate::errors::{OrRaise, closed};
+
+/// A shared client or target, with the driver that it gets when it is first awaited.
+pub struct Driven<H> {
+    pub handle: H,
+    make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
+    driver: PyOnceLock<Py<Driver>>,
+}
+
+impl<H> Driven<H> {
+    pub fn new(
+        handle: H,
+        make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
+    ) -> Arc<Self> {
+        Arc::new(Self { handle, make_driver, driver: PyOnceLock::new() })
+    }
+
+    /// Makes a coroutine of one of this handle's futures.
+    pub fn coroutine<'py, T: for<'a> IntoPyObject<'a>>(
+        &self,
+        py: Python<'py>,
+        future: impl Future<Output = PyResult<T>> + Send + 'static,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let make_driver = || Py::new(py, Driver((self.make_driver)(&self.handle).or_raise()?));
+        let driver = self.driver.get_or_try_init(py, make_driver)?;
+        let future = async {
+            let output = future.await?;
+            Python::attach(|py| output.into_py_any(py))
+        };
+        let operation =
+            Operation { future: Mutex::new(Some(Box::pin(future))), alarm: Arc::default() };
+        asyncio_module(py)?.call_method1(intern!(py, "complete"), (operation, driver))
+    }
+}
+
+/// `crossmem._asyncio`. A program that never awaits does not pay for importing asyncio.
+pub fn asyncio_module(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
+    static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
+    Ok(MODULE.get_or_try_init(py, || py.import("crossmem._asyncio").map(Bound::unbind))?.bind(py))
+}
+
+/// Wakes a handle's operations. Call `dispatch` when the descriptor is readable.
+#[pyclass(frozen, module = "crossmem._native")]
+pub struct Driver(crossmem::shared::Driver);
+
+#[pymethods]
+impl Driver {
+    fn fileno(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+
+    fn dispatch(&self) {
+        self.0.dispatch();
+    }
+}
+
+type Work = Pin<Box<dyn Future<Output = PyResult<Py<PyAny>>> + Send>>;
+
+/// One wait. It takes effect only in the `poll` that gives its result.
+#[pyclass(frozen, module = "crossmem._native")]
+pub struct Operation {
+    /// Never locked while the future runs, as that can run Python code.
+    future: Mutex<Option<Work>>,
+    alarm: Arc<Alarm>,
+}
+
+#[pymethods]
+impl Operation {
+    /// The result in a tuple, or None.
+    fn poll(&self) -> PyResult<Option<(Py<PyAny>,)>> {
+        let mut future = self.future.lock().take().ok_or_else(|| closed("operation"))?;
+        self.alarm.set(Bell::Silent);
+        let waker = Waker::from(Arc::clone(&self.alarm));
+        if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return Ok(Some((result?,)));
+        }
+        *self.future.lock() = Some(future);
+        Ok(None)
+    }
+
+    /// Whether it has been woken since the last `poll`.
+    fn is_woken(&self) -> bool {
+        matches!(*self.alarm.0.lock(), Bell::Rung)
+    }
+
+    /// Has `callback` called once, on any thread, when it is or has been woken.
+    fn on_wake(&self, callback: Py<PyAny>) {
+        if let Bell::Rung = self.alarm.set(Bell::Calls(callback)) {
+            self.alarm.wake_by_ref();
+        }
+    }
+
+    /// Gives up the wait.
+    fn close(&self) {
+        self.alarm.set(Bell::Silent);
+        let future = self.future.lock().take();
+        drop(future);
+    }
+}
+
+#[derive(Default)]
+enum Bell {
+    #[default]
+    Silent,
+    Calls(Py<PyAny>),
+    Rung,
+}
+
+#[derive(Default)]
+struct Alarm(Mutex<Bell>);
+
+impl Alarm {
+    fn set(&self, bell: Bell) -> Bell {
+        std::mem::replace(&mut self.0.lock(), bell)
+    }
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if let Bell::Calls(callback) = self.set(Bell::Rung) {
+            Python::try_attach(|py| {
+                // A message that is freed while an exception unwinds can wake a task.
+                let unwinding = PyErr::take(py);
+                if let Err(error) = callback.into_bound(py).call0() {
+                    error.write_unraisable(py, None);
+                }
+                unwinding.into_iter().for_each(|error| error.restore(py));
+            });
+        }
+    }
+}

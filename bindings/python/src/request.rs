@@ -1,0 +1,234 @@
+//! `Request`, `ReplyLoan` and `Peer`.
+
+use std::sync::Arc;
+
+use crossmem::shared;
+use parking_lot::Mutex;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
+
+use crate::errors::{OrRaise, closed};
+use crate::fork::Home;
+use crate::options::integer;
+use crate::views::{Payload, reclaim, release, with_bytes};
+
+/// Either keeps the request's bytes, so their views outlast the step from one to the other.
+enum Stage {
+    Received(shared::Request),
+    Replying(shared::ReplyLoan),
+}
+
+/// `None` only during that step.
+type Guard = Mutex<Option<Stage>>;
+
+/// A call or a post, read where its client wrote it.
+#[pyclass(module = "crossmem")]
+pub struct Request {
+    guard: Option<Arc<Guard>>,
+    payload: Payload,
+    reply: Option<Payload>,
+    sender: crossmem::Peer,
+    home: Home,
+    /// Whether the client waits for a reply.
+    #[pyo3(get)]
+    is_call: bool,
+    /// The longest reply that the client has room for. 0 for a post.
+    #[pyo3(get)]
+    reply_capacity: usize,
+}
+
+impl Request {
+    pub fn new(request: shared::Request) -> Self {
+        Self {
+            payload: Payload::read_only(&request),
+            reply: None,
+            sender: request.sender(),
+            home: Home::here(),
+            is_call: request.is_call(),
+            reply_capacity: request.reply_capacity(),
+            guard: Some(Arc::new(Mutex::new(Some(Stage::Received(request))))),
+        }
+    }
+
+    fn guard(&self) -> PyResult<&Arc<Guard>> {
+        self.guard.as_ref().ok_or_else(|| closed("request"))
+    }
+
+    fn check_can_reply(&self) -> PyResult<()> {
+        self.home.check()?;
+        self.guard()?;
+        let fault = match (self.is_call, &self.reply) {
+            (true, None) => return Ok(()),
+            (true, Some(_)) => "the reply has been loaned; send that loan",
+            (false, _) => "a post takes no reply; check is_call",
+        };
+        Err(PyValueError::new_err(fault))
+    }
+
+    fn release_views(&mut self, py: Python<'_>) {
+        self.payload.release_views(py);
+        self.reply.iter_mut().for_each(|reply| reply.release_views(py));
+    }
+
+    fn take(&mut self, py: Python<'_>) -> PyResult<Stage> {
+        self.release_views(py);
+        reclaim(&mut self.guard)?.and_then(Mutex::into_inner).ok_or_else(|| closed("request"))
+    }
+
+    fn reply_with_copy(&mut self, py: Python<'_>, bytes: &[u8]) -> PyResult<()> {
+        self.take(py)?.into_request().reply(bytes).or_raise()
+    }
+
+    fn borrow_reply_space(&mut self, py: Python<'_>, size: usize) -> PyResult<()> {
+        self.check_can_reply()?;
+        if size > self.reply_capacity {
+            // The refusal finishes the request, so there must be no views.
+            return self.take(py)?.into_request().loan_reply(size).map(drop).or_raise();
+        }
+        let guard = Arc::clone(self.guard()?);
+        let request = guard.lock().take().expect("no step is under way").into_request();
+        let mut loan = request.loan_reply(size).expect("it is a call, at home, and the reply fits");
+        self.reply = Some(Payload::writable(&mut loan));
+        *guard.lock() = Some(Stage::Replying(loan));
+        Ok(())
+    }
+}
+
+impl Stage {
+    fn into_request(self) -> shared::Request {
+        let Self::Received(request) = self else { unreachable!("no reply has been loaned") };
+        request
+    }
+}
+
+#[pymethods]
+impl Request {
+    /// A read-only view of the bytes. Replying or closing releases it.
+    #[getter]
+    fn data<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
+        let guard = Arc::clone(self.guard()?);
+        // SAFETY: the payload was made from this guard, and both its stages keep the bytes.
+        unsafe { self.payload.view(py, guard) }
+    }
+
+    fn __bytes__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        // SAFETY: the guard is alive.
+        self.guard().map(|_| unsafe { self.payload.copy(py) })
+    }
+
+    /// Who sent it.
+    #[getter]
+    fn sender(&self) -> Peer {
+        self.sender.into()
+    }
+
+    /// Replies with a copy of `data`. Beyond `reply_capacity`, both sides get `ReplyTooLarge`.
+    #[pyo3(signature = (data, /))]
+    fn reply(&mut self, data: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.check_can_reply()?;
+        let own_bytes = with_bytes(data, |bytes| match self.payload.contains(bytes) {
+            true => Ok(Some(bytes.to_vec())),
+            false => self.reply_with_copy(data.py(), bytes).map(|()| None),
+        })?;
+        let Some(own_bytes) = own_bytes else { return Ok(()) };
+        // The caller has no way to drop a slice of the request that is this call's argument.
+        if let Ok(view) = data.cast() {
+            release(view);
+        }
+        self.reply_with_copy(data.py(), &own_bytes)
+    }
+
+    /// Borrows `size` bytes in which to build the reply. The request stays readable.
+    #[pyo3(signature = (size, /))]
+    fn loan_reply(this: Bound<'_, Self>, size: i64) -> PyResult<ReplyLoan> {
+        this.try_borrow_mut()?.borrow_reply_space(this.py(), integer("size", size)?)?;
+        Ok(ReplyLoan(this.unbind()))
+    }
+
+    /// Confirms a post or rejects an unanswered call, once no array or slice refers to it.
+    fn close(&mut self, py: Python<'_>) {
+        self.release_views(py);
+        self.guard = None;
+    }
+
+    fn __enter__(this: Py<Self>) -> Py<Self> {
+        this
+    }
+
+    #[pyo3(signature = (*exception))]
+    fn __exit__(&mut self, exception: &Bound<'_, PyTuple>) {
+        self.close(exception.py());
+    }
+}
+
+/// Shared memory in which to build a reply. The call is rejected unless it is sent.
+#[pyclass(frozen, module = "crossmem")]
+pub struct ReplyLoan(Py<Request>);
+
+#[pymethods]
+impl ReplyLoan {
+    /// A writable view of the bytes, which are not cleared. Sending or closing releases it.
+    #[getter]
+    fn data<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
+        let mut request = self.0.try_borrow_mut(py)?;
+        request.home.check()?;
+        let guard = Arc::clone(request.guard()?);
+        // SAFETY: the payload was made from this guard's last stage.
+        unsafe { request.reply.as_mut().expect("the reply has been loaned").view(py, guard) }
+    }
+
+    /// Sends the reply, which finishes the request.
+    fn send(&self, py: Python<'_>) -> PyResult<()> {
+        let stage = self.0.try_borrow_mut(py)?.take(py)?;
+        let Stage::Replying(loan) = stage else { unreachable!("the reply has been loaned") };
+        loan.send().or_raise()
+    }
+
+    /// Closes the request.
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        self.0.try_borrow_mut(py)?.close(py);
+        Ok(())
+    }
+
+    fn __enter__(this: Py<Self>) -> Py<Self> {
+        this
+    }
+
+    #[pyo3(signature = (*exception))]
+    fn __exit__(&self, exception: &Bound<'_, PyTuple>) -> PyResult<()> {
+        self.close(exception.py())
+    }
+}
+
+/// A client, as its target sees it.
+#[pyclass(frozen, get_all, module = "crossmem")]
+#[derive(Debug)]
+pub struct Peer {
+    /// A number that this target never gives to another connection.
+    connection: u64,
+    /// Its process, as svcd sees it.
+    pid: u32,
+    /// Its effective user.
+    uid: u32,
+    /// Its effective group.
+    gid: u32,
+    /// The name that it gave itself.
+    job: String,
+    /// Whether its user is the target's own or svcd's.
+    may_operate: bool,
+}
+
+impl From<crossmem::Peer> for Peer {
+    fn from(peer: crossmem::Peer) -> Self {
+        let (connection, job, may_operate) = (peer.connection(), peer.job(), peer.may_operate());
+        Self { connection, pid: peer.pid(), uid: peer.uid(), gid: peer.gid(), job, may_operate }
+    }
+}
+
+#[pymethods]
+impl Peer {
+    fn __repr__(&self) -> String {
+        format!("<crossmem.{self:?}>")
+    }
+}

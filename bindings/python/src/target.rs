@@ -1,0 +1,160 @@
+//! `Target`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crossmem::{Stopper, shared};
+use parking_lot::Mutex;
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::types::PyTuple;
+
+use crate::blocking::Deadline;
+use crate::errors::{OrRaise, closed};
+use crate::operation::{Driven, asyncio_module};
+use crate::options::{self, integer, optional_integer, seconds};
+use crate::request::{Peer, Request};
+
+type Registration = Arc<Driven<shared::Target>>;
+
+/// A server, registered under this ID. Threads and tasks can share it.
+///
+/// Iterating gives its requests until it is stopped, and closes each before the next.
+#[pyclass(frozen, module = "crossmem")]
+pub struct Target {
+    registration: Mutex<Option<Registration>>,
+    /// The ID that clients connect to.
+    #[pyo3(get)]
+    id: u16,
+}
+
+impl Target {
+    fn registration(&self) -> PyResult<Registration> {
+        self.registration.lock().clone().ok_or_else(|| closed("target"))
+    }
+}
+
+#[pymethods]
+impl Target {
+    #[new]
+    #[pyo3(signature = (
+        id, *, elements=200, buffers=16, max_message=None, client_timeout=None, force="no",
+        nucid=0, local=true, job=None, wait="adaptive", batch_wakeups=None, directory=None, svc=249
+    ))]
+    #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
+    fn new(
+        py: Python<'_>,
+        id: i64,
+        elements: i64,
+        buffers: i64,
+        max_message: Option<i64>,
+        client_timeout: Option<f64>,
+        force: &str,
+        nucid: i64,
+        local: bool,
+        job: Option<String>,
+        wait: &str,
+        batch_wakeups: Option<f64>,
+        directory: Option<PathBuf>,
+        svc: i64,
+    ) -> PyResult<Self> {
+        let id = integer("id", id)?;
+        let mut options = crossmem::Target::options(id)
+            .svc(&options::svc(directory, svc)?)
+            .elements(integer("elements", elements)?)
+            .buffers(integer("buffers", buffers)?)
+            .force(options::force(force)?)
+            .nucid(integer("nucid", nucid)?)
+            .local(local)
+            .wait(options::wait(wait)?);
+        if let Some(bytes) = optional_integer("max_message", max_message)? {
+            options = options.max_message(bytes);
+        }
+        if let Some(timeout) = client_timeout {
+            options = options.timeout(seconds("client_timeout", timeout)?);
+        }
+        if let Some(interval) = batch_wakeups {
+            options = options.batch_wakeups(seconds("batch_wakeups", interval)?);
+        }
+        if let Some(job) = job {
+            options = options.job(job);
+        }
+        let target = py.detach(|| options.register()?.share()).or_raise()?;
+        Ok(Self { registration: Mutex::new(Some(Driven::new(target, shared::Target::driver))), id })
+    }
+
+    /// Waits for the next call or post.
+    #[pyo3(signature = (*, timeout=None))]
+    fn receive(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Request> {
+        let (target, deadline) = (&self.registration()?.handle, Deadline::after(timeout)?);
+        Ok(Request::new(match target.try_receive().or_raise()? {
+            Some(request) => request,
+            None => deadline.wait(py, |slice| target.receive_timeout(slice))?,
+        }))
+    }
+
+    /// Like `receive`. Cancelling it loses no message.
+    fn receive_async<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let registration = self.registration()?;
+        let target = registration.handle.clone();
+        let request = async move { target.receive_async().await.or_raise().map(Request::new) };
+        registration.coroutine(py, request)
+    }
+
+    /// Calls `handler` for each request until stopped, and replies with what it returns.
+    ///
+    /// The handler's own arrays are gone by then, so it need not delete them.
+    #[pyo3(signature = (handler, /))]
+    fn serve(this: &Bound<'_, Self>, handler: &Bound<'_, PyAny>) -> PyResult<()> {
+        this.py().import("crossmem._serving")?.call_method1("serve", (this, handler)).map(drop)
+    }
+
+    fn __iter__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
+        this.py().import("crossmem._serving")?.call_method1("requests", (this,))
+    }
+
+    fn __aiter__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
+        asyncio_module(this.py())?.call_method1("requests", (this,))
+    }
+
+    /// The clients that are connected, as of the last receive.
+    fn clients(&self) -> PyResult<Vec<Peer>> {
+        Ok(self.registration()?.handle.clients().or_raise()?.into_iter().map(Peer::from).collect())
+    }
+
+    /// Refuses new messages. Receiving gives those that are queued, and then `Stopped`.
+    fn stop(&self) {
+        let stopper = self.registration.lock().as_ref().map(|own| own.handle.stopper());
+        stopper.iter().for_each(Stopper::stop);
+    }
+
+    /// Stops. Once its waits and requests have ended, it frees the ID and discards its queue.
+    fn close(&self) {
+        self.stop();
+        let registration = self.registration.lock().take();
+        drop(registration);
+    }
+
+    /// Whether it has been closed.
+    #[getter]
+    fn closed(&self) -> bool {
+        self.registration.lock().is_none()
+    }
+
+    fn __enter__(this: Py<Self>) -> Py<Self> {
+        this
+    }
+
+    #[pyo3(signature = (*_exception))]
+    fn __exit__(&self, _exception: &Bound<'_, PyTuple>) {
+        self.close();
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        Err(PyTypeError::new_err("a target cannot go to another process; register there instead"))
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<crossmem.Target {}>", self.id)
+    }
+}

@@ -1,0 +1,165 @@
+//! Memoryviews of shared memory, and reading the buffers of Python objects.
+//!
+//! # Why no view outlives its memory
+//!
+//! 1. Every view is of a [`Window`], which owns a share of the message's guard.
+//! 2. A guard is sent only by [`reclaim`], which takes the last share.
+//!
+//! Counting buffer exports would not do: `numpy.ndarray(buffer=...)` gives its export back
+//! at once, and keeps only a reference to the exporter.
+
+use std::ffi::c_int;
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use pyo3::exceptions::PyBufferError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyMemoryView};
+use pyo3::{ffi, intern};
+
+/// Where a payload lies.
+#[derive(Clone, Copy)]
+struct Extent {
+    bytes: NonNull<[u8]>,
+    is_writable: bool,
+}
+
+// SAFETY: it is only an address, in a mapping that belongs to the whole process.
+unsafe impl Send for Extent {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Extent {}
+
+/// Keeps a message's memory for as long as a view of it exists.
+#[pyclass(frozen, module = "crossmem._native")]
+struct Window {
+    extent: Extent,
+    _guard: Arc<dyn Send + Sync>,
+}
+
+#[pymethods]
+impl Window {
+    unsafe fn __getbuffer__(
+        this: Bound<'_, Self>,
+        view: *mut ffi::Py_buffer,
+        flags: c_int,
+    ) -> PyResult<()> {
+        let Extent { bytes, is_writable } = this.get().extent;
+        let (start, len) = (bytes.as_ptr().cast(), bytes.len() as ffi::Py_ssize_t);
+        // SAFETY: Python passes a view to fill. It takes a reference to this window,
+        // which keeps the bytes (rule 1).
+        let status = unsafe {
+            ffi::PyBuffer_FillInfo(view, this.as_ptr(), start, len, (!is_writable).into(), flags)
+        };
+        if status == 0 { Ok(()) } else { Err(PyErr::fetch(this.py())) }
+    }
+}
+
+/// A message's bytes, and the memoryviews of them that have been handed out.
+pub struct Payload {
+    extent: Extent,
+    views: Vec<Py<PyMemoryView>>,
+}
+
+impl Payload {
+    pub fn read_only(bytes: &[u8]) -> Self {
+        Self { extent: Extent { bytes: bytes.into(), is_writable: false }, views: Vec::new() }
+    }
+
+    pub fn writable(bytes: &mut [u8]) -> Self {
+        Self { extent: Extent { bytes: bytes.into(), is_writable: true }, views: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.extent.bytes.len()
+    }
+
+    /// Whether `other` is a part of these bytes.
+    pub fn contains(&self, other: &[u8]) -> bool {
+        let start = self.extent.bytes.addr().get();
+        let other = other.as_ptr_range();
+        start <= other.start.addr() && other.end.addr() <= start + self.len()
+    }
+
+    /// # Safety
+    ///
+    /// The bytes must be those of `guard`, and stay valid until its last share is dropped.
+    pub unsafe fn view<'py>(
+        &mut self,
+        py: Python<'py>,
+        guard: Arc<dyn Send + Sync>,
+    ) -> PyResult<Bound<'py, PyMemoryView>> {
+        let window = Bound::new(py, Window { extent: self.extent, _guard: guard })?;
+        let view = PyMemoryView::from(window.as_any())?;
+        self.views.retain(|view| is_in_use(view.bind(py)));
+        self.views.push(view.clone().unbind());
+        Ok(view)
+    }
+
+    /// # Safety
+    ///
+    /// The guard of the bytes must be alive.
+    pub unsafe fn copy<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
+        // SAFETY: the caller's promise.
+        PyBytes::new(py, unsafe { self.extent.bytes.as_ref() })
+    }
+
+    /// Ends the views that were handed out. What was made from them is not affected.
+    pub fn release_views(&mut self, py: Python<'_>) {
+        let views = self.views.drain(..).map(|view| view.into_bound(py));
+        views.filter(is_in_use).for_each(|view| release(&view));
+    }
+}
+
+fn is_in_use(view: &Bound<'_, PyMemoryView>) -> bool {
+    // SAFETY: the object is alive, and this thread is attached.
+    unsafe { ffi::Py_REFCNT(view.as_ptr()) > 1 }
+}
+
+pub fn release(view: &Bound<'_, PyMemoryView>) {
+    // It refuses while it has exports, and so goes on keeping its window.
+    let _ = view.call_method0(intern!(view.py(), "release"));
+}
+
+/// Takes a guard out of `slot` if no view shares it.
+pub fn reclaim<G>(slot: &mut Option<Arc<G>>) -> PyResult<Option<G>> {
+    slot.take().map(Arc::try_unwrap).transpose().map_err(|shared| {
+        *slot = Some(shared);
+        PyBufferError::new_err(
+            "cannot send while an array or a slice still refers to the message's memory; \
+             `del` it first, or work on a copy",
+        )
+    })
+}
+
+/// Lends `read` the bytes of any C-contiguous buffer.
+#[inline]
+pub fn with_bytes<T>(
+    object: &Bound<'_, PyAny>,
+    read: impl FnOnce(&[u8]) -> PyResult<T>,
+) -> PyResult<T> {
+    struct Export<'a>(&'a mut ffi::Py_buffer);
+
+    impl Drop for Export<'_> {
+        fn drop(&mut self) {
+            // SAFETY: it was filled by `PyObject_GetBuffer`, and this thread is attached.
+            unsafe { ffi::PyBuffer_Release(self.0) };
+        }
+    }
+
+    if let Ok(bytes) = object.cast_exact::<PyBytes>() {
+        return read(bytes.as_bytes());
+    }
+    let mut view = MaybeUninit::uninit();
+    // SAFETY: the object is alive, and there is room for the view.
+    if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), view.as_mut_ptr(), ffi::PyBUF_SIMPLE) }
+        != 0
+    {
+        return Err(PyErr::fetch(object.py()));
+    }
+    // SAFETY: the call has filled it.
+    let export = Export(unsafe { view.assume_init_mut() });
+    let start = NonNull::new(export.0.buf.cast()).unwrap_or(NonNull::dangling());
+    // SAFETY: a simple buffer is `len` contiguous bytes, which stay until it is released.
+    read(unsafe { std::slice::from_raw_parts(start.as_ptr(), export.0.len as usize) })
+}
