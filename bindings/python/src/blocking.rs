@@ -11,6 +11,24 @@ use crate::options::seconds;
 /// The longest that Ctrl-C goes unnoticed.
 pub const SLICE: Duration = Duration::from_millis(100);
 
+/// A few microseconds.
+const LOOKS_WITH_GIL: u32 = 64;
+
+/// Looks for what a busy peer is about to send. Releasing the GIL for that would add to the
+/// latency, and by milliseconds if another thread took it.
+#[inline]
+pub fn look_briefly<T>(
+    mut look: impl FnMut() -> crossmem::Result<Option<T>>,
+) -> PyResult<Option<T>> {
+    for _ in 0..LOOKS_WITH_GIL {
+        if let Some(found) = look().or_raise()? {
+            return Ok(Some(found));
+        }
+        std::hint::spin_loop();
+    }
+    Ok(None)
+}
+
 /// When a wait ends, if ever.
 #[derive(Clone, Copy)]
 pub struct Deadline(Option<Instant>);

@@ -16,6 +16,7 @@ use crate::errors::{OrRaise, closed};
 use crate::loan::Loan;
 use crate::operation::Driven;
 use crate::options::{self, integer, optional_integer};
+use crate::pending::collect;
 use crate::views::with_bytes;
 
 pub type Connection = Arc<Driven<shared::Client>>;
@@ -86,7 +87,7 @@ impl Client {
         let (py, deadline) = (data.py(), Deadline::after(timeout)?);
         let loan = loan_copy(&self.connection()?.handle, data, reply_size, deadline)?;
         let mut pending = loan.call().or_raise()?;
-        Ok(PyBytes::new(py, &deadline.wait(py, |slice| pending.wait_timeout(slice))?))
+        Ok(PyBytes::new(py, &collect(py, &mut pending, deadline)?))
     }
 
     /// Like `call`. If it is cancelled after it has found room, the call is still delivered.

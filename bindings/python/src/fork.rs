@@ -20,9 +20,10 @@ pub struct Home(u32);
 impl Home {
     pub fn here() -> Self {
         static WATCHING: Once = Once::new();
-        // SAFETY: all that the handler does is async-signal-safe.
-        WATCHING
-            .call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(next_generation)) });
+        WATCHING.call_once(|| {
+            // SAFETY: all that the handler does is async-signal-safe.
+            unsafe { libc::pthread_atfork(None, None, Some(next_generation)) };
+        });
         Self(GENERATION.load(Relaxed))
     }
 

@@ -8,7 +8,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
-use crate::blocking::Deadline;
+use crate::blocking::{Deadline, look_briefly};
 use crate::client::Connection;
 use crate::errors::{OrRaise, closed};
 use crate::views::Payload;
@@ -40,6 +40,18 @@ impl Pending {
             return Err(not_in_flight());
         }
         Ok(Wait { owner: self, call: std::mem::replace(&mut state, State::Awaited) })
+    }
+}
+
+#[inline]
+pub fn collect(
+    py: Python<'_>,
+    call: &mut shared::Pending,
+    deadline: Deadline,
+) -> PyResult<shared::Reply> {
+    match look_briefly(|| call.try_wait())? {
+        Some(reply) => Ok(reply),
+        None => deadline.wait(py, |slice| call.wait_timeout(slice)),
     }
 }
 
@@ -82,11 +94,7 @@ impl Pending {
     #[pyo3(signature = (*, timeout=None))]
     fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Reply> {
         let (deadline, mut wait) = (Deadline::after(timeout)?, self.begin_wait()?);
-        let guard = wait.guard();
-        let reply = match guard.try_wait().or_raise()? {
-            Some(reply) => reply,
-            None => deadline.wait(py, |slice| guard.wait_timeout(slice))?,
-        };
+        let reply = collect(py, wait.guard(), deadline)?;
         Ok(wait.finish(reply))
     }
 

@@ -9,7 +9,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-use crate::blocking::Deadline;
+use crate::blocking::{Deadline, look_briefly};
 use crate::errors::{OrRaise, closed};
 use crate::operation::{Driven, asyncio_module};
 use crate::options::{self, integer, optional_integer, seconds};
@@ -87,7 +87,7 @@ impl Target {
     #[pyo3(signature = (*, timeout=None))]
     fn receive(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Request> {
         let (target, deadline) = (&self.registration()?.handle, Deadline::after(timeout)?);
-        Ok(Request::new(match target.try_receive().or_raise()? {
+        Ok(Request::new(match look_briefly(|| target.try_receive())? {
             Some(request) => request,
             None => deadline.wait(py, |slice| target.receive_timeout(slice))?,
         }))

@@ -92,7 +92,8 @@ def test_errors_carry_their_response(client: Client, target: Target) -> None:
 def test_an_expired_loan_is_not_delivered() -> None:
     with Target(ID, buffers=1, client_timeout=0.05), Client(ID) as slow, Client(ID) as other:
         loan = slow.loan(4096)
-        other.post(bytes(4096))
+        # This gets its buffer only once svcd has taken it back.
+        other.loan(4096).close()
         loan.data[0] = 1
         with pytest.raises(crossmem.Expired):
             loan.post()
