@@ -4,6 +4,7 @@
 
 mod allocation;
 mod bench;
+mod c;
 mod churn;
 mod clock;
 mod command_line;

@@ -1,0 +1,206 @@
+//! A message on the target's side, and the reply to it.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::mem::MaybeUninit;
+
+use crossmem::{Peer, Request};
+
+use crate::arguments::{bytes, required};
+use crate::held::Held;
+use crate::status::{CROSSMEM_INVALID, Failure, Result, give, run};
+use crate::target::crossmem_target;
+
+/// A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
+/// change the bytes meanwhile, so copy whatever must stay as it was checked.
+#[repr(C)]
+pub struct crossmem_request {
+    /// Aligned to 16 bytes.
+    data: *const c_void,
+    len: usize,
+    /// The library's own.
+    token: u64,
+    /// Whether the client waits for a reply.
+    is_call: bool,
+}
+
+/// Shared memory in which to build a reply. Send it, or cancel it.
+#[repr(C)]
+pub struct crossmem_reply_loan {
+    /// Aligned to 16 bytes, and not cleared.
+    data: *mut c_void,
+    /// Fixed once it is loaned.
+    len: usize,
+    /// The library's own.
+    token: u64,
+}
+
+/// The client that sent a message. Its process, user and group come from the kernel.
+#[repr(C)]
+pub struct crossmem_sender {
+    /// A number for the connection, which the target never gives to another.
+    connection: u64,
+    /// 0 if the process is outside svcd's PID namespace.
+    pid: u32,
+    uid: u32,
+    gid: u32,
+    /// Whether the user is the target's own or svcd's. Take orders from nobody else.
+    may_operate: bool,
+}
+
+/// The name that a client gave itself.
+#[repr(C)]
+pub struct crossmem_job {
+    /// A C string in UTF-8, with no control characters.
+    name: [c_char; 128],
+}
+
+impl crossmem_request {
+    #[inline(always)]
+    pub(crate) fn keep(request: Request<'static>, held: &Held<Request<'static>>) -> Self {
+        let (data, len, is_call) = (request.as_ptr().cast(), request.len(), request.is_call());
+        Self { data, len, token: held.keep(request), is_call }
+    }
+}
+
+#[inline(always)]
+fn take_call(
+    target: &crossmem_target,
+    request: Option<&crossmem_request>,
+) -> Result<Request<'static>> {
+    target.requests.take_if(required(request, "request")?.token, |request| {
+        let refusal = || Failure::new(CROSSMEM_INVALID, "a post takes no reply; release it");
+        request.is_call().then_some(()).ok_or_else(refusal)
+    })
+}
+
+fn inspect<T>(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    look: fn(&Request<'static>) -> T,
+) -> Result<T> {
+    let token = required(request, "request")?.token;
+    required(target, "target")?.requests.with(token, |request| look(request))
+}
+
+pub(crate) fn peer(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+) -> Result<Peer> {
+    inspect(target, request, Request::sender)
+}
+
+/// Replies to a call with a copy of `data`. If the client has no room for it, both sides get
+/// response 53.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_request_reply(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    data: *const c_void,
+    len: usize,
+) -> c_int {
+    run(|| {
+        // SAFETY: the header asks this of C.
+        let reply = unsafe { bytes(data, len) }?;
+        Ok(take_call(required(target, "target")?, request)?.reply(reply)?)
+    })
+}
+
+/// Turns a call into a loan of `len` bytes for its reply. It never waits, and fails as
+/// `crossmem_request_reply` does. The request's bytes last until the loan is finished.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_loan_reply(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    len: usize,
+    loan: Option<&mut MaybeUninit<crossmem_reply_loan>>,
+) -> c_int {
+    give(loan, || {
+        let target = required(target, "target")?;
+        let mut loan = take_call(target, request)?.loan_reply(len)?;
+        let data = loan.as_mut_ptr().cast();
+        Ok(crossmem_reply_loan { data, len, token: target.reply_loans.keep(loan) })
+    })
+}
+
+/// Sends a reply. This succeeds even if the client has gone.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_reply_loan_send(
+    target: Option<&crossmem_target>,
+    loan: Option<&crossmem_reply_loan>,
+) -> c_int {
+    run(|| {
+        let &crossmem_reply_loan { len, token, .. } = required(loan, "reply loan")?;
+        let loan = required(target, "target")?.reply_loans.take_if(token, |loan| {
+            let refusal = || Failure::new(CROSSMEM_INVALID, "a reply loan's len cannot be changed");
+            (len == loan.len()).then_some(()).ok_or_else(refusal)
+        })?;
+        Ok(loan.send()?)
+    })
+}
+
+/// Gives the client response 22 instead of the reply.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_reply_loan_cancel(
+    target: Option<&crossmem_target>,
+    loan: Option<&crossmem_reply_loan>,
+) -> c_int {
+    run(|| {
+        let token = required(loan, "reply loan")?.token;
+        required(target, "target")?.reply_loans.take(token).map(drop)
+    })
+}
+
+/// Confirms that a post has been processed, or answers a call with response 22.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_release(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+) -> c_int {
+    run(|| required(target, "target")?.requests.take(required(request, "request")?.token).map(drop))
+}
+
+/// Gives the longest reply that the client has room for. 0 for a post.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_reply_capacity(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    len: Option<&mut MaybeUninit<usize>>,
+) -> c_int {
+    give(len, || inspect(target, request, Request::reply_capacity))
+}
+
+/// Says who sent a request.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_sender(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    sender: Option<&mut MaybeUninit<crossmem_sender>>,
+) -> c_int {
+    give(sender, || {
+        let peer = peer(target, request)?;
+        Ok(crossmem_sender {
+            connection: peer.connection(),
+            pid: peer.pid(),
+            uid: peer.uid(),
+            gid: peer.gid(),
+            may_operate: peer.may_operate(),
+        })
+    })
+}
+
+/// Gives the job name of a request's sender. Unlike the rest, this allocates.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_job(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    job: Option<&mut MaybeUninit<crossmem_job>>,
+) -> c_int {
+    give(job, || {
+        let mut job = crossmem_job { name: [0; _] };
+        let [room @ .., _terminator] = &mut job.name;
+        for (place, byte) in room.iter_mut().zip(peer(target, request)?.job().bytes()) {
+            *place = byte as c_char;
+        }
+        Ok(job)
+    })
+}

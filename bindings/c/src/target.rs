@@ -1,0 +1,98 @@
+//! The target.
+
+use std::ffi::c_int;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+
+use crossmem::{Error, ReplyLoan, Request, Stopper, Target};
+
+use crate::arguments::{Patience, close, required};
+use crate::held::Held;
+use crate::options::{self, crossmem_target_options};
+use crate::request::crossmem_request;
+use crate::status::{CROSSMEM_INVALID, give, run};
+
+/// A server, registered in the ID table.
+pub struct crossmem_target {
+    pub(crate) requests: Held<Request<'static>>,
+    pub(crate) reply_loans: Held<ReplyLoan<'static>>,
+    /// The only field that another thread or a signal handler touches.
+    stopper: Stopper,
+    target: Target,
+}
+
+/// Registers under `id`, from 1 to 65535. `options` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_target_register(
+    id: u32,
+    options: *const crossmem_target_options,
+    target: Option<&mut MaybeUninit<Box<crossmem_target>>>,
+) -> c_int {
+    give(target, || {
+        // SAFETY: the header asks this of C.
+        let target = unsafe { options::for_target(id, options) }?.register()?;
+        let (requests, reply_loans) = Default::default();
+        Ok(Box::new(crossmem_target { requests, reply_loans, stopper: target.stopper(), target }))
+    })
+}
+
+/// Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a
+/// request or a reply loan is unfinished.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_close(
+    target: Option<&mut Option<Box<crossmem_target>>>,
+) -> c_int {
+    close(target, |target| target.requests.count() + target.reply_loans.count())
+}
+
+/// Waits for the next call or post.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_receive(
+    target: Option<&'static crossmem_target>,
+    timeout_ms: i64,
+    request: Option<&mut MaybeUninit<crossmem_request>>,
+) -> c_int {
+    give(request, || {
+        let crossmem_target { target, requests, .. } = required(target, "target")?;
+        // Each arm keeps its own: a guard that could come from any is copied through memory.
+        Ok(match Patience::of(timeout_ms) {
+            Patience::Forever => crossmem_request::keep(target.receive()?, requests),
+            Patience::None => match target.try_receive()? {
+                Some(request) => crossmem_request::keep(request, requests),
+                None => Err(Error::TimedOut)?,
+            },
+            Patience::For(limit) => {
+                crossmem_request::keep(target.receive_timeout(limit)?, requests)
+            }
+        })
+    })
+}
+
+/// From now on clients get response 148 for anything new. The target receives what is queued,
+/// and then `CROSSMEM_STOPPED`. Any thread or signal handler may call this, until the target's
+/// closing begins. It sets no message for `crossmem_error`.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_stop(target: Option<&crossmem_target>) -> c_int {
+    // Recording a failure is not async-signal-safe.
+    let Some(target) = target else { return CROSSMEM_INVALID };
+    run(|| {
+        target.stopper.stop();
+        Ok(())
+    })
+}
+
+/// Gives the descriptor for poll or epoll. Do not read from it, or close it.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_fd(
+    target: Option<&crossmem_target>,
+    fd: Option<&mut MaybeUninit<c_int>>,
+) -> c_int {
+    give(fd, || Ok(required(target, "target")?.target.as_raw_fd()))
+}
+
+/// Makes the descriptor readable once a receive has something to do. Receive with
+/// `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_arm(target: Option<&crossmem_target>) -> c_int {
+    run(|| Ok(required(target, "target")?.target.arm()?))
+}
