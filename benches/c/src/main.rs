@@ -125,7 +125,8 @@ impl Entrant {
                 error: *library.get(b"crossmem_error")?,
             }
         };
-        let end = Endpoint { client: null_mut(), target: null_mut(), size: setup.size, write, read };
+        let end =
+            Endpoint { client: null_mut(), target: null_mut(), size: setup.size, write, read };
         Ok(Box::new(Self { end, c, _library: library }))
     }
 

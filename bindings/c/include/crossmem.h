@@ -20,6 +20,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// Spares each call to the shared library a jump.
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 6
+#define CROSSMEM_API __attribute__((__noplt__))
+#else
+#define CROSSMEM_API
+#endif
+
 // Success. Any other status is a response code if it is positive.
 #define CROSSMEM_OK 0
 
@@ -230,8 +237,8 @@ typedef struct {
 
 // The name that a client gave itself.
 typedef struct {
-    // A C string that is safe to print.
-    char name[256];
+    // A C string in UTF-8, with no control characters.
+    char name[128];
 } crossmem_job;
 
 // How to log. A field that is zero has its default.
@@ -285,23 +292,25 @@ extern "C" {
 
 // Describes this thread's last failure, and what to do about it. Never null. The text lasts
 // until the thread's next failure.
-const char *crossmem_error(void);
+CROSSMEM_API const char *crossmem_error(void);
 
 // The number in this thread's last failure: for response 53 the length that the reply needs,
 // and for response 148 how many posts are unconfirmed. Otherwise 0.
-uint64_t crossmem_error_amount(void);
+CROSSMEM_API uint64_t crossmem_error_amount(void);
 
 // Connects to target `id`. `options` may be null.
+CROSSMEM_API
 int crossmem_client_connect(uint32_t id,
                             const crossmem_client_options *options,
                             crossmem_client **client);
 
 // Disconnects, and sets `*client` to null. What has been sent is still delivered. It is
 // refused while a loan, a call or a reply is unfinished.
-int crossmem_client_close(crossmem_client **client);
+CROSSMEM_API int crossmem_client_close(crossmem_client **client);
 
 // Sends a copy of `data`, and waits for the reply. That may be as long as the request, or 160
 // bytes if that is more. A call that gives `CROSSMEM_TIMED_OUT` is still delivered.
+CROSSMEM_API
 int crossmem_client_call(crossmem_client *client,
                          const void *data,
                          size_t len,
@@ -309,6 +318,7 @@ int crossmem_client_call(crossmem_client *client,
                          crossmem_reply *reply);
 
 // Posts a copy of `data`. It gives response 151 or 255 if there is no room in time.
+CROSSMEM_API
 int crossmem_client_post(crossmem_client *client,
                          const void *data,
                          size_t len,
@@ -316,6 +326,7 @@ int crossmem_client_post(crossmem_client *client,
 
 // Borrows `len` bytes in which to build a message. It gives response 151 or 255 if there is no
 // room in time. A reply may have `len`, `reply_capacity` or 160 bytes, whichever is most.
+CROSSMEM_API
 int crossmem_client_loan(crossmem_client *client,
                          size_t len,
                          size_t reply_capacity,
@@ -323,51 +334,57 @@ int crossmem_client_loan(crossmem_client *client,
                          crossmem_loan *loan);
 
 // Sends a loan one way.
-int crossmem_loan_post(crossmem_client *client, const crossmem_loan *loan);
+CROSSMEM_API int crossmem_loan_post(crossmem_client *client, const crossmem_loan *loan);
 
 // Sends a loan as a call, without waiting for the reply.
+CROSSMEM_API
 int crossmem_loan_call(crossmem_client *client,
                        const crossmem_loan *loan,
                        crossmem_pending *pending);
 
 // Gives a loan back unsent.
-int crossmem_loan_cancel(crossmem_client *client, const crossmem_loan *loan);
+CROSSMEM_API int crossmem_loan_cancel(crossmem_client *client, const crossmem_loan *loan);
 
 // Waits for a call's reply. After `CROSSMEM_TIMED_OUT` the call is still in flight.
+CROSSMEM_API
 int crossmem_pending_wait(crossmem_client *client,
                           const crossmem_pending *pending,
                           int64_t timeout_ms,
                           crossmem_reply *reply);
 
 // Gives up on a call's reply. The call is still delivered.
-int crossmem_pending_abandon(crossmem_client *client, const crossmem_pending *pending);
+CROSSMEM_API
+int crossmem_pending_abandon(crossmem_client *client,
+                             const crossmem_pending *pending);
 
 // Gives a reply's memory back. It gives response 254 if the reply was kept for too long.
-int crossmem_reply_release(crossmem_client *client, const crossmem_reply *reply);
+CROSSMEM_API int crossmem_reply_release(crossmem_client *client, const crossmem_reply *reply);
 
 // Waits until the target has processed every post.
-int crossmem_client_flush(crossmem_client *client, int64_t timeout_ms);
+CROSSMEM_API int crossmem_client_flush(crossmem_client *client, int64_t timeout_ms);
 
 // Gives the largest request or reply that the target allows (LU).
-int crossmem_client_max_message(crossmem_client *client, size_t *len);
+CROSSMEM_API int crossmem_client_max_message(crossmem_client *client, size_t *len);
 
 // Gives the descriptor for poll or epoll. Do not read from it, or close it.
-int crossmem_client_fd(crossmem_client *client, int *fd);
+CROSSMEM_API int crossmem_client_fd(crossmem_client *client, int *fd);
 
 // Makes the descriptor readable once a call has its answer, the target has ended, or a try that
 // has failed is worth repeating. Try all that you wait for, arm, wait, and begin again.
-int crossmem_client_arm(crossmem_client *client);
+CROSSMEM_API int crossmem_client_arm(crossmem_client *client);
 
 // Registers under `id`, from 1 to 65535. `options` may be null.
+CROSSMEM_API
 int crossmem_target_register(uint32_t id,
                              const crossmem_target_options *options,
                              crossmem_target **target);
 
 // Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a
 // request or a reply loan is unfinished.
-int crossmem_target_close(crossmem_target **target);
+CROSSMEM_API int crossmem_target_close(crossmem_target **target);
 
 // Waits for the next call or post.
+CROSSMEM_API
 int crossmem_target_receive(crossmem_target *target,
                             int64_t timeout_ms,
                             crossmem_request *request);
@@ -375,17 +392,18 @@ int crossmem_target_receive(crossmem_target *target,
 // From now on clients get response 148 for anything new. The target receives what is queued,
 // and then `CROSSMEM_STOPPED`. Any thread or signal handler may call this, until the target's
 // closing begins. It sets no message for `crossmem_error`.
-int crossmem_target_stop(crossmem_target *target);
+CROSSMEM_API int crossmem_target_stop(crossmem_target *target);
 
 // Gives the descriptor for poll or epoll. Do not read from it, or close it.
-int crossmem_target_fd(crossmem_target *target, int *fd);
+CROSSMEM_API int crossmem_target_fd(crossmem_target *target, int *fd);
 
 // Makes the descriptor readable once a receive has something to do. Receive with
 // `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
-int crossmem_target_arm(crossmem_target *target);
+CROSSMEM_API int crossmem_target_arm(crossmem_target *target);
 
 // Replies to a call with a copy of `data`. If the client has no room for it, both sides get
 // response 53.
+CROSSMEM_API
 int crossmem_request_reply(crossmem_target *target,
                            const crossmem_request *request,
                            const void *data,
@@ -393,81 +411,97 @@ int crossmem_request_reply(crossmem_target *target,
 
 // Turns a call into a loan of `len` bytes for its reply. It never waits, and fails as
 // `crossmem_request_reply` does. The request's bytes last until the loan is finished.
+CROSSMEM_API
 int crossmem_request_loan_reply(crossmem_target *target,
                                 const crossmem_request *request,
                                 size_t len,
                                 crossmem_reply_loan *loan);
 
 // Sends a reply. This succeeds even if the client has gone.
-int crossmem_reply_loan_send(crossmem_target *target, const crossmem_reply_loan *loan);
+CROSSMEM_API
+int crossmem_reply_loan_send(crossmem_target *target,
+                             const crossmem_reply_loan *loan);
 
 // Gives the client response 22 instead of the reply.
-int crossmem_reply_loan_cancel(crossmem_target *target, const crossmem_reply_loan *loan);
+CROSSMEM_API
+int crossmem_reply_loan_cancel(crossmem_target *target,
+                               const crossmem_reply_loan *loan);
 
 // Confirms that a post has been processed, or answers a call with response 22.
-int crossmem_request_release(crossmem_target *target, const crossmem_request *request);
+CROSSMEM_API
+int crossmem_request_release(crossmem_target *target,
+                             const crossmem_request *request);
 
 // Gives the longest reply that the client has room for. 0 for a post.
+CROSSMEM_API
 int crossmem_request_reply_capacity(crossmem_target *target,
                                     const crossmem_request *request,
                                     size_t *len);
 
 // Says who sent a request.
+CROSSMEM_API
 int crossmem_request_sender(crossmem_target *target,
                             const crossmem_request *request,
                             crossmem_sender *sender);
 
 // Gives the job name of a request's sender. Unlike the rest, this allocates.
+CROSSMEM_API
 int crossmem_request_job(crossmem_target *target,
                          const crossmem_request *request,
                          crossmem_job *job);
 
 // Registers as database `dbid`, to log to target `hub`. Neither svcd nor the hub need be
 // running. `options` may be null.
+CROSSMEM_API
 int crossmem_nucleus_start(uint32_t dbid,
                            uint32_t hub,
                            const crossmem_nucleus_options *options,
                            crossmem_nucleus **nucleus);
 
 // Makes a handle for another thread. The nucleus ends when its last handle is closed.
-int crossmem_nucleus_clone(crossmem_nucleus *nucleus, crossmem_nucleus **clone);
+CROSSMEM_API int crossmem_nucleus_clone(crossmem_nucleus *nucleus, crossmem_nucleus **clone);
 
 // Frees a handle, and sets `*nucleus` to null. What has been logged is still delivered.
-int crossmem_nucleus_close(crossmem_nucleus **nucleus);
+CROSSMEM_API int crossmem_nucleus_close(crossmem_nucleus **nucleus);
 
 // Waits until there is a connection to the hub. Otherwise it gives what the last attempt met.
-int crossmem_nucleus_wait_for_hub(crossmem_nucleus *nucleus, int64_t timeout_ms);
+CROSSMEM_API int crossmem_nucleus_wait_for_hub(crossmem_nucleus *nucleus, int64_t timeout_ms);
 
 // Logs one command. It waits only if the nucleus is lossless. A record that is dropped gives
 // a response code; one that no report or operator wants gives `CROSSMEM_OK`.
-int crossmem_nucleus_log(crossmem_nucleus *nucleus, const crossmem_command *command);
+CROSSMEM_API int crossmem_nucleus_log(crossmem_nucleus *nucleus, const crossmem_command *command);
 
 // Waits until the hub has processed every record that this handle has sent.
-int crossmem_nucleus_flush(crossmem_nucleus *nucleus, int64_t timeout_ms);
+CROSSMEM_API int crossmem_nucleus_flush(crossmem_nucleus *nucleus, int64_t timeout_ms);
 
 // Gives the counts of all clones together.
-int crossmem_nucleus_counts(crossmem_nucleus *nucleus, crossmem_counts *counts);
+CROSSMEM_API int crossmem_nucleus_counts(crossmem_nucleus *nucleus, crossmem_counts *counts);
 
 // Makes a command with every number zero and every text empty.
-int crossmem_command_new(crossmem_command **command);
+CROSSMEM_API int crossmem_command_new(crossmem_command **command);
 
 // Frees a command, and sets `*command` to null.
-int crossmem_command_free(crossmem_command **command);
+CROSSMEM_API int crossmem_command_free(crossmem_command **command);
 
 // Makes a command as new, but keeps its memory.
-int crossmem_command_clear(crossmem_command *command);
+CROSSMEM_API int crossmem_command_clear(crossmem_command *command);
 
 // Sets a field such as "FILE". Durations such as "ADADURA" are in nanoseconds, and times such as
 // "STRTTIME" in nanoseconds since 1970.
-int crossmem_command_set_number(crossmem_command *command, const char *field, uint64_t number);
+CROSSMEM_API
+int crossmem_command_set_number(crossmem_command *command,
+                                const char *field,
+                                uint64_t number);
 
 // Sets a text field such as "CMD", or a buffer such as "FB". Text that is too long is refused.
+CROSSMEM_API
 int crossmem_command_set_text(crossmem_command *command,
                               const char *field,
                               const void *text,
                               size_t len);
 
 // Sets JOBNAME, JOBID, OPSYSID, SECUID and SECGID from the sender of a request.
+CROSSMEM_API
 int crossmem_command_set_caller(crossmem_command *command,
                                 crossmem_target *target,
                                 const crossmem_request *request);

@@ -9,7 +9,7 @@ use crossmem::{Client, Error, Loan, Pending, Reply, Size};
 use crate::arguments::{Patience, bytes, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_client_options};
-use crate::status::{Failure, Result, give, run};
+use crate::status::{Result, favour, give, give_in_place, put, run};
 
 /// A connection to one target.
 pub struct crossmem_client {
@@ -57,11 +57,39 @@ impl crossmem_client {
         })
     }
 
-    /// Gives the guard of a loan, cut to the length that C wants sent.
+    /// Hands `send` the guard of a loan, cut to the length that C wants sent.
     #[inline(always)]
-    fn take_loan(&self, loan: Option<&crossmem_loan>) -> Result<Loan<'static>> {
+    fn send(
+        &self,
+        loan: Option<&crossmem_loan>,
+        send: impl FnOnce(Loan<'static>) -> Result,
+    ) -> Result {
         let &crossmem_loan { len, token, .. } = required(loan, "loan")?;
-        self.loans.take_if(token, |loan| if len == loan.len() { Ok(()) } else { cut(loan, len) })
+        let objection =
+            move |loan: &Loan<'_>| (len > loan.len()).then_some("len is more than was loaned");
+        self.loans.finish(
+            token,
+            objection,
+            #[inline(always)]
+            move |mut loan| {
+                if len < loan.len() {
+                    loan.truncate(len);
+                }
+                send(loan)
+            },
+        )
+    }
+
+    #[inline(never)]
+    fn wait_briefly(&self, token: u64, patience: Patience) -> Result<crossmem_reply> {
+        let answer = self.calls.with(token, |call| match patience {
+            Patience::None => call.try_wait()?.ok_or(Error::TimedOut),
+            _ => call.wait_timeout(patience.limit()),
+        })?;
+        if !matches!(answer, Err(Error::TimedOut)) {
+            self.calls.discard(token)?;
+        }
+        Ok(self.keep_reply(answer?))
     }
 
     #[inline(always)]
@@ -69,16 +97,6 @@ impl crossmem_client {
         let (data, len) = (reply.as_ptr().cast(), reply.len());
         crossmem_reply { data, len, token: self.replies.keep(reply) }
     }
-}
-
-#[cold]
-fn cut(loan: &mut Loan<'_>, len: usize) -> Result {
-    if len > loan.len() {
-        let loaned = loan.len();
-        Err(Failure::invalid(format_args!("len is {len}, but only {loaned} bytes were loaned")))?;
-    }
-    loan.truncate(len);
-    Ok(())
 }
 
 /// Connects to target `id`. `options` may be null.
@@ -153,10 +171,18 @@ pub extern "C" fn crossmem_client_loan(
     timeout_ms: i64,
     loan: Option<&mut MaybeUninit<crossmem_loan>>,
 ) -> c_int {
-    give(loan, || {
+    give_in_place(loan, |result| {
         let client = required(client, "client")?;
-        let mut loan = client.loan(Size::new(len).with_reply(reply_capacity), timeout_ms)?;
-        Ok(crossmem_loan { data: loan.as_mut_ptr().cast(), len, token: client.loans.keep(loan) })
+        favour(
+            timeout_ms < 0,
+            #[inline(always)]
+            move || {
+                let mut loan =
+                    client.loan(Size::new(len).with_reply(reply_capacity), timeout_ms)?;
+                let data = loan.as_mut_ptr().cast();
+                put(result, crossmem_loan { data, len, token: client.loans.keep(loan) })
+            },
+        )
     })
 }
 
@@ -166,7 +192,13 @@ pub extern "C" fn crossmem_loan_post(
     client: Option<&crossmem_client>,
     loan: Option<&crossmem_loan>,
 ) -> c_int {
-    run(|| Ok(required(client, "client")?.take_loan(loan)?.post()?))
+    run(|| {
+        required(client, "client")?.send(
+            loan,
+            #[inline(always)]
+            |loan| Ok(loan.post()?),
+        )
+    })
 }
 
 /// Sends a loan as a call, without waiting for the reply.
@@ -176,9 +208,13 @@ pub extern "C" fn crossmem_loan_call(
     loan: Option<&crossmem_loan>,
     pending: Option<&mut MaybeUninit<crossmem_pending>>,
 ) -> c_int {
-    give(pending, || {
+    give_in_place(pending, |result| {
         let client = required(client, "client")?;
-        Ok(crossmem_pending { token: client.calls.keep(client.take_loan(loan)?.call()?) })
+        client.send(
+            loan,
+            #[inline(always)]
+            move |loan| put(result, crossmem_pending { token: client.calls.keep(loan.call()?) }),
+        )
     })
 }
 
@@ -188,7 +224,7 @@ pub extern "C" fn crossmem_loan_cancel(
     client: Option<&crossmem_client>,
     loan: Option<&crossmem_loan>,
 ) -> c_int {
-    run(|| required(client, "client")?.loans.take(required(loan, "loan")?.token).map(drop))
+    run(|| required(client, "client")?.loans.discard(required(loan, "loan")?.token))
 }
 
 /// Waits for a call's reply. After `CROSSMEM_TIMED_OUT` the call is still in flight.
@@ -199,19 +235,17 @@ pub extern "C" fn crossmem_pending_wait(
     timeout_ms: i64,
     reply: Option<&mut MaybeUninit<crossmem_reply>>,
 ) -> c_int {
-    give(reply, || {
+    give_in_place(reply, |result| {
         let (client, token) = (required(client, "client")?, required(pending, "call")?.token);
-        let answer = match Patience::of(timeout_ms) {
-            Patience::Forever => return Ok(client.keep_reply(client.calls.take(token)?.wait()?)),
-            Patience::None => {
-                client.calls.with(token, Pending::try_wait)?.and_then(|r| r.ok_or(Error::TimedOut))
-            }
-            Patience::For(limit) => client.calls.with(token, |call| call.wait_timeout(limit))?,
-        };
-        if !matches!(answer, Err(Error::TimedOut)) {
-            drop(client.calls.take(token)?);
+        match Patience::of(timeout_ms) {
+            Patience::Forever => client.calls.finish(
+                token,
+                |_| None,
+                #[inline(always)]
+                move |call| put(result, client.keep_reply(call.wait()?)),
+            ),
+            limited => put(result, client.wait_briefly(token, limited)?),
         }
-        Ok(client.keep_reply(answer?))
     })
 }
 
@@ -221,7 +255,7 @@ pub extern "C" fn crossmem_pending_abandon(
     client: Option<&crossmem_client>,
     pending: Option<&crossmem_pending>,
 ) -> c_int {
-    run(|| required(client, "client")?.calls.take(required(pending, "call")?.token).map(drop))
+    run(|| required(client, "client")?.calls.discard(required(pending, "call")?.token))
 }
 
 /// Gives a reply's memory back. It gives response 254 if the reply was kept for too long.
@@ -231,8 +265,13 @@ pub extern "C" fn crossmem_reply_release(
     reply: Option<&crossmem_reply>,
 ) -> c_int {
     run(|| {
-        let reply = required(client, "client")?.replies.take(required(reply, "reply")?.token)?;
-        Ok(reply.release()?)
+        let (client, token) = (required(client, "client")?, required(reply, "reply")?.token);
+        client.replies.finish(
+            token,
+            |_| None,
+            #[inline(always)]
+            |reply| Ok(reply.release()?),
+        )
     })
 }
 

@@ -6,11 +6,12 @@
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::status::{CROSSMEM_INVALID, Failure, Result};
+use crate::status::{CROSSMEM_INVALID, Failure, Result, favour};
 
 /// More slots than a target's clients can fill: 8,192 of them, with 32,767 elements each.
 const INDEX_BITS: u32 = 28;
 const ONE_USE: u64 = 1 << INDEX_BITS;
+const UNKNOWN: &str = "the message is already finished, or is not this handle's";
 
 struct Slot<T> {
     token: u64,
@@ -27,7 +28,8 @@ impl<T> Slot<T> {
 
     #[inline(always)]
     fn fill(&mut self, guard: T) -> u64 {
-        self.guard = Some(guard);
+        // The slot is vacant, so there is nothing to drop.
+        std::mem::forget(self.guard.replace(guard));
         self.token = self.token.wrapping_add(ONE_USE);
         self.token
     }
@@ -58,57 +60,86 @@ impl<T> Held<T> {
 
     #[inline(always)]
     pub fn keep(&self, guard: T) -> u64 {
-        let mut slots = self.0.borrow_mut();
-        if slots.first.guard.is_none() {
-            slots.first.fill(guard)
+        if self.0.borrow_mut().first.guard.is_none() {
+            self.0.borrow_mut().first.fill(guard)
         } else {
-            slots.vacancy().fill(guard)
+            self.keep_another(guard)
         }
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
+    fn keep_another(&self, guard: T) -> u64 {
+        self.0.borrow_mut().vacancy().fill(guard)
+    }
+
     pub fn with<R>(&self, token: u64, act: impl FnOnce(&mut T) -> R) -> Result<R> {
-        self.0.borrow_mut().find(token).and_then(Option::as_mut).map(act).ok_or_else(unknown)
+        self.0
+            .borrow_mut()
+            .find(token)
+            .and_then(Option::as_mut)
+            .map(act)
+            .ok_or_else(|| refuse(UNKNOWN))
     }
 
     #[inline(always)]
-    pub fn take(&self, token: u64) -> Result<T> {
-        self.take_if(token, |_| Ok(()))
+    pub fn discard(&self, token: u64) -> Result {
+        self.finish(
+            token,
+            |_| None,
+            #[inline(always)]
+            |_| Ok(()),
+        )
     }
 
-    /// Leaves the guard where it is if `check` fails.
+    /// Hands a guard over to `then`, unless there is an `objection` to that.
     #[inline(always)]
-    pub fn take_if(&self, token: u64, check: impl FnOnce(&mut T) -> Result) -> Result<T> {
-        let mut slots = self.0.borrow_mut();
-        let is_first = token == slots.first.token;
-        let place = slots.find(token).ok_or_else(unknown)?;
-        check(place.as_mut().ok_or_else(unknown)?)?;
-        let guard = place.take().ok_or_else(unknown)?;
-        if !is_first {
-            slots.vacate(token);
-        }
-        Ok(guard)
+    pub fn finish(
+        &self,
+        token: u64,
+        objection: impl FnOnce(&T) -> Option<&'static str>,
+        then: impl FnOnce(T) -> Result,
+    ) -> Result {
+        let is_first = token == self.0.borrow_mut().first.token;
+        favour(
+            is_first,
+            #[inline(always)]
+            move || {
+                let taken = self.0.borrow_mut().take(token, objection);
+                then(taken.map_err(refuse)?)
+            },
+        )
     }
 }
 
 impl<T> Slots<T> {
     #[inline(always)]
+    fn take(
+        &mut self,
+        token: u64,
+        objection: impl FnOnce(&T) -> Option<&'static str>,
+    ) -> std::result::Result<T, &'static str> {
+        let place = self.find(token).ok_or(UNKNOWN)?;
+        if let Some(objection) = place.as_ref().and_then(objection) {
+            return Err(objection);
+        }
+        let guard = place.take().ok_or(UNKNOWN)?;
+        if token != self.first.token {
+            self.vacant.push(position(token));
+        }
+        Ok(guard)
+    }
+
+    #[inline(always)]
     fn find(&mut self, token: u64) -> Option<&mut Option<T>> {
         if token == self.first.token { Some(&mut self.first.guard) } else { self.find_other(token) }
     }
 
-    #[cold]
     fn find_other(&mut self, token: u64) -> Option<&mut Option<T>> {
         let slot = self.others.get_mut(position(token))?;
         (slot.token == token).then_some(&mut slot.guard)
     }
 
-    #[cold]
-    fn vacate(&mut self, token: u64) {
-        self.vacant.push(position(token));
-    }
-
-    #[cold]
     fn vacancy(&mut self) -> &mut Slot<T> {
         let position = self.vacant.pop().unwrap_or_else(|| {
             self.others.push(Slot::new(self.others.len() + 1));
@@ -124,6 +155,7 @@ fn position(token: u64) -> usize {
 }
 
 #[cold]
-fn unknown() -> Failure {
-    Failure::new(CROSSMEM_INVALID, "the message is already finished, or is not this handle's")
+#[inline(never)]
+fn refuse(reason: &'static str) -> Failure {
+    Failure::new(CROSSMEM_INVALID, reason)
 }

@@ -3,11 +3,11 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 
-use crossmem::{Peer, Request};
+use crossmem::{Peer, ReplyLoan, Request};
 
 use crate::arguments::{bytes, required};
 use crate::held::Held;
-use crate::status::{CROSSMEM_INVALID, Failure, Result, give, run};
+use crate::status::{Result, give, give_in_place, put, run};
 use crate::target::crossmem_target;
 
 /// A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
@@ -63,14 +63,8 @@ impl crossmem_request {
 }
 
 #[inline(always)]
-fn take_call(
-    target: &crossmem_target,
-    request: Option<&crossmem_request>,
-) -> Result<Request<'static>> {
-    target.requests.take_if(required(request, "request")?.token, |request| {
-        let refusal = || Failure::new(CROSSMEM_INVALID, "a post takes no reply; release it");
-        request.is_call().then_some(()).ok_or_else(refusal)
-    })
+fn if_post(request: &Request<'_>) -> Option<&'static str> {
+    (!request.is_call()).then_some("a post takes no reply; release it")
 }
 
 fn inspect<T>(
@@ -101,7 +95,13 @@ pub unsafe extern "C" fn crossmem_request_reply(
     run(|| {
         // SAFETY: the header asks this of C.
         let reply = unsafe { bytes(data, len) }?;
-        Ok(take_call(required(target, "target")?, request)?.reply(reply)?)
+        let (target, token) = (required(target, "target")?, required(request, "request")?.token);
+        target.requests.finish(
+            token,
+            if_post,
+            #[inline(always)]
+            move |call| Ok(call.reply(reply)?),
+        )
     })
 }
 
@@ -114,11 +114,18 @@ pub extern "C" fn crossmem_request_loan_reply(
     len: usize,
     loan: Option<&mut MaybeUninit<crossmem_reply_loan>>,
 ) -> c_int {
-    give(loan, || {
-        let target = required(target, "target")?;
-        let mut loan = take_call(target, request)?.loan_reply(len)?;
-        let data = loan.as_mut_ptr().cast();
-        Ok(crossmem_reply_loan { data, len, token: target.reply_loans.keep(loan) })
+    give_in_place(loan, |result| {
+        let (target, token) = (required(target, "target")?, required(request, "request")?.token);
+        target.requests.finish(
+            token,
+            if_post,
+            #[inline(always)]
+            move |call| {
+                let mut loan = call.loan_reply(len)?;
+                let data = loan.as_mut_ptr().cast();
+                put(result, crossmem_reply_loan { data, len, token: target.reply_loans.keep(loan) })
+            },
+        )
     })
 }
 
@@ -130,11 +137,15 @@ pub extern "C" fn crossmem_reply_loan_send(
 ) -> c_int {
     run(|| {
         let &crossmem_reply_loan { len, token, .. } = required(loan, "reply loan")?;
-        let loan = required(target, "target")?.reply_loans.take_if(token, |loan| {
-            let refusal = || Failure::new(CROSSMEM_INVALID, "a reply loan's len cannot be changed");
-            (len == loan.len()).then_some(()).ok_or_else(refusal)
-        })?;
-        Ok(loan.send()?)
+        let objection = move |loan: &ReplyLoan<'_>| {
+            (len != loan.len()).then_some("a reply loan's len cannot be changed")
+        };
+        required(target, "target")?.reply_loans.finish(
+            token,
+            objection,
+            #[inline(always)]
+            |loan| Ok(loan.send()?),
+        )
     })
 }
 
@@ -144,10 +155,7 @@ pub extern "C" fn crossmem_reply_loan_cancel(
     target: Option<&crossmem_target>,
     loan: Option<&crossmem_reply_loan>,
 ) -> c_int {
-    run(|| {
-        let token = required(loan, "reply loan")?.token;
-        required(target, "target")?.reply_loans.take(token).map(drop)
-    })
+    run(|| required(target, "target")?.reply_loans.discard(required(loan, "reply loan")?.token))
 }
 
 /// Confirms that a post has been processed, or answers a call with response 22.
@@ -156,7 +164,7 @@ pub extern "C" fn crossmem_request_release(
     target: Option<&crossmem_target>,
     request: Option<&crossmem_request>,
 ) -> c_int {
-    run(|| required(target, "target")?.requests.take(required(request, "request")?.token).map(drop))
+    run(|| required(target, "target")?.requests.discard(required(request, "request")?.token))
 }
 
 /// Gives the longest reply that the client has room for. 0 for a post.

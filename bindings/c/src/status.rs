@@ -139,20 +139,45 @@ pub(crate) fn give<T>(
     result: Option<&mut MaybeUninit<T>>,
     body: impl FnOnce() -> Result<T>,
 ) -> c_int {
+    give_in_place(result, |result| put(result, body()?))
+}
+
+/// Like [`give`], for a body that calls [`put`] itself, and so spares the result a copy.
+#[inline(always)]
+pub(crate) fn give_in_place<T>(
+    result: Option<&mut MaybeUninit<T>>,
+    body: impl FnOnce(&mut MaybeUninit<T>) -> Result,
+) -> c_int {
     let Some(result) = result else {
         return Failure::new(CROSSMEM_INVALID, "the pointer for the result is null").0;
     };
-    let status = run(
-        #[inline(always)]
-        || {
-            result.write(body()?);
-            Ok(())
-        },
-    );
+    let status = run(|| body(result));
     if status != CROSSMEM_OK {
         *result = MaybeUninit::zeroed();
     }
     status
+}
+
+#[inline(always)]
+pub(crate) fn put<T>(result: &mut MaybeUninit<T>, value: T) -> Result {
+    result.write(value);
+    Ok(())
+}
+
+/// Compiles `body` twice: inline, knowing that `is_usual` holds, and out of line. The usual way
+/// then keeps its guard in registers. `body` must be `#[inline(always)]`.
+#[inline(always)]
+pub(crate) fn favour(is_usual: bool, body: impl FnOnce() -> Result) -> Result {
+    #[cold]
+    #[inline(never)]
+    fn apart(body: impl FnOnce() -> Result) -> Result {
+        body()
+    }
+    #[allow(
+        clippy::redundant_closure,
+        reason = "else the usual way puts the captures in memory too"
+    )]
+    if is_usual { body() } else { apart(move || body()) }
 }
 
 /// Describes this thread's last failure, and what to do about it. Never null. The text lasts

@@ -10,7 +10,7 @@ use crate::arguments::{Patience, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_target_options};
 use crate::request::crossmem_request;
-use crate::status::{CROSSMEM_INVALID, give, run};
+use crate::status::{CROSSMEM_INVALID, favour, give, give_in_place, put, run};
 
 /// A server, registered in the ID table.
 pub struct crossmem_target {
@@ -52,19 +52,20 @@ pub extern "C" fn crossmem_target_receive(
     timeout_ms: i64,
     request: Option<&mut MaybeUninit<crossmem_request>>,
 ) -> c_int {
-    give(request, || {
+    give_in_place(request, |result| {
         let crossmem_target { target, requests, .. } = required(target, "target")?;
-        // Each arm keeps its own: a guard that could come from any is copied through memory.
-        Ok(match Patience::of(timeout_ms) {
-            Patience::Forever => crossmem_request::keep(target.receive()?, requests),
-            Patience::None => match target.try_receive()? {
-                Some(request) => crossmem_request::keep(request, requests),
-                None => Err(Error::TimedOut)?,
+        favour(
+            timeout_ms < 0,
+            #[inline(always)]
+            move || {
+                let request = match Patience::of(timeout_ms) {
+                    Patience::Forever => target.receive()?,
+                    Patience::None => target.try_receive()?.ok_or(Error::TimedOut)?,
+                    Patience::For(limit) => target.receive_timeout(limit)?,
+                };
+                put(result, crossmem_request::keep(request, requests))
             },
-            Patience::For(limit) => {
-                crossmem_request::keep(target.receive_timeout(limit)?, requests)
-            }
-        })
+        )
     })
 }
 

@@ -118,7 +118,7 @@ static void a_loan_can_be_shortened_or_cancelled(void) {
     INVALID(crossmem_loan_post(client, &cancelled), "already finished");
     memcpy(loan.data, "short", 5);
     loan.len = 1001;
-    INVALID(crossmem_loan_post(client, &loan), "only 1000 bytes");
+    INVALID(crossmem_loan_post(client, &loan), "more than was loaned");
     loan.len = 5;
     OK(crossmem_loan_post(client, &loan));
     crossmem_request request = receive();
