@@ -4,6 +4,7 @@
 //! to the wrong handle is an error. A token is a slot's index below a count of its uses.
 
 use std::cell::RefCell;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::status::{CROSSMEM_INVALID, Failure, Result, favour};
@@ -27,9 +28,9 @@ impl<T> Slot<T> {
     }
 
     #[inline(always)]
-    fn fill(&mut self, guard: T) -> u64 {
+    fn fill(&mut self, guard: ManuallyDrop<T>) -> u64 {
         // The slot is vacant, so there is nothing to drop.
-        std::mem::forget(self.guard.replace(guard));
+        std::mem::forget(self.guard.replace(ManuallyDrop::into_inner(guard)));
         self.token = self.token.wrapping_add(ONE_USE);
         self.token
     }
@@ -60,17 +61,13 @@ impl<T> Held<T> {
 
     #[inline(always)]
     pub fn keep(&self, guard: T) -> u64 {
+        // A guard that a panic would have to drop is copied through memory, and stalls there.
+        let guard = ManuallyDrop::new(guard);
         if self.0.borrow_mut().first.guard.is_none() {
             self.0.borrow_mut().first.fill(guard)
         } else {
-            self.keep_another(guard)
+            self.0.borrow_mut().vacancy().fill(guard)
         }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn keep_another(&self, guard: T) -> u64 {
-        self.0.borrow_mut().vacancy().fill(guard)
     }
 
     pub fn with<R>(&self, token: u64, act: impl FnOnce(&mut T) -> R) -> Result<R> {
@@ -140,6 +137,8 @@ impl<T> Slots<T> {
         (slot.token == token).then_some(&mut slot.guard)
     }
 
+    #[cold]
+    #[inline(never)]
     fn vacancy(&mut self) -> &mut Slot<T> {
         let position = self.vacant.pop().unwrap_or_else(|| {
             self.others.push(Slot::new(self.others.len() + 1));

@@ -90,6 +90,13 @@ fn the_first_call_works_from_c_and_from_cpp() {
 }
 
 #[test]
+#[cfg(target_env = "gnu")]
+fn a_message_costs_no_allocation() {
+    let site = Site::new();
+    run(&site, &CLibrary::install(&site).compile("tests/allocation.c"), "").succeeds();
+}
+
+#[test]
 fn the_manual_shows_the_examples_as_they_are() {
     let manual = include_str!("../../../docs/c.md");
     assert!(manual.contains(include_str!("../../../bindings/c/examples/hello.c")));
