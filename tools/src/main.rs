@@ -107,6 +107,7 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         command,
         Command::Svcd(_)
             | Command::Echo(_)
+            | Command::Gateway(_)
             | Command::Hub(_)
             | Command::Nucleus(_)
             | Command::Metrics(_)

@@ -7,6 +7,7 @@ mod cases;
 mod coordinator;
 mod footprint;
 mod machine;
+pub mod nats;
 mod options;
 mod output;
 pub mod payload;

@@ -51,6 +51,9 @@
 // svcd is not running, or does not answer.
 #define CROSSMEM_NO_DAEMON 213
 
+// A call to another machine got no reply. It may have run.
+#define CROSSMEM_NO_REPLY 224
+
 // A loan or a reply was kept past the target's timeout (CT). The client can go on.
 #define CROSSMEM_EXPIRED 254
 
@@ -199,6 +202,8 @@ typedef struct {
     uint64_t timeout_ms;
     // While posts keep coming, wakes this often, so that posters make no system call.
     uint64_t batch_wakeups_ms;
+    // Nonzero is LOCAL=NO: a gateway offers the target to other machines.
+    uint64_t not_local;
 } crossmem_target_options;
 
 // A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can

@@ -84,6 +84,8 @@ pub struct crossmem_target_options {
     timeout_ms: u64,
     /// While posts keep coming, wakes this often, so that posters make no system call.
     batch_wakeups_ms: u64,
+    /// Nonzero is LOCAL=NO: a gateway offers the target to other machines.
+    not_local: u64,
 }
 
 /// How to log. A field that is zero has its default.
@@ -156,7 +158,7 @@ pub(crate) unsafe fn for_target(
     };
     let duration = |ms| if_set(ms).map(Duration::from_millis);
     let options = Target::options(id(own)?).svc(&svc).nucid(nucid(given.nucid)?);
-    let options = options.wait(wait(given.wait)?).force(force);
+    let options = options.wait(wait(given.wait)?).force(force).local(given.not_local == 0);
     let options = job.into_iter().fold(options, TargetOptions::job);
     let options = if_set(given.elements).fold(options, TargetOptions::elements);
     let options = if_set(given.buffers).fold(options, TargetOptions::buffers);

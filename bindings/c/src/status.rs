@@ -26,6 +26,8 @@ pub const CROSSMEM_TOO_LARGE: c_int = 152;
 pub const CROSSMEM_NOT_PERMITTED: c_int = 200;
 /// svcd is not running, or does not answer.
 pub const CROSSMEM_NO_DAEMON: c_int = 213;
+/// A call to another machine got no reply. It may have run.
+pub const CROSSMEM_NO_REPLY: c_int = 224;
 /// A loan or a reply was kept past the target's timeout (CT). The client can go on.
 pub const CROSSMEM_EXPIRED: c_int = 254;
 /// The target's buffers (NAB) have no room.

@@ -61,6 +61,7 @@ fn class_for(response: Option<u16>) -> &'static str {
         Some(152) => "TooLarge",
         Some(200) => "NotPermitted",
         Some(213) => "NoDaemon",
+        Some(224) => "NoReply",
         Some(254) => "Expired",
         Some(255) => "BuffersFull",
         _ => "Error",

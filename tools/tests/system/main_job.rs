@@ -12,7 +12,7 @@ use crate::fixture::{Process, Site, scramble, until};
 type Totals = BTreeMap<(u64, String, String), (u64, u64)>;
 
 /// Writes `trace.csv`, and gives its totals.
-fn write_trace(site: &Site, rows: u64, files: u64) -> Totals {
+pub fn write_trace(site: &Site, rows: u64, files: u64) -> Totals {
     let (mut text, mut totals) = ("CMD,FILE,FILENAME,ADADURA,RB\n".to_owned(), Totals::new());
     for row in 0..rows {
         let random = scramble(row);
@@ -27,7 +27,7 @@ fn write_trace(site: &Site, rows: u64, files: u64) -> Totals {
     totals
 }
 
-fn report(site: &Site) -> Totals {
+pub fn report(site: &Site) -> Totals {
     let json = site.run("report 7 summary-by-file --format json").succeeds();
     let rows: Vec<Value> = serde_json::from_str(&json).unwrap();
     let totals = rows.iter().map(|row| {
@@ -41,7 +41,7 @@ fn report(site: &Site) -> Totals {
     totals
 }
 
-fn commands(site: &Site) -> u64 {
+pub fn commands(site: &Site) -> u64 {
     report(site).values().map(|total| total.0).sum()
 }
 

@@ -41,7 +41,7 @@ impl Loop {
 fn unless_full(sent: crossmem::Result<()>) -> Option<()> {
     match sent {
         Err(Error::QueueFull | Error::BuffersFull) => None,
-        sent => Some(sent.unwrap()),
+        sent => sent.map(Some).unwrap(),
     }
 }
 

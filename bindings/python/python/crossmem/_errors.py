@@ -59,6 +59,12 @@ class NoDaemon(Error):
     response = 213
 
 
+class NoReply(Error):
+    """A call to another machine got no reply. It may have run."""
+
+    response = 224
+
+
 class Expired(Error):
     """A loan or a reply was kept past the target's `client_timeout`."""
 

@@ -1,0 +1,8 @@
+//! Gateways with a real `nats-server`. Each node is a site of its own.
+
+mod calls;
+mod directory;
+mod monitor;
+mod posts;
+mod rig;
+mod security;

@@ -1,0 +1,202 @@
+//! Posts to another node, while the broker, the gateways and the target come and go.
+
+use std::ops::Range;
+use std::thread::scope;
+
+use crossmem::{Client, Error, Target};
+
+use super::rig::*;
+use crate::fixture::*;
+
+fn post(client: &Client, numbers: Range<u64>) {
+    numbers.for_each(|number| client.post_timeout(&message(number, 368), PATIENCE).unwrap());
+}
+
+#[track_caller]
+fn expect(target: &Target, numbers: Range<u64>) {
+    for number in numbers {
+        let post = target.receive_timeout(PATIENCE).unwrap();
+        assert!(*post == message(number, 368), "post {number} is lost, repeated or out of order");
+    }
+}
+
+/// Streams posts through a small proxy, and calls `upset` at several points on the way.
+fn stream(a: &Node, target: &Target, mut upset: impl FnMut()) {
+    const STRETCH: u64 = 5000;
+    a.sees(ID, "b");
+    let client = a.client();
+    scope(|scope| {
+        scope.spawn(move || {
+            post(&client, 0..3 * STRETCH);
+            client.flush_timeout(PATIENCE).unwrap();
+        });
+        for start in [0, STRETCH] {
+            expect(target, start..start + STRETCH);
+            upset();
+        }
+        expect(target, 2 * STRETCH..3 * STRETCH);
+    });
+    assert!(target.try_receive().unwrap().is_none());
+}
+
+#[test]
+fn a_flush_means_processed_and_a_full_proxy_holds_senders_back() {
+    let broker = Broker::new();
+    let (a, b) = (Node::with("a", &broker.url, "--nc 20"), Node::new("b", &broker.url));
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    post(&client, 0..20);
+    expect(&target, 0..1);
+    let held = target.receive_timeout(PATIENCE).unwrap();
+    assert!(matches!(client.flush_timeout(10 * BRIEFLY), Err(Error::TimedOut)));
+    let refusal = std::iter::repeat_with(|| client.try_post(b"")).take(3).find_map(Result::err);
+    assert!(matches!(refusal, Some(Error::QueueFull)), "{refusal:?}");
+    drop(held);
+    expect(&target, 2..20);
+    until("all is confirmed", || {
+        drop(target.try_receive().unwrap());
+        client.try_flush().unwrap()
+    });
+    until("the stream is empty", || broker.stored_for("b") == Some(0));
+}
+
+#[test]
+fn posts_up_to_lu_pass_whatever_the_brokers_limit() {
+    let broker = Broker::with("max_payload: 1024");
+    let [a, b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    let lens = [0, 700, 768, 769, 65_536, 1, 20_000];
+    lens.into_iter().for_each(|len| client.post(&message(1, len)).unwrap());
+    for len in lens {
+        assert!(*target.receive_timeout(PATIENCE).unwrap() == message(1, len));
+    }
+    client.flush_timeout(PATIENCE).unwrap();
+    until("no part is left", || broker.stored_for("b") == Some(0));
+}
+
+#[test]
+fn a_killed_broker_loses_and_repeats_nothing() {
+    let mut broker = Broker::new();
+    let (a, b) = (Node::with("a", &broker.url, "--nc 500"), Node::new("b", &broker.url));
+    stream(&a, &b.offer(), || {
+        broker.server.kill();
+        broker.restart();
+    });
+}
+
+#[test]
+fn a_partition_of_either_node_loses_and_repeats_nothing() {
+    let broker = Broker::new();
+    let cables = [(); 2].map(|()| Cable::to(&broker));
+    let (a, b) = (Node::with("a", &cables[0].url, "--nc 500"), Node::new("b", &cables[1].url));
+    let mut sides = [&a, &b].into_iter().zip(&cables);
+    stream(&a, &b.offer(), || {
+        let (node, cable) = sides.next().unwrap();
+        cable.cut();
+        node.logs("the connection to NATS is lost");
+        cable.mend();
+    });
+}
+
+#[test]
+fn a_gateway_that_restarts_in_good_order_loses_and_repeats_nothing() {
+    let broker = Broker::new();
+    let (a, mut b) = (Node::with("a", &broker.url, "--nc 500"), Node::new("b", &broker.url));
+    let mut sink = b.ready_actor(|cue| {
+        let target = Target::options(ID).local(false).register().unwrap();
+        cue.go();
+        expect(&target, 0..10_000);
+        cue.go();
+        expect(&target, 10_000..30_000);
+        cue.pause();
+    });
+    a.sees(ID, "b");
+    let client = a.client();
+    scope(|scope| {
+        scope.spawn(move || post(&client, 0..30_000));
+        sink.wait();
+        b.gateway.terminate();
+        b.restart_gateway();
+        sink.wait();
+    });
+}
+
+#[test]
+fn accepted_posts_outlive_their_sender_and_both_gateways() {
+    let broker = Broker::new();
+    let [mut a, mut b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    until("the stream exists", || broker.stored_for("b").is_some());
+    b.gateway.kill();
+    let client = a.client();
+    for number in 0..5 {
+        post(&client, number..number + 1);
+        until("the post is accepted", || broker.stored_for("b") == Some(number + 1));
+    }
+    a.gateway.kill();
+    assert!(matches!(client.flush(), Err(Error::Unconfirmed { posts: 5, .. })));
+    b.restart_gateway();
+    expect(&target, 0..5);
+}
+
+#[test]
+fn a_killed_gateway_repeats_only_the_batch_that_it_was_delivering() {
+    let broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    post(&client, 0..1);
+    expect(&target, 0..1);
+    client.flush().unwrap();
+    post(&client, 1..2);
+    let in_hand = target.receive_timeout(PATIENCE).unwrap();
+    post(&client, 2..3);
+    b.gateway.kill();
+    drop(in_hand);
+    b.restart_gateway();
+    expect(&target, 1..3);
+    client.flush_timeout(PATIENCE).unwrap();
+}
+
+#[test]
+fn a_target_that_ends_in_good_order_leaves_the_rest_to_its_successor() {
+    let broker = Broker::new();
+    let [a, b] = two_nodes(&broker);
+    let target = b.target().local(false).elements(20).register().unwrap();
+    a.sees(ID, "b");
+    let client = a.client();
+    // So that all go in one batch, of which the target can take only a part.
+    a.gateway.freeze();
+    post(&client, 0..100);
+    a.gateway.thaw();
+    expect(&target, 0..30);
+    target.stopper().stop();
+    let served = 30 + std::iter::from_fn(|| target.receive().ok()).count() as u64;
+    drop(target);
+    assert!(matches!(client.flush(), Err(Error::Unconfirmed { posts: 1.., .. })));
+    expect(&b.offer(), served..100);
+}
+
+#[test]
+fn posts_that_the_broker_loses_with_its_storage_are_stored_again() {
+    let mut broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    until("the stream exists", || broker.stored_for("b").is_some());
+    b.gateway.terminate();
+    let client = a.client();
+    post(&client, 0..1);
+    until("the post is accepted", || broker.stored_for("b") == Some(1));
+    broker.server.kill();
+    broker.lose_storage();
+    broker.restart();
+    b.restart_gateway();
+    expect(&target, 0..1);
+    client.flush_timeout(PATIENCE).unwrap();
+}
