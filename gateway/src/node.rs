@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use async_nats::{Message, Subscriber};
 use crossmem::{Svc, TargetInfo, remote};
 use futures_util::StreamExt;
-use tokio::task::spawn_blocking;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -35,6 +35,8 @@ pub struct Node<'a> {
     directory: Directory,
     conflicts: BTreeSet<Conflict>,
     proxies: BTreeMap<Key, Proxy>,
+    /// The proxies that have yet to be entered.
+    wanted: BTreeMap<Key, (String, Offer)>,
     exports: Exports,
     tasks: TaskTracker,
     next_heartbeat: Instant,
@@ -72,6 +74,7 @@ impl<'a> Node<'a> {
             directory: Directory::default(),
             conflicts: BTreeSet::new(),
             proxies: BTreeMap::new(),
+            wanted: BTreeMap::new(),
             tasks,
             next_heartbeat: Instant::now(),
             complaints: Complaints::default(),
@@ -88,10 +91,22 @@ impl<'a> Node<'a> {
         // So that time during which this process is stopped counts against no other node.
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut connection = self.broker.connection.clone();
+        // On a thread, so that a svcd that is stopped holds up no heartbeat.
+        let mut listing = JoinSet::new();
         loop {
             let is_new = tokio::select! {
                 () = stop.cancelled() => break,
-                _ = ticks.tick() => self.tick().await,
+                _ = ticks.tick() => {
+                    if listing.is_empty() {
+                        let svc = self.svc.clone();
+                        listing.spawn_blocking(move || svc.targets());
+                    }
+                    self.tick().await
+                }
+                Some(Ok(listed)) = listing.join_next() => {
+                    self.follow_table(listed).await;
+                    false
+                }
                 Some(message) = self.announcements.next() => self.hear(&message),
                 Some(_) = self.roll_calls.next() => {
                     self.announce_soon().await;
@@ -107,7 +122,7 @@ impl<'a> Node<'a> {
                 }
             };
             if is_new {
-                self.follow_plan().await;
+                self.follow_plan();
             }
         }
         self.leave().await;
@@ -115,26 +130,27 @@ impl<'a> Node<'a> {
 
     /// True if the proxies need attention.
     async fn tick(&mut self) -> bool {
-        let svc = self.svc.clone();
-        let mut is_new = match spawn_blocking(move || svc.targets()).await {
-            Ok(Ok(targets)) => {
-                self.complaints.svcd.withdraw();
-                self.take_in(&targets).await
-            }
-            // Traffic goes on without svcd.
-            Ok(Err(error)) => {
-                self.complaints.svcd.make(error.to_string());
-                false
-            }
-            Err(_) => false,
-        };
-        if self.broker.is_connected() {
-            is_new |= self.directory.pass(TICK, self.options.forget_after);
-        }
         if Instant::now() >= self.next_heartbeat {
             self.announce().await;
         }
-        is_new || !self.complaints.proxies.is_empty() || self.proxies.values().any(Proxy::has_ended)
+        let is_new =
+            self.broker.is_connected() && self.directory.pass(TICK, self.options.forget_after);
+        is_new || self.proxies.values().any(Proxy::has_ended)
+    }
+
+    async fn follow_table(&mut self, listed: crossmem::Result<Vec<TargetInfo>>) {
+        match listed {
+            Ok(targets) => {
+                self.complaints.svcd.withdraw();
+                if self.take_in(&targets).await {
+                    self.follow_plan();
+                }
+                // Only now, as svcd has just shown that it answers.
+                self.open_proxies().await;
+            }
+            // Traffic goes on without svcd.
+            Err(error) => self.complaints.svcd.make(error.to_string()),
+        }
     }
 
     /// True if this node's own targets have changed.
@@ -190,7 +206,7 @@ impl<'a> Node<'a> {
         false
     }
 
-    async fn follow_plan(&mut self) {
+    fn follow_plan(&mut self) {
         let bound = |key| self.proxies.get(&key).map(Proxy::node);
         let plan = self.directory.plan(&self.options.node, &self.home, bound);
         for (id, nodes) in plan.conflicts.difference(&self.conflicts) {
@@ -203,28 +219,27 @@ impl<'a> Node<'a> {
         self.proxies.retain(|key, proxy| {
             plan.proxies.get(key).is_some_and(|(node, offer)| proxy.stands_for(node, offer))
         });
+        self.proxies.values().for_each(|proxy| proxy.set_gateway(self.gateway_of(proxy.node())));
+        self.wanted = plan.proxies;
+        self.wanted.retain(|key, _| !self.proxies.contains_key(key));
+    }
+
+    fn gateway_of(&self, node: &str) -> Option<u64> {
+        self.directory.run_of(node).filter(|_| self.broker.is_connected())
+    }
+
+    async fn open_proxies(&mut self) {
         let mut complaints = std::mem::take(&mut self.complaints.proxies);
-        for (key, (node, offer)) in plan.proxies {
-            let run = self.directory.run_of(&node).filter(|_| self.broker.is_connected());
-            if let Some(proxy) = self.proxies.get(&key) {
-                proxy.set_gateway(run);
-                continue;
-            }
-            match Proxy::open(
-                &self.svc,
-                self.options,
-                &self.broker,
-                &self.tasks,
-                (&node, &offer, run),
-            )
-            .await
-            {
+        for (key, (node, offer)) in std::mem::take(&mut self.wanted) {
+            let remote = (node.as_str(), &offer, self.gateway_of(&node));
+            match Proxy::open(&self.svc, self.options, &self.broker, &self.tasks, remote).await {
                 Ok(proxy) => drop(self.proxies.insert(key, proxy)),
                 Err(error) => {
                     let mut complaint = complaints.remove(&key).unwrap_or_default();
                     complaint
                         .make(format!("cannot enter target {} of node {node}: {error}", key.0));
                     self.complaints.proxies.insert(key, complaint);
+                    self.wanted.insert(key, (node, offer));
                 }
             }
         }
@@ -236,7 +251,7 @@ impl<'a> Node<'a> {
         self.exports.follow(&[]).await;
         self.tasks.close();
         if timeout(GRACE, self.tasks.wait()).await.is_err() {
-            tracing::warn!("ending with messages in flight; their senders get response 148");
+            tracing::warn!("ending with messages in flight; their senders are told");
         }
         // The answer shows that the broker has had all that was sent before.
         let last = self.broker.ask(self.broker.client.new_inbox().into(), Default::default());

@@ -17,10 +17,10 @@ pub struct SecurityFlags {
     #[arg(long, value_name = "URL", env = "NATS_URL", hide_env_values = true)]
     nats: String,
     /// A credentials file, with a JWT and its key
-    #[arg(long, value_name = "FILE", env = "NATS_CREDS")]
+    #[arg(long, value_name = "FILE", env = "NATS_CREDS", hide_env_values = true)]
     creds: Option<PathBuf>,
     /// A file with an NKey seed
-    #[arg(long, value_name = "FILE", env = "NATS_NKEY")]
+    #[arg(long, value_name = "FILE", env = "NATS_NKEY", hide_env_values = true)]
     nkey: Option<PathBuf>,
     /// A file with a token [default: $NATS_TOKEN]
     #[arg(long, value_name = "FILE")]
@@ -41,7 +41,8 @@ pub struct SecurityFlags {
     #[arg(long, value_name = "FILE", env = "NATS_CERT", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// Its private key
-    #[arg(long, value_name = "FILE", env = "NATS_KEY", requires = "tls_cert")]
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    #[arg(env = "NATS_KEY", hide_env_values = true)]
     tls_key: Option<PathBuf>,
     /// Begin with the TLS handshake, for a server that has handshake_first
     #[arg(long)]
@@ -79,8 +80,9 @@ impl Access {
             url.set_username("").and(url.set_password(None)).map_err(|()| not_a_url())?;
             servers.push(ServerAddr::from_url(url).map_err(|_| not_a_url())?);
         }
-        let password = secret(flags.password_file.as_deref(), "NATS_PASSWORD")?.or(password);
-        let mut token = secret(flags.token_file.as_deref(), "NATS_TOKEN")?;
+        let password =
+            secret("--password-file", &flags.password_file, "NATS_PASSWORD")?.or(password);
+        let mut token = secret("--token-file", &flags.token_file, "NATS_TOKEN")?;
         let mut options = with_tls(ConnectOptions::new(), flags)?;
         match (user, password) {
             (Some(user), Some(password)) => options = options.user_and_password(user, password),
@@ -93,11 +95,12 @@ impl Access {
             options = options.token(token);
         }
         if let Some(path) = &flags.nkey {
-            options = options.nkey(read_text(path)?);
+            options = options.nkey(read_text("--nkey", path)?);
         }
         if let Some(path) = &flags.creds {
             let unsound = |_| invalid(format!("{} is not a credentials file", path.display()));
-            options = options.credentials(&(read_text(path)? + "\n")).map_err(unsound)?;
+            options =
+                options.credentials(&(read_text("--creds", path)? + "\n")).map_err(unsound)?;
         }
         Ok(Self { servers, options })
     }
@@ -111,8 +114,8 @@ impl Access {
 
 fn with_tls(mut options: ConnectOptions, flags: &SecurityFlags) -> Result<ConnectOptions> {
     let files = [&flags.tls_ca, &flags.tls_cert, &flags.tls_key];
-    for path in files.into_iter().flatten() {
-        std::fs::File::open(path).map_err(|cause| unreadable(path, cause))?;
+    for (flag, path) in ["--tls-ca", "--tls-cert", "--tls-key"].into_iter().zip(files) {
+        path.as_ref().map(std::fs::File::open).transpose().map_err(unreadable(flag))?;
     }
     options = options.require_tls(flags.tls || files.into_iter().any(Option::is_some));
     if let Some(path) = &flags.tls_ca {
@@ -124,17 +127,17 @@ fn with_tls(mut options: ConnectOptions, flags: &SecurityFlags) -> Result<Connec
     Ok(if flags.tls_first { options.tls_first() } else { options })
 }
 
-fn secret(file: Option<&Path>, variable: &str) -> Result<Option<String>> {
+fn secret(flag: &str, file: &Option<PathBuf>, variable: &str) -> Result<Option<String>> {
     let from_environment = || std::env::var(variable).ok().filter(|value| !value.is_empty());
-    Ok(file.map(read_text).transpose()?.or_else(from_environment))
+    Ok(file.as_ref().map(|path| read_text(flag, path)).transpose()?.or_else(from_environment))
 }
 
 /// Without the byte-order mark, the carriage returns and the blank lines that editors add.
-fn read_text(path: &Path) -> Result<String> {
+fn read_text(flag: &str, path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_SECRET_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|cause| unreadable(path, cause))?;
+        .map_err(unreadable(flag))?;
     let text = encoding_rs::UTF_8.decode(&bytes).0.replace('\r', "").trim().to_owned();
     if text.is_empty() || bytes.len() as u64 > MAX_SECRET_BYTES {
         return Err(invalid(format!("{} must hold 1 to {MAX_SECRET_BYTES} bytes", path.display())));
@@ -142,8 +145,9 @@ fn read_text(path: &Path) -> Result<String> {
     Ok(text)
 }
 
-fn unreadable(path: &Path, cause: std::io::Error) -> Error {
-    invalid(format!("cannot read {}: {cause}", path.display()))
+/// It names the flag, as a path that does not open may be the secret itself.
+fn unreadable(flag: &str) -> impl Fn(std::io::Error) -> Error {
+    move |cause| invalid(format!("cannot read the file that {flag} names: {cause}"))
 }
 
 fn invalid(message: impl Into<String>) -> Error {

@@ -1,14 +1,15 @@
 //! A node's JetStream stream, where batches lie from their acceptance until they are processed.
 //!
 //! It is a work queue with one consumer per target. Each is given one batch at a time, so
-//! a batch that is delivered again cannot be overtaken.
+//! a batch that is delivered again cannot be overtaken. A batch can have *annexes*, on
+//! subjects that no consumer reads: its parts, and a bookmark.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
-use async_nats::jetstream::message::PublishMessage;
-use async_nats::jetstream::stream::{self, LastRawMessageErrorKind, RetentionPolicy};
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{self, RawMessageError, RawMessageErrorKind, RetentionPolicy};
 use async_nats::jetstream::{self, Message};
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -20,10 +21,7 @@ use crate::wire::{self, BatchHeader, BatchName, Key};
 /// After this long without a sign of progress, the broker delivers a batch again.
 pub const ACK_WAIT: Duration = Duration::from_secs(2);
 const PULL_TIME: Duration = Duration::from_secs(5);
-
-/// Tells a stream from an earlier one of its name, whose contents are lost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Incarnation(i128);
+const BOOKMARK: &str = "bookmark";
 
 /// The part of a stream that is for one target.
 #[derive(Clone)]
@@ -42,20 +40,21 @@ impl Store {
         Ok(self.jetstream().get_stream_no_info(subjects::stream(&self.node)).await?)
     }
 
-    pub async fn incarnation(&self) -> Result<Incarnation> {
-        Ok(Incarnation(self.stream().await?.get_info().await?.created.unix_timestamp_nanos()))
-    }
-
-    /// Stores a batch, and gives its place in the stream. Doing so again stores nothing new.
-    pub async fn put(&self, name: BatchName, done_below: u64, payload: &Bytes) -> Result<u64> {
+    /// Stores a batch, and gives its place in the stream. The broker ignores a repeat of
+    /// the same `copy`, for two minutes.
+    pub async fn put(
+        &self,
+        (name, copy): (BatchName, u32),
+        done_below: u64,
+        payload: &Bytes,
+    ) -> Result<u64> {
         let part_bytes = self.broker.part_bytes();
-        let mut header = BatchHeader { name, done_below, parts: 0 };
-        // With the size, as parts that were cut for another broker's limit must not be mixed in.
-        let id = format!("{:x}-{}-{part_bytes}", name.link, name.number);
+        let mut header = BatchHeader { name, done_below, parts: 0, part_bytes: part_bytes as u32 };
+        let id = format!("{:x}-{}-{copy}-{part_bytes}", name.link, name.number);
         if payload.len() > part_bytes {
             for part in payload.chunks(part_bytes) {
-                let subject = subjects::part(&self.node, name, header.parts);
-                self.publish(subject, &format!("{id}-{}", header.parts), payload.slice_ref(part))
+                let id = format!("{id}-{}", header.parts);
+                self.publish(self.part(&header, header.parts), &id, payload.slice_ref(part))
                     .await?;
                 header.parts += 1;
             }
@@ -64,15 +63,24 @@ impl Store {
         self.publish(subjects::batches(&self.node, self.key), &id, body).await
     }
 
-    async fn publish(&self, subject: String, id: &str, body: Bytes) -> Result<u64> {
-        let message = PublishMessage::build().message_id(id).payload(body);
-        Ok(self.jetstream().send_publish(subject, message).await?.await?.sequence)
+    /// With the size, as parts that were cut for another broker's limit must not be mixed in.
+    fn part(&self, header: &BatchHeader, index: u32) -> String {
+        subjects::annex(&self.node, header.name, &format!("{}-{index}", header.part_bytes))
     }
 
-    /// The place in the stream up to which this target's batches have been processed.
-    pub async fn processed_up_to(&self) -> Result<u64> {
-        let info = self.stream().await?.consumer_info(subjects::consumer(self.key)).await?;
-        Ok(info.ack_floor.stream_sequence)
+    async fn publish(&self, subject: String, id: &str, body: Bytes) -> Result<u64> {
+        let message = PublishMessage::build().message_id(id).payload(body);
+        let sequence = self.jetstream().send_publish(subject, message).await?.await?.sequence;
+        // A cluster can answer so to a repeat of a message that it has yet to store.
+        ensure!(sequence > 0, "the broker has not stored it yet");
+        Ok(sequence)
+    }
+
+    /// Whether a batch still lies where it was put. If not, it is processed or lost.
+    pub async fn holds(&self, name: BatchName, place: u64) -> Result<bool> {
+        let body = if_found(self.stream().await?.get_raw_message(place).await)?;
+        let header = body.and_then(|body| wire::decode::<BatchHeader>(&body).ok());
+        Ok(header.is_some_and(|(header, _)| header.name == name))
     }
 
     /// Makes the stream and the consumer, unless they exist. Those that do are left as they are.
@@ -106,24 +114,43 @@ impl Store {
         pull.next().await.transpose().map_err(|error| anyhow!(error))
     }
 
-    /// The payload of a batch that lies in parts. `None` if they are gone, which they are
-    /// once it has been processed.
+    /// The payload of a batch that lies in parts. `None` if one is gone.
     pub async fn join_parts(&self, header: &BatchHeader) -> Result<Option<Bytes>> {
-        let (stream, mut payload) = (self.stream().await?, Vec::new());
+        let mut payload = Vec::new();
         for index in 0..header.parts {
-            let subject = subjects::part(&self.node, header.name, index);
-            match stream.get_last_raw_message_by_subject(&subject).await {
-                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
-                    return Ok(None);
-                }
-                part => payload.extend_from_slice(&part?.payload),
-            }
+            let Some(part) = self.last_on(&self.part(header, index)).await? else {
+                return Ok(None);
+            };
+            payload.extend_from_slice(&part);
         }
         Ok(Some(payload.into()))
     }
 
-    pub async fn delete_parts(&self, name: BatchName) -> Result<()> {
-        self.stream().await?.purge().filter(subjects::part(&self.node, name, '*')).await?;
+    /// Notes how many of a batch's posts have been processed, for whichever gateway goes on.
+    pub async fn set_bookmark(&self, name: BatchName, processed: usize) -> Result<()> {
+        let id = format!("{:x}-{}-{BOOKMARK}-{processed}", name.link, name.number);
+        let subject = subjects::annex(&self.node, name, BOOKMARK);
+        self.publish(subject, &id, wire::encode(&processed, &[])).await.map(drop)
+    }
+
+    pub async fn bookmark(&self, name: BatchName) -> Result<Option<usize>> {
+        let body = self.last_on(&subjects::annex(&self.node, name, BOOKMARK)).await?;
+        Ok(body.and_then(|body| Some(wire::decode(&body).ok()?.0)))
+    }
+
+    pub async fn delete_annexes(&self, name: BatchName) -> Result<()> {
+        self.stream().await?.purge().filter(subjects::annex(&self.node, name, "*")).await?;
         Ok(())
+    }
+
+    async fn last_on(&self, subject: &str) -> Result<Option<Bytes>> {
+        if_found(self.stream().await?.get_last_raw_message_by_subject(subject).await)
+    }
+}
+
+fn if_found(outcome: Result<StreamMessage, RawMessageError>) -> Result<Option<Bytes>> {
+    match outcome {
+        Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+        outcome => Ok(Some(outcome?.payload)),
     }
 }

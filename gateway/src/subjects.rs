@@ -42,7 +42,6 @@ pub fn batches(node: &str, (id, nucid): Key) -> String {
     format!("crossmem.store.{node}.batch.{id}.{nucid}")
 }
 
-/// `index` is a number, or `*`.
-pub fn part(node: &str, batch: BatchName, index: impl std::fmt::Display) -> String {
-    format!("crossmem.store.{node}.part.{:x}.{}.{index}", batch.link, batch.number)
+pub fn annex(node: &str, batch: BatchName, which: &str) -> String {
+    format!("crossmem.store.{node}.annex.{:x}.{}.{which}", batch.link, batch.number)
 }

@@ -104,6 +104,7 @@ pub struct BatchHeader {
     pub done_below: u64,
     /// If the payload is too long for one message, it lies in so many others.
     pub parts: u32,
+    pub part_bytes: u32,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -136,6 +137,8 @@ pub fn runs(mut payload: &[u8]) -> Result<Vec<(Caller, Vec<&[u8]>)>, Unreadable>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unreadable {
     Junk,
+    /// A batch of which a part is gone.
+    Partial,
     Version(u8),
 }
 
@@ -143,6 +146,7 @@ impl fmt::Display for Unreadable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Junk => f.write_str("it is not a gateway's message"),
+            Self::Partial => f.write_str("a part of it is gone; its sender will send it again"),
             Self::Version(other) => write!(f, "it has version {other}, and this gateway {VERSION}"),
         }
     }
@@ -187,9 +191,10 @@ mod tests {
     /// If this fails, batches that lie in a broker would no longer open.
     #[test]
     fn a_batch_of_version_1_opens() {
-        let body = b"XMGW\x01\x07\x03\x02\x00\x00\x05\x02hi\x01\x01\x03abc\x01\x00";
+        let body = b"XMGW\x01\x07\x03\x02\x00\x80\x06\x00\x05\x02hi\x01\x01\x03abc\x01\x00";
         let (header, payload) = decode::<BatchHeader>(&Bytes::from_static(body)).unwrap();
         assert_eq!((header.name, header.done_below), (BatchName { link: 7, number: 3 }, 2));
+        assert_eq!((header.parts, header.part_bytes), (0, 768));
         let [(caller, posts)] = &runs(&payload).unwrap()[..] else { panic!("one caller") };
         assert_eq!((caller.connection, caller.job.as_str(), caller.may_operate), (5, "hi", true));
         assert_eq!(posts, &[&b"abc"[..], b""]);

@@ -1,7 +1,7 @@
 //! What a hub knows of each nucleus, and how DCLIENT shows it.
 
 use std::collections::BTreeMap;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use crossmem::Peer;
 use serde_json::json;
@@ -16,6 +16,9 @@ const MAX_CLIENTS: usize = 16_384;
 
 const MAX_RUNS: usize = 8;
 
+/// A nucleus on another node checks in every second. Its process here is only the gateway.
+const REMOTE_SILENCE: Duration = Duration::from_secs(7);
+
 /// DBID and NUCID.
 pub type Key = (u16, u16);
 
@@ -29,7 +32,8 @@ struct Client {
     /// With the process that sent it.
     last_check_in: Option<(CheckIn, u32)>,
     is_registered: bool,
-    is_remote: bool,
+    /// When it last checked in, if it is on another node.
+    heard_from_afar: Option<Instant>,
     is_stopped: bool,
 }
 
@@ -53,7 +57,7 @@ impl Client {
         if is_same_run || !self.is_registered || (check_in.has_entry && !check_in.is_leaving) {
             (self.last_check_in, self.is_registered) =
                 (Some((check_in, sender.pid())), !check_in.is_leaving);
-            self.is_remote = sender.is_remote();
+            self.heard_from_afar = sender.is_remote().then(Instant::now);
             self.is_stopped &= is_same_run;
         }
     }
@@ -129,8 +133,12 @@ impl Clients {
         let mut pids = Vec::from_iter(connected.iter().map(Peer::pid));
         pids.sort_unstable();
         for client in self.all.values_mut() {
-            client.is_registered &=
-                client.last_check_in.is_some_and(|last| pids.binary_search(&last.1).is_ok());
+            client.is_registered &= match client.heard_from_afar {
+                Some(heard) => heard.elapsed() < REMOTE_SILENCE,
+                None => {
+                    client.last_check_in.is_some_and(|last| pids.binary_search(&last.1).is_ok())
+                }
+            };
         }
     }
 
@@ -146,7 +154,10 @@ impl Clients {
     /// Those of them that must be told. One on another node looks for itself, and its DBID
     /// may be another target's here.
     pub fn local_stragglers(&self) -> Vec<Key> {
-        self.stragglers().filter(|(_, client)| !client.is_remote).map(|(&key, _)| key).collect()
+        self.stragglers()
+            .filter(|(_, client)| client.heard_from_afar.is_none())
+            .map(|(&key, _)| key)
+            .collect()
     }
 
     fn stragglers(&self) -> impl Iterator<Item = (&Key, &Client)> {

@@ -191,7 +191,7 @@ impl Desk {
     ) {
         let reply = match timeout_at(deadline, pending.wait_async()).await {
             Ok(Ok(reply)) => reply,
-            Ok(Err(error)) => return self.say(reply_to, verdict(&error)).await,
+            Ok(Err(error)) => return self.say(reply_to, verdict(&error, Failure::NoReply)).await,
             Err(_) => return,
         };
         let (waiting, fetched) = oneshot::channel();
@@ -221,7 +221,7 @@ impl Desk {
         if error.response() == Some(148) {
             self.clients.forget((header.link, header.caller.connection));
         }
-        verdict(error)
+        verdict(error, Failure::Unreachable)
     }
 
     async fn say(&self, reply_to: Subject, verdict: Verdict) {
@@ -238,7 +238,7 @@ impl Partial {
     }
 }
 
-fn verdict(error: &Error) -> Verdict {
+fn verdict(error: &Error, otherwise: Failure) -> Verdict {
     match error {
         Error::Rejected => Verdict::Failed(0),
         Error::ReplyTooLarge { len, .. } => Verdict::TooLarge(*len as u32),
@@ -246,7 +246,7 @@ fn verdict(error: &Error) -> Verdict {
         Error::NotActive { .. } | Error::TooLarge { .. } => Failure::Gone.into(),
         error => {
             tracing::warn!("cannot deliver a call: {error}");
-            Failure::Unreachable.into()
+            otherwise.into()
         }
     }
 }

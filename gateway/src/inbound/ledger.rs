@@ -54,7 +54,7 @@ mod tests {
     use super::*;
 
     fn header(link: u64, number: u64, done_below: u64) -> BatchHeader {
-        BatchHeader { name: BatchName { link, number }, done_below, parts: 0 }
+        BatchHeader { name: BatchName { link, number }, done_below, parts: 0, part_bytes: 0 }
     }
 
     #[test]

@@ -5,7 +5,6 @@ mod clients;
 mod ledger;
 mod posts;
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -31,7 +30,7 @@ pub struct Exports {
     /// Each with its target's token.
     running: BTreeMap<Key, (u64, DropGuard)>,
     /// These pass from a target to its successor, once its last batch is settled.
-    ledgers: RefCell<BTreeMap<Key, Rc<Mutex<Ledger>>>>,
+    ledgers: BTreeMap<Key, Rc<Mutex<Ledger>>>,
 }
 
 impl Exports {
@@ -44,7 +43,7 @@ impl Exports {
             broker: broker.clone(),
             tasks: tasks.clone(),
             running: BTreeMap::new(),
-            ledgers: RefCell::default(),
+            ledgers: BTreeMap::new(),
         }
     }
 
@@ -62,7 +61,7 @@ impl Exports {
         }
     }
 
-    async fn start(&self, key: Key, token: u64, end: &CancellationToken) {
+    async fn start(&mut self, key: Key, token: u64, end: &CancellationToken) {
         // The one thread has the broker to attend to as well.
         let options = Client::options(key.0).nucid(key.1).svc(&self.svc).wait(Wait::Sleep);
         let clients = Rc::new(Clients::new(options, self.allow_operators));
@@ -73,11 +72,11 @@ impl Exports {
             self.tasks.spawn_local(desk.serve(frames, end.clone()));
         }
         let store = Store { broker: self.broker.clone(), node: self.node.clone(), key };
-        let ledger = Rc::clone(self.ledgers.borrow_mut().entry(key).or_default());
+        let ledger = Rc::clone(self.ledgers.entry(key).or_default());
         let (replicas, end) = (self.replicas, end.clone());
         self.tasks.spawn_local(async move {
             let ledger = &mut *ledger.lock().await;
-            posts::Courier { store, clients, ledger }.run(replicas, end).await;
+            posts::Courier { store, clients, ledger, end }.run(replicas).await;
         });
         tracing::info!("target {} is offered to the other nodes", key.0);
     }

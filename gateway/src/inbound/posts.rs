@@ -22,21 +22,29 @@ pub struct Courier<'a> {
     pub store: Store,
     pub clients: Rc<Clients>,
     pub ledger: &'a mut Ledger,
+    pub end: CancellationToken,
 }
 
 impl Courier<'_> {
-    pub async fn run(mut self, replicas: u8, end: CancellationToken) {
+    pub async fn run(mut self, replicas: u8) {
         let (mut consumer, mut complaint) = (None, Complaint::default());
+        // A batch that was left unfinished is the next to come.
+        let (end, mut may_be_begun) = (self.end.clone(), true);
         while let Some(next) = end.run_until_cancelled(self.next(&mut consumer, replicas)).await {
             let outcome = match next {
-                Ok(Some(batch)) => self.take(&batch).await,
+                Ok(Some(batch)) => {
+                    let outcome = self.take(&batch, may_be_begun).await;
+                    may_be_begun = outcome.is_err();
+                    outcome
+                }
                 next => next.map(drop),
             };
             match outcome {
                 Ok(()) => complaint.withdraw(),
+                Err(_) if end.is_cancelled() => {}
                 Err(error) => {
-                    complaint
-                        .make(format!("posts to target {} must wait: {error:#}", self.store.key.0));
+                    let id = self.store.key.0;
+                    complaint.make(format!("posts to target {id} must wait: {error:#}"));
                     end.run_until_cancelled(sleep(RETRY)).await;
                 }
             }
@@ -55,7 +63,7 @@ impl Courier<'_> {
         self.store.broker.while_connected(pull).await
     }
 
-    async fn take(&mut self, batch: &Message) -> Result<()> {
+    async fn take(&mut self, batch: &Message, may_be_begun: bool) -> Result<()> {
         let broker = self.store.broker.clone();
         let acknowledge = async |kind| {
             if broker.is_connected() {
@@ -64,7 +72,7 @@ impl Courier<'_> {
             }
         };
         let outcome = tokio::select! {
-            outcome = self.process(batch) => outcome,
+            outcome = self.process(batch, may_be_begun) => outcome,
             never = async {
                 loop {
                     sleep(ACK_WAIT / 4).await;
@@ -74,52 +82,74 @@ impl Courier<'_> {
         };
         match outcome {
             Ok(name) => {
-                acknowledge(AckKind::Ack).await;
+                // First, as a sender that misses a batch in the stream stores it again.
                 broker.tell(subjects::confirmations(name.link), wire::encode(&name, &[])).await;
+                acknowledge(AckKind::Ack).await;
             }
-            Err(error) if error.downcast_ref() == Some(&Unreadable::Junk) => {
+            Err(error)
+                if matches!(error.downcast_ref(), Some(Unreadable::Junk | Unreadable::Partial)) =>
+            {
                 tracing::warn!("dropping a message for target {}, as {error}", self.store.key.0);
                 acknowledge(AckKind::Ack).await;
             }
             Err(error) => {
                 acknowledge(AckKind::Nak(None)).await;
-                return Err(error);
+                let place = batch.info().map_or(0, |info| info.stream_sequence);
+                return Err(error.context(format!("message {place} of the stream")));
             }
         }
         Ok(())
     }
 
-    async fn process(&mut self, batch: &Message) -> Result<BatchName> {
+    async fn process(&mut self, batch: &Message, may_be_begun: bool) -> Result<BatchName> {
         let (header, inline) = wire::decode::<BatchHeader>(&batch.payload)?;
-        let (processed, broker) = (self.ledger.look_up(&header), self.store.broker.clone());
-        let payload = match header.parts {
-            _ if processed == ALL => None,
-            0 => Some(inline),
-            _ => broker.while_connected(self.store.join_parts(&header)).await?,
-        };
-        if let Some(payload) = payload {
-            self.deliver(header.name, wire::runs(&payload)?, processed).await?;
+        let (name, store) = (header.name, self.store.clone());
+        let broker = &store.broker;
+        let bookmark =
+            if may_be_begun { broker.while_connected(store.bookmark(name)).await? } else { None };
+        let before = self.ledger.look_up(&header).max(bookmark.unwrap_or(0));
+        self.ledger.record(name, before);
+        if before != ALL {
+            let payload = match header.parts {
+                0 => Some(inline),
+                _ => broker.while_connected(store.join_parts(&header)).await?,
+            };
+            let payload = payload.ok_or(Unreadable::Partial)?;
+            let (processed, outcome) = self.deliver(name.link, wire::runs(&payload)?, before).await;
+            self.ledger.record(name, processed);
+            if processed != before && processed != ALL {
+                broker.while_connected(store.set_bookmark(name, processed)).await?;
+            }
+            outcome?;
         }
-        if header.parts > 0 {
-            broker.while_connected(self.store.delete_parts(header.name)).await?;
+        if header.parts > 0 || bookmark.is_some() {
+            broker.while_connected(store.delete_annexes(name)).await?;
         }
-        Ok(header.name)
+        Ok(name)
     }
 
-    /// Posts all but the first `processed`, and waits until the target has processed them.
+    /// Posts all but the first `before`, and waits for the target. Gives how many are now
+    /// known to be processed.
     async fn deliver(
-        &mut self,
-        name: BatchName,
+        &self,
+        link: u64,
         runs: Vec<(Caller, Vec<&[u8]>)>,
-        processed: usize,
-    ) -> Result<(), Error> {
-        let (mut used, mut sent) = (HashMap::new(), 0);
+        before: usize,
+    ) -> (usize, Result<(), Error>) {
+        let (mut used, mut sent) = (HashMap::new(), before);
         let send_all = async {
+            let mut skip = before;
             for (caller, posts) in &runs {
-                let client = self.clients.get(name.link, caller).await?;
+                let (skipped, posts) = posts.split_at(skip.min(posts.len()));
+                skip -= skipped.len();
+                // A batch can have more callers than the target takes at once.
+                if posts.is_empty() {
+                    continue;
+                }
+                let client = self.clients.get(link, caller).await?;
                 let client = used.entry(caller.connection).or_insert(client);
                 for post in posts {
-                    let outcome = if sent < processed { Ok(()) } else { send(client, post).await };
+                    let outcome = send(client, post).await;
                     // That one may have arrived, and the flush will tell.
                     sent += usize::from(matches!(outcome, Ok(()) | Err(Error::Unconfirmed { .. })));
                     outcome?;
@@ -127,22 +157,21 @@ impl Courier<'_> {
             }
             Ok(())
         };
-        let mut outcome = send_all.await;
-        let mut is_flushed = true;
+        let mut outcome =
+            self.end.run_until_cancelled(send_all).await.unwrap_or(Err(Error::Stopped));
+        let mut processed = if outcome.is_ok() { ALL } else { sent };
         for client in used.values() {
-            let flushed = client.flush_async().await;
-            is_flushed &= flushed.is_ok();
-            outcome = outcome.and(flushed);
+            // A target that ends in good order has processed all that it took. Of one that
+            // died, nobody knows which posts it had.
+            if let Err(error) = flush(client).await {
+                (processed, outcome) = (before, Err(error));
+            }
         }
-        // A target that ends in good order has processed all that it took. Of one that
-        // died, nobody knows which posts it had.
-        if is_flushed {
-            self.ledger.record(name, if outcome.is_ok() { ALL } else { sent.max(processed) });
+        // Without svcd, these connections could not be made again.
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::NoDaemon(_))) {
+            used.into_keys().for_each(|connection| self.clients.forget((link, connection)));
         }
-        if outcome.is_err() {
-            used.into_keys().for_each(|connection| self.clients.forget((name.link, connection)));
-        }
-        outcome
+        (processed, outcome)
     }
 }
 
@@ -158,4 +187,17 @@ async fn send(client: &shared::Client, post: &[u8]) -> Result<(), Error> {
             sent => return sent,
         }
     }
+}
+
+/// Fails only if the target has gone. A wait also fails when this process has run out of
+/// descriptors, and giving up then would repeat the posts.
+async fn flush(client: &shared::Client) -> Result<(), Error> {
+    let flushed = client.flush_async().await;
+    if flushed.as_ref().is_err_and(|error| error.response() != Some(148)) {
+        while !client.try_flush()? {
+            sleep(RETRY).await;
+        }
+        return Ok(());
+    }
+    flushed
 }

@@ -2,31 +2,35 @@
 //!
 //! One batch is being stored at a time, so the stream has them in order whatever is lost
 //! and repeated. Posts that come meanwhile make up the next.
+//!
+//! Only the remote gateway confirms a batch. One that has left the stream unconfirmed is
+//! stored again, as it may have been lost. If it was processed, that gateway knows it.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
+use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use async_nats::Subscriber;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::held::Held;
 use crate::broker::{Complaint, RETRY};
-use crate::store::{Incarnation, Store};
+use crate::store::Store;
 use crate::wire::{self, BatchName, Caller, Entry};
 
 /// With more batches than this under way, the receiver is behind, and fewer and larger
 /// ones let it catch up. The next then waits for a confirmation, or for `LINGER`.
 const FEW_BATCHES: usize = 2;
 const LINGER: Duration = Duration::from_millis(20);
-/// A confirmation can be lost. After this long without one, the broker is asked.
-const INQUIRY_INTERVAL: Duration = Duration::from_millis(500);
+/// After this long without a confirmation, the broker is asked whether it has the batches.
+const INQUIRY_INTERVAL: Duration = Duration::from_secs(5);
 /// More than the entries for a post and its caller add to it.
 const ENTRY_BYTES: usize = 64;
 
@@ -40,27 +44,28 @@ struct Batch {
     posts: Vec<Post>,
     payload: Bytes,
     /// Where it lies, once it has been accepted.
-    place: Option<(Incarnation, u64)>,
+    place: Option<u64>,
+    /// How often it has gone missing.
+    copy: u32,
 }
 
 pub struct Poster {
     store: Store,
     link: u64,
-    /// Of the stream, as last seen.
-    incarnation: Cell<Option<Incarnation>>,
     queue: RefCell<VecDeque<Post>>,
     /// By number, until they are confirmed.
     batches: RefCell<BTreeMap<u64, Batch>>,
+    /// When the first of them became the first, or was last asked after.
+    last_progress: Cell<Instant>,
     has_work: Notify,
-    has_batch: Notify,
     has_confirmed: Notify,
 }
 
 impl Poster {
     pub fn new(store: Store, link: u64) -> Self {
-        let [has_work, has_batch, has_confirmed] = Default::default();
-        let (incarnation, queue, batches) = Default::default();
-        Self { store, link, incarnation, queue, batches, has_work, has_batch, has_confirmed }
+        let (queue, batches, has_work, has_confirmed) = Default::default();
+        let last_progress = Cell::new(Instant::now());
+        Self { store, link, queue, batches, last_progress, has_work, has_confirmed }
     }
 
     pub fn send(&self, post: Post) {
@@ -73,46 +78,57 @@ impl Poster {
 
     /// Never returns.
     pub async fn run(&self, confirmations: Subscriber) {
-        tokio::join!(
-            self.keep_storing(),
-            self.keep_listening(confirmations),
-            self.keep_inquiring()
-        );
+        tokio::join!(self.keep_storing(), self.keep_listening(confirmations));
     }
 
     async fn keep_storing(&self) {
         let (mut last_number, mut complaint) = (0, Complaint::default());
         loop {
-            if let Some((number, payload)) = self.first_unstored() {
-                let put = self.put(number, &payload);
-                match self.store.broker.while_connected(put).await {
-                    Ok(()) => complaint.withdraw(),
-                    Err(error) => {
-                        let Store { node, key: (id, _), .. } = &self.store;
-                        complaint.make(format!(
-                            "posts to target {id} of node {node} must wait: {error}"
-                        ));
-                        sleep(RETRY).await;
-                    }
-                }
-            } else if self.queue.borrow().is_empty() {
-                self.has_work.notified().await;
-            } else {
-                if self.batches.borrow().len() > FEW_BATCHES {
-                    let _ = timeout(LINGER, self.has_confirmed.notified()).await;
-                }
-                last_number += 1;
-                let batch = self.pack();
-                self.batches.borrow_mut().insert(last_number, batch);
-                self.has_batch.notify_one();
+            let work = self.store_while_all_is_well(&mut last_number, &mut complaint);
+            let Err(error) = self.store.broker.while_connected(work).await;
+            if !self.batches.borrow().is_empty() {
+                let Store { node, key: (id, _), .. } = &self.store;
+                complaint.make(format!("posts to target {id} of node {node} must wait: {error}"));
+                sleep(RETRY).await;
             }
         }
     }
 
-    fn first_unstored(&self) -> Option<(u64, Bytes)> {
-        let batches = self.batches.borrow();
-        let (&number, batch) = batches.iter().find(|(_, batch)| batch.place.is_none())?;
-        Some((number, batch.payload.clone()))
+    async fn store_while_all_is_well(
+        &self,
+        last_number: &mut u64,
+        complaint: &mut Complaint,
+    ) -> Result<Infallible> {
+        // First, or a new batch would overtake one that the broker has lost.
+        self.inquire().await?;
+        loop {
+            let inquiry_is_due = self.last_progress.get() + INQUIRY_INTERVAL;
+            let under_way = self.batches.borrow().len();
+            if let Some(number) = self.first_unstored() {
+                self.put(number).await?;
+                complaint.withdraw();
+            } else if under_way > 0 && Instant::now() >= inquiry_is_due {
+                self.inquire().await?;
+            } else if self.queue.borrow().is_empty() {
+                tokio::select! {
+                    () = self.has_work.notified() => {}
+                    () = sleep_until(inquiry_is_due), if under_way > 0 => {}
+                }
+            } else {
+                if under_way == 0 {
+                    self.last_progress.set(Instant::now());
+                } else if under_way > FEW_BATCHES {
+                    let _ = timeout(LINGER, self.has_confirmed.notified()).await;
+                }
+                *last_number += 1;
+                let batch = self.pack();
+                self.batches.borrow_mut().insert(*last_number, batch);
+            }
+        }
+    }
+
+    fn first_unstored(&self) -> Option<u64> {
+        self.batches.borrow().iter().find(|(_, batch)| batch.place.is_none()).map(|first| *first.0)
     }
 
     /// As many posts as fit one message, and at least one.
@@ -131,24 +147,24 @@ impl Poster {
             Entry::Post(bytes).append_to(&mut payload);
             posts.push(post);
         }
-        Batch { posts, payload: payload.into(), place: None }
+        Batch { posts, payload: payload.into(), place: None, copy: 0 }
     }
 
-    async fn put(&self, number: u64, payload: &Bytes) -> Result<()> {
-        // If that is out of date, an inquiry has the batch stored again, which does no harm.
-        let incarnation = match self.incarnation.get() {
-            Some(incarnation) => incarnation,
-            None => self.store.incarnation().await?,
+    async fn put(&self, number: u64) -> Result<()> {
+        let (copy, payload, done_below) = {
+            let batches = self.batches.borrow();
+            let Batch { copy, payload, .. } = &batches[&number];
+            (*copy, payload.clone(), batches.keys().next().copied().unwrap_or(number))
         };
-        self.incarnation.set(Some(incarnation));
-        let done_below =
-            self.batches.borrow().keys().next().map_or(number, |&first| first.min(number));
-        let sequence =
-            self.store.put(BatchName { link: self.link, number }, done_below, payload).await?;
+        let place = self.store.put((self.name(number), copy), done_below, &payload).await?;
         if let Some(batch) = self.batches.borrow_mut().get_mut(&number) {
-            batch.place = Some((incarnation, sequence));
+            batch.place = Some(place);
         }
         Ok(())
+    }
+
+    fn name(&self, number: u64) -> BatchName {
+        BatchName { link: self.link, number }
     }
 
     async fn keep_listening(&self, mut confirmations: Subscriber) {
@@ -159,40 +175,43 @@ impl Poster {
         }
     }
 
-    async fn keep_inquiring(&self) {
-        let oldest = || self.batches.borrow().keys().next().copied();
-        loop {
-            let Some(before) = oldest() else {
-                self.has_batch.notified().await;
-                continue;
-            };
-            sleep(INQUIRY_INTERVAL).await;
-            if oldest() == Some(before) {
-                // The next inquiry will do as well.
-                let _ = self.store.broker.while_connected(self.inquire()).await;
-            }
-        }
-    }
-
+    /// Has the batches that are no longer in the stream stored again.
     async fn inquire(&self) -> Result<()> {
-        let earlier = self.store.incarnation().await?;
-        let processed = self.store.processed_up_to().await?;
-        let present = self.store.incarnation().await?;
-        ensure!(earlier == present, "the stream has just been replaced");
-        self.incarnation.set(Some(present));
-        let mut done = Vec::new();
-        for (&number, batch) in self.batches.borrow_mut().iter_mut() {
-            if batch.place.take_if(|(incarnation, _)| *incarnation != present).is_some() {
-                self.has_work.notify_one();
-            }
-            done.extend(batch.place.filter(|&(_, sequence)| sequence <= processed).map(|_| number));
+        let place_of = |(&number, batch): (&u64, &Batch)| Some((number, batch.place?));
+        let places = Vec::from_iter(self.batches.borrow().iter().filter_map(place_of));
+        let holds = async |(number, place)| self.store.holds(self.name(number), place).await;
+        // A stream is processed from its start and loses its end, so its middle needs no look.
+        let mut missing = Vec::new();
+        let mut unknown = places.into_iter();
+        while let Some(first) = unknown.next()
+            && !holds(first).await?
+        {
+            missing.push(first.0);
         }
-        done.into_iter().for_each(|number| self.confirm(number));
+        while let Some(last) = unknown.next_back()
+            && !holds(last).await?
+        {
+            missing.push(last.0);
+        }
+        if !missing.is_empty() {
+            // Their confirmations may be on the way.
+            sleep(RETRY).await;
+        }
+        for number in missing {
+            if let Some(batch) = self.batches.borrow_mut().get_mut(&number) {
+                (batch.place, batch.copy) = (None, batch.copy + 1);
+            }
+        }
+        self.last_progress.set(Instant::now());
         Ok(())
     }
 
     fn confirm(&self, number: u64) {
-        let batch = self.batches.borrow_mut().remove(&number);
+        let mut batches = self.batches.borrow_mut();
+        if batches.keys().next() == Some(&number) {
+            self.last_progress.set(Instant::now());
+        }
+        let batch = batches.remove(&number);
         batch.into_iter().flat_map(|batch| batch.posts).for_each(|post| drop(post.held.release()));
         self.has_confirmed.notify_waiters();
     }

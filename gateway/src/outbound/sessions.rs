@@ -90,7 +90,7 @@ fn forward(
         let (posts, mut calls, mut is_fenced) = (TaskTracker::new(), JoinSet::new(), true);
         // So that waiting for it means waiting until it is empty.
         posts.close();
-        while let Some((held, deadline)) = inbox.recv().await {
+        while let Some((mut held, deadline)) = inbox.recv().await {
             while calls.try_join_next().is_some() {}
             let Some(deadline) = deadline else {
                 if !std::mem::replace(&mut is_fenced, true) && !calls.is_empty() {
@@ -101,7 +101,10 @@ fn forward(
             };
             let send = async {
                 let exchange = route.begin(&caller, deadline)?;
-                exchange.in_time(posts.wait()).await?;
+                exchange.in_time(posts.wait()).await.map_err(|late| {
+                    if Instant::now() < deadline { Failure::Unreachable } else { late }
+                })?;
+                held.mark_as_sent();
                 exchange.send(held.request(), held.request().reply_capacity()).await
             };
             match send.await {

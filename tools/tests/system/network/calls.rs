@@ -1,8 +1,10 @@
 //! Calls to another node.
 
+use std::future::ready;
 use std::thread::scope;
 
 use crossmem::{Absence, Error, Size};
+use futures_util::StreamExt;
 
 use super::rig::*;
 use crate::fixture::*;
@@ -176,4 +178,36 @@ fn a_frozen_node_ends_its_calls_and_is_forgotten() {
     until("its target is forgotten", || a.ids().is_empty());
     b.gateway.thaw();
     a.sees(ID, "b");
+}
+
+#[test]
+fn a_call_that_outlasts_its_own_gateway_gives_224() {
+    let broker = Broker::new();
+    let [mut a, b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    let mut pending = client.loan(0).unwrap().call().unwrap();
+    let _running = target.receive_timeout(PATIENCE).unwrap();
+    a.gateway.terminate();
+    assert_eq!(response(pending.wait_timeout(PATIENCE)), 224);
+}
+
+#[test]
+fn a_frozen_svcd_stops_neither_heartbeats_nor_calls() {
+    let broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
+    let _echo = b.serve(&format!("echo {ID} --local no"));
+    a.sees(ID, "b");
+    let client = a.client();
+    assert_echoes(&client, b"before");
+    b.svcd().freeze();
+    broker.visit(async |nats| {
+        let heard = nats.subscribe("crossmem.announce").await.unwrap();
+        let is_from_b = |message: &async_nats::Message| message.payload[5..7] == *b"\x01b";
+        heard.filter(|message| ready(is_from_b(message))).take(2).count().await;
+    });
+    // The gateway says so only once it has given up waiting.
+    assert!(!b.gateway.log().contains("response 213"), "{}", b.gateway.log());
+    assert_echoes(&client, b"meanwhile");
 }

@@ -56,11 +56,16 @@ fn a_remote_nucleus_takes_up_new_orders_and_its_namesake_hears_nothing() {
     let _hub = b.serve("hub 202 --local no");
     let namesake = b.target().register().unwrap();
     a.sees(202, "b");
-    let _nucleus = a.serve(&format!("nucleus {ID} --review 202"));
+    let mut nucleus = a.serve(&format!("nucleus {ID} --review 202"));
     let oper = |command: &str| -> Value {
         serde_json::from_str(&b.run(&format!("oper 202 {command} --json")).succeeds()).unwrap()
     };
     until("the nucleus has checked in", || oper("DCLIENT=ALL")["registered"] == 1);
     until("it has taken up the order", || oper("STOPCLIENT=ALL")["pending"] == 0);
     assert!(namesake.try_receive().unwrap().is_none());
+
+    let _survivor = a.serve("nucleus 99 --review 202");
+    until("both have checked in", || oper("DCLIENT=ALL")["registered"] == 2);
+    nucleus.kill();
+    until("the killed one is missed", || oper("DCLIENT=ALL")["registered"] == 1);
 }

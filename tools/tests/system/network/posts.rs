@@ -1,5 +1,6 @@
 //! Posts to another node, while the broker, the gateways and the target come and go.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::thread::scope;
 
@@ -164,9 +165,28 @@ fn a_killed_gateway_repeats_only_the_batch_that_it_was_delivering() {
 }
 
 #[test]
-fn a_target_that_ends_in_good_order_leaves_the_rest_to_its_successor() {
+fn a_batch_whose_target_dies_goes_to_its_successor() {
     let broker = Broker::new();
     let [a, b] = two_nodes(&broker);
+    let mut doomed = b.ready_actor(|cue| {
+        let target = Target::options(ID).local(false).register().unwrap();
+        cue.go();
+        let _in_hand = target.receive().unwrap();
+        cue.pause();
+    });
+    a.sees(ID, "b");
+    let client = a.client();
+    post(&client, 0..1);
+    doomed.wait();
+    doomed.kill();
+    assert!(matches!(client.flush(), Err(Error::Unconfirmed { posts: 1, .. })));
+    expect(&b.target().local(false).force(crossmem::Force::Stale).register().unwrap(), 0..1);
+}
+
+#[test]
+fn a_node_that_shuts_down_within_a_batch_goes_on_where_it_was() {
+    let broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
     let target = b.target().local(false).elements(20).register().unwrap();
     a.sees(ID, "b");
     let client = a.client();
@@ -179,12 +199,59 @@ fn a_target_that_ends_in_good_order_leaves_the_rest_to_its_successor() {
     let served = 30 + std::iter::from_fn(|| target.receive().ok()).count() as u64;
     drop(target);
     assert!(matches!(client.flush(), Err(Error::Unconfirmed { posts: 1.., .. })));
+    b.gateway.terminate();
+    b.restart_gateway();
     expect(&b.offer(), served..100);
+    until("the stream is empty", || broker.stored_for("b") == Some(0));
 }
 
 #[test]
-fn posts_that_the_broker_loses_with_its_storage_are_stored_again() {
+fn a_batch_may_have_more_callers_than_the_gateway_has_descriptors() {
+    const CALLERS: u64 = 60;
+    let broker = Broker::new();
+    let [a, b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let limit = libc::rlimit { rlim_cur: 100, rlim_max: 100 };
+    // SAFETY: The limit is a valid struct, and the old one is not asked for.
+    let status = unsafe {
+        libc::prlimit(b.gateway.pid() as i32, libc::RLIMIT_NOFILE, &limit, std::ptr::null_mut())
+    };
+    assert_eq!(status, 0);
+    a.gateway.freeze();
+    (0..CALLERS).for_each(|number| a.client().post(number.to_string().as_bytes()).unwrap());
+    a.gateway.thaw();
+    let mut seen = BTreeSet::new();
+    for _ in 0..CALLERS {
+        assert!(seen.insert(target.receive_timeout(PATIENCE).unwrap().to_vec()), "a repeat");
+    }
+}
+
+#[test]
+fn posts_that_the_broker_loses_are_stored_again_before_later_ones() {
     let mut broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    until("the stream exists", || broker.stored_for("b").is_some());
+    b.gateway.terminate();
+    let client = a.client();
+    for number in 0..2 {
+        post(&client, number..number + 1);
+        until("the post is accepted", || broker.stored_for("b") == Some(number + 1));
+    }
+    broker.server.kill();
+    broker.lose_storage();
+    post(&client, 2..3);
+    broker.restart();
+    b.restart_gateway();
+    expect(&target, 0..3);
+    client.flush_timeout(PATIENCE).unwrap();
+}
+
+#[test]
+fn a_purged_batch_is_not_taken_for_processed() {
+    let broker = Broker::new();
     let [a, mut b] = two_nodes(&broker);
     let target = b.offer();
     a.sees(ID, "b");
@@ -193,9 +260,10 @@ fn posts_that_the_broker_loses_with_its_storage_are_stored_again() {
     let client = a.client();
     post(&client, 0..1);
     until("the post is accepted", || broker.stored_for("b") == Some(1));
-    broker.server.kill();
-    broker.lose_storage();
-    broker.restart();
+    broker.visit(async |nats| {
+        let stream = async_nats::jetstream::new(nats).get_stream("crossmem-b").await.unwrap();
+        stream.purge().await.unwrap();
+    });
     b.restart_gateway();
     expect(&target, 0..1);
     client.flush_timeout(PATIENCE).unwrap();

@@ -52,9 +52,13 @@ fn a_password_comes_from_a_file_as_editors_save_it_or_from_the_environment() {
         "not a NATS URL",
     );
     assert_fails(&site, gateway(address, "--user ann"), 2, "--password-file");
-    assert_fails(&site, gateway(address, "--token-file absent"), 2, "cannot read absent");
+    let mut mistaken = gateway(address, "");
+    mistaken.env("NATS_NKEY", SECRET);
+    assert_fails(&site, mistaken, 2, "cannot read the file that --nkey names");
     assert_fails(&site, gateway(address, "--creds word"), 2, "not a credentials file");
-    assert!(!site.spawn(gateway(&wrong, "--help")).succeeds().contains(SECRET));
+    let mut help = gateway(&wrong, "--help");
+    help.envs(["NATS_NKEY", "NATS_CREDS", "NATS_KEY"].map(|name| (name, SECRET)));
+    assert!(!site.spawn(help).succeeds().contains(SECRET));
 }
 
 #[test]
