@@ -62,8 +62,8 @@ impl Exports {
     }
 
     async fn start(&mut self, key: Key, token: u64, end: &CancellationToken) {
-        // The one thread has the broker to attend to as well.
-        let options = Client::options(key.0).nucid(key.1).svc(&self.svc).wait(Wait::Sleep);
+        // A quick target answers within the short spin, which saves the call one wake-up.
+        let options = Client::options(key.0).nucid(key.1).svc(&self.svc).wait(Wait::Adaptive);
         let clients = Rc::new(Clients::new(options, self.allow_operators));
         // It fails only when the connection has been closed for good.
         if let Ok(frames) = self.broker.client.subscribe(subjects::calls(&self.node, token)).await {
