@@ -1,11 +1,8 @@
 //! What an idle system costs.
 
-use std::fs;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use nix::time::{clock_getcpuclockid, clock_gettime};
-use nix::unistd::Pid;
+use anyhow::Result;
 use serde::Serialize;
 
 use crate::cases::Entrant;
@@ -37,23 +34,9 @@ pub fn measure(svcd: &Actor, mut crew: Crew, entrant: &Entrant, quick: bool) -> 
     crew.run(entrant, Pace::Flat, 1)?;
     crew.leave_waiting(entrant)?;
     std::thread::sleep(SETTLE);
-    let cpu_time = || -> Result<Duration> {
-        let of = |actor: &Actor| {
-            Ok(Duration::from(clock_gettime(clock_getcpuclockid(Pid::from_raw(
-                actor.pid() as i32
-            ))?)?))
-        };
-        [svcd, crew.receiver()].into_iter().map(of).sum()
-    };
+    let cpu_time = || -> Result<Duration> { Ok(svcd.cpu_time()? + crew.receiver().cpu_time()?) };
     let (started, before) = (Instant::now(), cpu_time()?);
     std::thread::sleep(Duration::from_secs(if quick { 2 } else { 5 }));
     let idle_cpu_percent = 100.0 * (cpu_time()? - before).div_duration_f64(started.elapsed());
-    let status = fs::read_to_string(format!("/proc/{}/status", svcd.pid()))?;
-    let resident = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse().ok());
-    Ok(Footprint {
-        idle_cpu_percent,
-        svcd_resident_kib: resident.context("the kernel gives no VmRSS")?,
-    })
+    Ok(Footprint { idle_cpu_percent, svcd_resident_kib: svcd.resident_kib()? })
 }

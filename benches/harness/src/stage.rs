@@ -13,11 +13,14 @@ use crossmem_svcd::Svcd;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
+use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
 /// Set for children, which then ask the kernel to kill them when their parent ends.
 const STAGED: &str = "CROSSMEM_STAGED";
+/// The subfolder that holds further installations.
+const NODES: &str = "nodes";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Call first in `main`.
@@ -50,7 +53,10 @@ impl Props {
         }
         if let Some(dir) = self.dir.take() {
             // A daemon that ends normally deletes the ID table that a killed one left.
-            drop(Svcd::start(&Svc::new(dir.path())));
+            let inner = std::fs::read_dir(dir.path().join(NODES)).into_iter().flatten().flatten();
+            for installation in inner.map(|node| node.path()).chain([dir.path().to_owned()]) {
+                drop(Svcd::start(&Svc::new(installation)));
+            }
             let prefix = shared_memory_prefix(dir.path());
             let objects = std::fs::read_dir("/dev/shm").into_iter().flatten().flatten();
             for object in
@@ -93,6 +99,12 @@ impl Stage {
     /// The installation. Its svcd is for the caller to start.
     pub fn svc(&self) -> &Svc {
         &self.svc
+    }
+
+    /// A further installation, which is cleared away with this one.
+    pub fn node(&self, name: &str) -> Result<Svc> {
+        std::fs::create_dir_all(self.dir().join(NODES))?;
+        Ok(Svc::new(self.dir().join(NODES).join(name)))
     }
 
     /// The folder, in which the processes may keep files of their own.
@@ -156,6 +168,19 @@ impl Actor {
     /// Sends it a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill(Pid::from_raw(self.pid as i32), signal)?)
+    }
+
+    /// The CPU time that all its threads have used.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.pid as i32))?)?.into())
+    }
+
+    /// Its resident memory.
+    pub fn resident_kib(&self) -> Result<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
+        let value = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kib = value.and_then(|value| value.trim().strip_suffix(" kB")?.parse().ok());
+        kib.context("the kernel gives no VmRSS")
     }
 
     /// How it has ended, if it has. It must get no signal after that.

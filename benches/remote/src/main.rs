@@ -3,6 +3,7 @@
 //! This process sends. The broker, each gateway and each receiver is a process of its own.
 
 mod bare;
+mod crowd;
 mod through;
 
 use std::os::unix::process::CommandExt;
@@ -33,6 +34,12 @@ struct Arguments {
     /// Rounds per case
     #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
+    /// Instead, run so many nodes, of which all post to the first
+    #[arg(long, value_parser = clap::value_parser!(u16).range(2..=1000))]
+    nodes: Option<u16>,
+    /// Posts a second from each of those nodes
+    #[arg(long, default_value_t = 1000, requires = "nodes")]
+    rate: u32,
     #[command(subcommand)]
     role: Option<Role>,
 }
@@ -48,6 +55,14 @@ enum Role {
         options: Box<crossmem_gateway::Options>,
     },
     #[command(hide = true)]
+    Node {
+        dir: PathBuf,
+        id: u16,
+        of: u16,
+        #[command(flatten)]
+        options: Box<crossmem_gateway::Options>,
+    },
+    #[command(hide = true)]
     Target { dir: PathBuf, id: u16 },
     #[command(hide = true)]
     Subscriber { url: String },
@@ -55,9 +70,21 @@ enum Role {
 
 fn main() -> Result<()> {
     crossmem_harness::stage::end_with_parent();
-    let Arguments { rounds, role } = Arguments::parse();
+    let Arguments { rounds, nodes, rate, role } = Arguments::parse();
     match role {
-        None => measure(rounds),
+        None => {
+            nats::server_program()?;
+            let stage = Stage::new(&std::env::temp_dir())?;
+            let broker = stage.spawn(&["broker", &text(stage.dir())], Stdio::null())?;
+            let url = wait_for("the broker", || Ok(nats::url_of(stage.dir(), broker.pid())))?;
+            match nodes {
+                Some(nodes) => crowd::measure(&stage, &broker, &url, nodes, rate),
+                None => measure(&stage, &url, rounds),
+            }
+        }
+        Some(Role::Node { dir, id, of, options }) => {
+            crowd::run_node(&Svc::new(dir), id, of, *options)
+        }
         Some(Role::Broker { dir }) => {
             let mut server = Command::new(nats::server_program()?);
             server.args("-js -sd store -a 127.0.0.1 -p -1 --ports_file_dir .".split(' '));
@@ -71,26 +98,25 @@ fn main() -> Result<()> {
     }
 }
 
-fn measure(rounds: u32) -> Result<()> {
-    nats::server_program()?;
-    let stage = Stage::new(&std::env::temp_dir())?;
-    let (near, far) = (stage.svc(), &Svc::new(stage.dir().join("far")));
+fn text(dir: &Path) -> String {
+    dir.display().to_string()
+}
+
+fn measure(stage: &Stage, url: &str, rounds: u32) -> Result<()> {
+    let (near, far) = (stage.svc(), &stage.node("far")?);
     let _daemons = [Svcd::start(near)?, Svcd::start(far)?];
-    let text = |dir: &Path| dir.display().to_string();
-    let broker = stage.spawn(&["broker", &text(stage.dir())], Stdio::null())?;
-    let url = wait_for("the broker", || Ok(nats::url_of(stage.dir(), broker.pid())))?;
     let start = |arguments: &[&str]| -> Result<Actor> {
         let mut actor = stage.spawn(arguments, Stdio::inherit())?;
         actor.listen().map(|_| actor)
     };
     let gateway =
-        |svc: &Svc, node| start(&["gateway", &text(svc.dir()), "--node", node, "--nats", &url]);
+        |svc: &Svc, node| start(&["gateway", &text(svc.dir()), "--node", node, "--nats", url]);
     let gateways = [gateway(near, "near")?, gateway(far, "far")?];
     let target = |svc: &Svc, id: u16| start(&["target", &text(svc.dir()), &id.to_string()]);
-    let _receivers = [target(far, REMOTE)?, target(near, LOCAL)?, start(&["subscriber", &url])?];
+    let _receivers = [target(far, REMOTE)?, target(near, LOCAL)?, start(&["subscriber", url])?];
     let (remote, local) =
         (through::Sender::connect(near, REMOTE)?, through::Sender::connect(near, LOCAL)?);
-    let bare = bare::Sender::connect(&url)?;
+    let bare = bare::Sender::connect(url)?;
 
     println!(
         "{:44} {:>10} {:>10} {:>7}  quartiles",

@@ -26,9 +26,12 @@ use crate::store::Store;
 use crate::wire::{self, BatchName, Caller, Entry};
 
 /// With more batches than this under way, the receiver is behind, and fewer and larger
-/// ones let it catch up. The next then waits for a confirmation, or for `LINGER`.
+/// ones let it catch up. The next then waits for a confirmation, or for `LINGER` per batch
+/// too many. A fixed wait would let enough senders swamp the receiver with small batches.
 const FEW_BATCHES: usize = 2;
 const LINGER: Duration = Duration::from_millis(20);
+/// Bounds how late a post is accepted while its target is stuck.
+const LONGEST_LINGER: Duration = Duration::from_millis(500);
 /// After this long without a confirmation, the broker is asked whether it has the batches.
 const INQUIRY_INTERVAL: Duration = Duration::from_secs(5);
 /// More than the entries for a post and its caller add to it.
@@ -118,7 +121,8 @@ impl Poster {
                 if under_way == 0 {
                     self.last_progress.set(Instant::now());
                 } else if under_way > FEW_BATCHES {
-                    let _ = timeout(LINGER, self.has_confirmed.notified()).await;
+                    let linger = (LINGER * (under_way - FEW_BATCHES) as u32).min(LONGEST_LINGER);
+                    let _ = timeout(linger, self.has_confirmed.notified()).await;
                 }
                 *last_number += 1;
                 let batch = self.pack();
