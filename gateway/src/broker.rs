@@ -80,7 +80,9 @@ impl Broker {
             while let Some(answer) = answers.next().await {
                 let number = answer.subject.rsplit('.').next().and_then(|last| last.parse().ok());
                 let asker = number.and_then(|number| sorter.waiting.borrow_mut().remove(&number));
-                let _ = asker.map(|asker| asker.send(answer));
+                if let Some(asker) = asker {
+                    let _ = asker.send(answer);
+                }
             }
         });
         Ok(Self { jetstream: jetstream::new(client.clone()), client, connection, inbox })
@@ -152,10 +154,9 @@ impl Drop for Asked {
 
 fn note(event: &Event, connection: &watch::Sender<Connection>) {
     match event {
-        Event::Disconnected | Event::Closed => {
-            if connection.send_replace(None).is_some() {
-                tracing::warn!("the connection to NATS is lost; calls get response 148 meanwhile");
-            }
+        Event::Disconnected | Event::Closed if connection.borrow().is_some() => {
+            connection.send_replace(None);
+            tracing::warn!("the connection to NATS is lost; calls get response 148 meanwhile");
         }
         Event::Connected if connection.borrow().is_none() => {
             tracing::info!("the connection to NATS is back");

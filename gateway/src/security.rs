@@ -68,10 +68,10 @@ impl Access {
         for (number, text) in (1..).zip(flags.nats.split(',')) {
             let not_a_url = || invalid(format!("server {number} of --nats is not a NATS URL"));
             let mut url = text.trim().parse::<ServerAddr>().map_err(|_| not_a_url())?.into_inner();
-            if !(url.has_host() && ["", "/"].contains(&url.path()) && url.query().is_none())
-                || !["nats", "tls"].contains(&url.scheme())
-                || url.fragment().is_some()
-            {
+            let ends_at_port = ["", "/"].contains(&url.path())
+                && url.query().is_none()
+                && url.fragment().is_none();
+            if !(["nats", "tls"].contains(&url.scheme()) && url.has_host() && ends_at_port) {
                 return Err(not_a_url());
             }
             let decode = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();

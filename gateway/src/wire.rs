@@ -120,9 +120,11 @@ impl Entry<'_> {
     }
 }
 
-/// Groups a batch's posts by runs of one caller.
-pub fn runs(mut payload: &[u8]) -> Result<Vec<(Caller, Vec<&[u8]>)>, Unreadable> {
-    let mut runs: Vec<(Caller, Vec<&[u8]>)> = Vec::new();
+/// Posts of one caller that follow each other in a batch.
+pub type Run<'a> = (Caller, Vec<&'a [u8]>);
+
+pub fn runs(mut payload: &[u8]) -> Result<Vec<Run<'_>>, Unreadable> {
+    let mut runs: Vec<Run> = Vec::new();
     while !payload.is_empty() {
         let entry;
         (entry, payload) = postcard::take_from_bytes(payload).map_err(|_| Unreadable::Junk)?;
