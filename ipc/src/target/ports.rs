@@ -27,7 +27,10 @@ const FEW_MESSAGES: u64 = 1024;
 /// The most messages that are taken from one lane before the others get their turn.
 const BURST: u32 = 32;
 const NO_ACCOUNT: u32 = u32::MAX;
+/// Tidying reads the clock, so it waits for one of these. Without the second, many idle lanes
+/// would slow the very messages that lead to their parking.
 const MESSAGES_PER_TIDY: u64 = 4096;
+const EMPTY_LOOKS_PER_TIDY: u64 = 65_536;
 const DESCRIPTOR_HEADROOM: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +94,7 @@ pub struct Ports {
     received: u64,
     streamed: bool,
     adopted: u64,
+    empty_looks: u64,
     last_tidy: Instant,
 }
 
@@ -105,6 +109,7 @@ impl Ports {
             received: 0,
             streamed: false,
             adopted: 0,
+            empty_looks: 0,
             last_tidy: Instant::now(),
         }
     }
@@ -214,7 +219,9 @@ impl Ports {
             Head::Garbage => self.finish(account, pool, poller),
         }
         self.received += u64::from(taken);
-        if self.received % MESSAGES_PER_TIDY < taken.into() {
+        if self.received % MESSAGES_PER_TIDY < taken.into()
+            || self.empty_looks > EMPTY_LOOKS_PER_TIDY
+        {
             self.tidy(pool, poller);
         }
         self.received
@@ -244,6 +251,7 @@ impl Ports {
                 // The next lane has moved up into its place.
                 self.turn = self.turn.checked_sub(1).unwrap_or(self.hot.len());
             }
+            self.empty_looks += 1;
         }
         false
     }
@@ -316,6 +324,7 @@ impl Ports {
     /// Parks the lanes that have gone quiet, where polling them would slow the rest.
     #[cold]
     pub fn tidy(&mut self, pool: &Pool, poller: &Poller) {
+        self.empty_looks = 0;
         if self.hot.len() < 2 || self.last_tidy.elapsed() < PARK_AFTER {
             return;
         }
