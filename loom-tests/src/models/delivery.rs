@@ -35,6 +35,19 @@ fn large_posts_reuse_buffers() {
     stream(LARGE);
 }
 
+/// It can come between the look for a small post and the look for any message.
+#[test]
+fn a_post_that_comes_in_the_middle_of_a_turn_is_whole() {
+    for len in [SMALL, LARGE] {
+        explore(2, move || {
+            let (mut client, mut target, _) = World::new(1, 1).attach();
+            let (received, _) =
+                race(|| target.serve_within_turn(), move || client.submit(Kind::Post, len, 7));
+            assert_eq!(received, 7);
+        });
+    }
+}
+
 #[test]
 fn a_held_post_keeps_its_bytes_while_later_ones_lap_it() {
     explore(2, || {
