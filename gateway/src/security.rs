@@ -132,17 +132,23 @@ fn secret(flag: &str, file: &Option<PathBuf>, variable: &str) -> Result<Option<S
     Ok(file.as_ref().map(|path| read_text(flag, path)).transpose()?.or_else(from_environment))
 }
 
-/// Without the byte-order mark, the carriage returns and the blank lines that editors add.
+/// Without a byte-order mark.
 fn read_text(flag: &str, path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_SECRET_BYTES + 1).read_to_end(&mut bytes))
         .map_err(unreadable(flag))?;
-    let text = encoding_rs::UTF_8.decode(&bytes).0.replace('\r', "").trim().to_owned();
+    let text = tidy(&encoding_rs::UTF_8.decode(&bytes).0);
     if text.is_empty() || bytes.len() as u64 > MAX_SECRET_BYTES {
         return Err(invalid(format!("{} must hold 1 to {MAX_SECRET_BYTES} bytes", path.display())));
     }
     Ok(text)
+}
+
+/// Without the line ends, padding and blank lines that editors add.
+fn tidy(text: &str) -> String {
+    let lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 /// It names the flag, as a path that does not open may be the secret itself.
@@ -152,4 +158,15 @@ fn unreadable(flag: &str) -> impl Fn(std::io::Error) -> Error {
 
 fn invalid(message: impl Into<String>) -> Error {
     Error::Invalid(message.into())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_file_of_several_lines_reads_the_same_however_they_end() {
+        for end in ["\n", "\r\n", "\r", "  \n", "\t\r\n\r\n"] {
+            let text = ["", "BEGIN KEY", "abc", "END KEY", ""].join(end);
+            assert_eq!(super::tidy(&text), "BEGIN KEY\nabc\nEND KEY");
+        }
+    }
 }
