@@ -114,6 +114,19 @@ impl Store {
         pull.next().await.transpose().map_err(|error| anyhow!(error))
     }
 
+    /// Deletes the consumer if a batch lies in the stream. Call when [`Self::next`] gave none.
+    ///
+    /// A broker saves a stream and its consumer separately. After a kill, the consumer can wait
+    /// for good on a batch that is gone, or be past some that are back. A new one starts from
+    /// what the stream holds.
+    pub async fn drop_consumer_if_stuck(&self) -> Result<()> {
+        if self.last_on(&subjects::batches(&self.node, self.key)).await?.is_some() {
+            tracing::info!("the broker holds back posts to target {}; asking anew", self.key.0);
+            self.stream().await?.delete_consumer(&subjects::consumer(self.key)).await?;
+        }
+        Ok(())
+    }
+
     /// The payload of a batch that lies in parts. `None` if one is gone.
     pub async fn join_parts(&self, header: &BatchHeader) -> Result<Option<Bytes>> {
         let mut payload = Vec::new();

@@ -58,7 +58,12 @@ impl Courier<'_> {
                 Some(consumer) => consumer,
                 None => self.store.open(replicas).await?,
             };
-            Ok(Store::next(&consumer).await?.inspect(|_| *kept = Some(consumer)))
+            let batch = Store::next(&consumer).await?;
+            match batch {
+                Some(_) => *kept = Some(consumer),
+                None => self.store.drop_consumer_if_stuck().await?,
+            }
+            Ok(batch)
         };
         self.store.broker.while_connected(pull).await
     }

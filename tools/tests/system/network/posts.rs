@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::thread::scope;
 
+use async_nats::jetstream::consumer;
 use crossmem::{Client, Error, Target};
+use futures_util::StreamExt;
 
 use super::rig::*;
 use crate::fixture::*;
@@ -86,6 +88,36 @@ fn a_killed_broker_loses_and_repeats_nothing() {
         broker.server.kill();
         broker.restart();
     });
+}
+
+/// A kill can leave the broker waiting for good for a batch to be acknowledged.
+#[test]
+fn posts_get_past_a_consumer_that_is_stuck() {
+    let broker = Broker::new();
+    let [a, mut b] = two_nodes(&broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    post(&client, 0..1);
+    expect(&target, 0..1);
+    until("the stream is empty", || {
+        drop(target.try_receive().unwrap());
+        broker.stored_for("b") == Some(0)
+    });
+    b.gateway.terminate();
+    broker.visit(async |nats| {
+        let stream = async_nats::jetstream::new(nats).get_stream("crossmem-b").await.unwrap();
+        let old = stream.consumers().next().await.unwrap().unwrap();
+        stream.delete_consumer(&old.name).await.unwrap();
+        let patient = consumer::Config { ack_wait: 100 * PATIENCE, ..old.config };
+        stream.create_consumer(patient).await.unwrap();
+        let stuck: consumer::PullConsumer = stream.get_consumer(&old.name).await.unwrap();
+        post(&client, 1..100);
+        let mut pull = stuck.batch().max_messages(1).expires(PATIENCE).messages().await.unwrap();
+        pull.next().await.unwrap().unwrap();
+    });
+    b.restart_gateway();
+    expect(&target, 1..100);
 }
 
 #[test]
