@@ -120,9 +120,12 @@ impl Store {
     /// for good on a batch that is gone, or be past some that are back. A new one starts from
     /// what the stream holds.
     pub async fn drop_consumer_if_stuck(&self) -> Result<()> {
-        if self.last_on(&subjects::batches(&self.node, self.key)).await?.is_some() {
+        let stream = self.stream().await?;
+        // Not `last_on`: NATS 2.9 finds none once the latest is gone.
+        let mut counts = stream.info_with_subjects(subjects::batches(&self.node, self.key)).await?;
+        if counts.next().await.transpose()?.is_some() {
             tracing::info!("the broker holds back posts to target {}; asking anew", self.key.0);
-            self.stream().await?.delete_consumer(&subjects::consumer(self.key)).await?;
+            stream.delete_consumer(&subjects::consumer(self.key)).await?;
         }
         Ok(())
     }
