@@ -23,6 +23,17 @@ fn expect(target: &Target, numbers: Range<u64>) {
     }
 }
 
+/// Nodes `a` and `b`, with a target on `b` that has had post 0 from a client on `a`.
+fn after_first_post(broker: &Broker) -> (Node, Node, Target, Client) {
+    let [a, b] = two_nodes(broker);
+    let target = b.offer();
+    a.sees(ID, "b");
+    let client = a.client();
+    post(&client, 0..1);
+    expect(&target, 0..1);
+    (a, b, target, client)
+}
+
 /// Streams posts through a small proxy, and calls `upset` at several points on the way.
 fn stream(a: &Node, target: &Target, mut upset: impl FnMut()) {
     const STRETCH: u64 = 5000;
@@ -94,12 +105,7 @@ fn a_killed_broker_loses_and_repeats_nothing() {
 #[test]
 fn posts_get_past_a_consumer_that_is_stuck() {
     let broker = Broker::new();
-    let [a, mut b] = two_nodes(&broker);
-    let target = b.offer();
-    a.sees(ID, "b");
-    let client = a.client();
-    post(&client, 0..1);
-    expect(&target, 0..1);
+    let (_a, mut b, target, client) = after_first_post(&broker);
     until("the stream is empty", || {
         drop(target.try_receive().unwrap());
         broker.stored_for("b") == Some(0)
@@ -179,12 +185,7 @@ fn accepted_posts_outlive_their_sender_and_both_gateways() {
 #[test]
 fn a_killed_gateway_repeats_only_the_batch_that_it_was_delivering() {
     let broker = Broker::new();
-    let [a, mut b] = two_nodes(&broker);
-    let target = b.offer();
-    a.sees(ID, "b");
-    let client = a.client();
-    post(&client, 0..1);
-    expect(&target, 0..1);
+    let (_a, mut b, target, client) = after_first_post(&broker);
     client.flush().unwrap();
     post(&client, 1..2);
     let in_hand = target.receive_timeout(PATIENCE).unwrap();
