@@ -8,7 +8,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::daemon::Daemon;
-pub use crate::readiness::notify_ready;
+pub use crate::server::notify_ready;
 
 /// The flags that every command takes.
 #[derive(Debug, clap::Args)]

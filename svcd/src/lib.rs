@@ -29,10 +29,11 @@ mod home;
 mod lane_watch;
 mod lobby;
 mod message_count;
-#[cfg(feature = "cli")]
-mod readiness;
 mod registry;
 mod rules;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod server;
 mod supervisor;
 mod timeouts;
 mod token;

@@ -1,4 +1,4 @@
-// Assertions for the C tests, which tools/tests/system/c.rs compiles and runs.
+// Assertions for the C tests, which tests/system/c.rs compiles and runs.
 
 #ifndef CHECK_H
 #define CHECK_H

@@ -1,7 +1,7 @@
 //! The SQL example, as a server and as its callers.
 
 #[allow(dead_code, reason = "its main is not this program's")]
-#[path = "../../../examples/sql.rs"]
+#[path = "../../../engine/examples/sql.rs"]
 mod example;
 
 use clap::Parser;

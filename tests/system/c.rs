@@ -98,7 +98,7 @@ fn a_message_costs_no_allocation() {
 
 #[test]
 fn the_manual_shows_the_examples_as_they_are() {
-    let manual = include_str!("../../../docs/c.md");
-    assert!(manual.contains(include_str!("../../../bindings/c/examples/hello.c")));
-    assert!(manual.contains(include_str!("../../../bindings/c/examples/echo.c")));
+    let manual = include_str!("../../docs/c.md");
+    assert!(manual.contains(include_str!("../../bindings/c/examples/hello.c")));
+    assert!(manual.contains(include_str!("../../bindings/c/examples/echo.c")));
 }

@@ -33,7 +33,7 @@ fn set_up_environment() -> PathBuf {
 fn pytest_passes() {
     run(python::with_package(&set_up_environment())
         .args(["-m", "pytest", "-q"])
-        .env("CROSSMEM_COMMAND", env!("CARGO_BIN_EXE_crossmem"))
+        .env("CROSSMEM_COMMAND", env!("CARGO_BIN_EXE_crossmem-tested"))
         .current_dir(python::BINDING));
 }
 

@@ -19,7 +19,7 @@ const OUTSIDER: u32 = 61_004;
 /// `crossmem` as `user`, with umask 077 and a primary group of its own.
 fn as_user(user: u32, arguments: &str) -> Command {
     // Through a descriptor, as the build folder may be closed to that user.
-    let program = File::open(env!("CARGO_BIN_EXE_crossmem")).unwrap();
+    let program = File::open(env!("CARGO_BIN_EXE_crossmem-tested")).unwrap();
     let mut command = Command::new(format!("/proc/self/fd/{}", program.as_raw_fd()));
     command.args(arguments.split_whitespace());
     let become_user = move || {

@@ -1,0 +1,142 @@
+//! The `crossmem` command. It is a library only so that the system tests can build it too,
+//! and is not a stable interface.
+
+#![forbid(unsafe_code)]
+
+mod adarun;
+mod batch;
+mod bench;
+mod call;
+mod completions;
+mod demo;
+mod echo;
+mod flags;
+mod gateway;
+mod history;
+mod hub;
+mod ids;
+mod metrics;
+mod monitor_flags;
+mod nucleus;
+mod oper;
+mod progress;
+mod report;
+mod signals;
+mod top;
+mod watch;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use crossmem::Svc;
+use crossmem_svcd::cli;
+
+/// Calls and streams between the processes of one machine, through shared memory.
+///
+/// An installation's runtime folder is $CROSSMEM_DIR, or else /tmp/crossmem-UID.
+#[derive(Parser)]
+#[command(name = "crossmem", version)]
+struct Arguments {
+    #[command(flatten)]
+    svc: cli::SvcFlag,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Stream log records to a hub in a private installation, and show a timeout
+    Demo(demo::Arguments),
+    /// Run the daemon
+    Svcd(cli::DaemonFlags),
+    /// Show the ID table
+    Ids(ids::Arguments),
+    /// Watch targets, clients, rates and a hub's reports, live
+    Top(top::Arguments),
+    /// Print the figures of `top` for Prometheus, or serve them
+    Metrics(metrics::Arguments),
+    /// Run a target that replies with the request
+    Echo(echo::Arguments),
+    /// Send standard input as one call, and print the reply
+    Call(call::Arguments),
+    /// Run a hub, which keeps reports on the log records that it is sent
+    Hub(hub::Arguments),
+    /// Log each row of a CSV or JSON Lines trace to a hub
+    Nucleus(nucleus::Arguments),
+    /// Print one of a hub's running reports
+    Report(report::Arguments),
+    /// Give a hub or a nucleus an operator command, such as DCLIENT=ALL
+    Oper(oper::Arguments),
+    /// Start the hub, nucleus or gateway that an ADARUN deck describes
+    Adarun(adarun::Arguments),
+    /// Run reports over a command log
+    Batch(batch::Arguments),
+    /// View, compress or delete stored history
+    #[command(subcommand)]
+    History(history::Action),
+    /// Join this machine to others, over NATS
+    Gateway(Box<crossmem_gateway::Options>),
+    /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
+    Bench(crossmem_harness::Options),
+    /// Check the guarantees while processes are killed, stopped and forced out at random
+    Torture(crossmem_torture::Options),
+    /// Print a shell's completion script
+    Completions(completions::Arguments),
+}
+
+/// Runs the command with this process's arguments.
+pub fn main() -> ExitCode {
+    crossmem_harness::stage::end_with_parent();
+    let Arguments { svc, command } = Arguments::parse();
+    let Err(error) = run(&svc, svc.svc(), command) else { return ExitCode::SUCCESS };
+    // Whoever reads the output has had enough.
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+        && error.chain().len() == 1
+    {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("crossmem: {error:#}");
+    let is_invalid = error.downcast_ref().is_some_and(crossmem_engine::Error::is_invalid);
+    ExitCode::from(if is_invalid { 2 } else { error.downcast_ref().map_or(1, cli::exit_code) })
+}
+
+fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
+    if matches!(
+        command,
+        Command::Svcd(_)
+            | Command::Echo(_)
+            | Command::Gateway(_)
+            | Command::Hub(_)
+            | Command::Nucleus(_)
+            | Command::Metrics(_)
+    ) {
+        cli::log_to_stderr();
+    }
+    match command {
+        Command::Demo(arguments) => demo::run(&arguments),
+        Command::Svcd(flags) => Ok(cli::run(&svc, &flags)?),
+        Command::Ids(arguments) => ids::run(&svc, &arguments),
+        Command::Top(arguments) => top::run(&svc, &arguments),
+        Command::Metrics(arguments) => metrics::run(&svc, &arguments),
+        Command::Echo(arguments) => echo::run(&svc, &arguments),
+        Command::Call(arguments) => call::run(&svc, &arguments),
+        Command::Hub(arguments) => hub::run(&svc, &arguments),
+        Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
+        Command::Report(arguments) => report::run(&svc, &arguments),
+        Command::Bench(options) => crossmem_harness::run(&options, bench::TRANSPORTS, &["bench"]),
+        Command::Oper(arguments) => oper::run(&svc, &arguments),
+        Command::Adarun(arguments) => match adarun::translate(flags, &arguments)? {
+            Some((svc, words)) => run(flags, svc, Arguments::parse_from(words).command),
+            None => Ok(()),
+        },
+        Command::Gateway(options) => gateway::run(&svc, &options),
+        Command::Batch(arguments) => batch::run(&arguments),
+        Command::History(action) => history::run(&action),
+        Command::Torture(options) => crossmem_torture::run(&options),
+        Command::Completions(arguments) => completions::run(Arguments::command(), &arguments),
+    }
+}
