@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|packet: &[u8]| crossmem::trials::control_packet(packet));
+libfuzzer_sys::fuzz_target!(|packet: &[u8]| crossmem::checks::control_packet(packet));

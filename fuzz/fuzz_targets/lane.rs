@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|history: &[u8]| crossmem::trials::lane_history(history));
+libfuzzer_sys::fuzz_target!(|history: &[u8]| crossmem::checks::lane_history(history));

@@ -51,40 +51,36 @@
 //! ```
 
 // The protocols are written whole, and the daemon's side of them is used only by svcd.
-#![cfg_attr(not(feature = "daemon"), allow(dead_code))]
+#![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("crossmem needs 64-bit Linux");
 
+mod abi;
+#[cfg(all(feature = "daemon", any(test, fuzzing)))]
+#[doc(hidden)]
+pub mod checks;
 mod client;
 mod control;
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod daemon;
-mod entry;
 mod error;
-mod id_table;
-#[cfg(test)]
-mod layout_test;
-mod plain;
-mod protocol;
-mod queue;
+mod handle;
+mod inspect;
+mod lane;
+mod quota;
 #[doc(hidden)]
 pub mod remote;
 pub mod shared;
-mod svc;
 mod sys;
 mod target;
-#[cfg(all(feature = "daemon", any(test, fuzzing)))]
-#[doc(hidden)]
-pub mod trials;
-mod wait;
 
+pub use abi::{Element, ElementState, Force};
 pub use client::{Client, ClientOptions, Loan, Pending, Reply, Size};
-pub use entry::TargetInfo;
+pub use control::Svc;
 pub use error::{Absence, Error, Result};
-pub use queue::{Element, ElementState};
-pub use svc::Svc;
-pub use target::{Force, Peer, ReplyLoan, Request, Stopper, Target, TargetOptions};
-pub use wait::Wait;
+pub use handle::Wait;
+pub use inspect::TargetInfo;
+pub use target::{Peer, ReplyLoan, Request, Stopper, Target, TargetOptions};
 pub use zerocopy;

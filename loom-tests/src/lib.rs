@@ -1,16 +1,46 @@
-//! Loom models of crossmem's shared-memory protocols. See `docs/model-checking.md`.
+//! The shipped source of `ipc` and of svcd's lanes, on a machine that loom runs.
 //!
-//! `protocol` is the shipped source, compiled against this crate's `sys`. The models
-//! reach it only through `fixture`.
+//! The models are in `tests/models`. See `docs/model-checking.md`.
 
-#![cfg(test)]
+#![allow(dead_code, unused_imports, reason = "some of it serves only the rest of svcd")]
 
-#[allow(dead_code, reason = "some of it serves only the handles in ipc")]
-#[rustfmt::skip]
-#[path = "../../ipc/src/protocol/mod.rs"]
-mod protocol;
+extern crate self as crossmem;
 
 mod explore;
-mod fixture;
-mod models;
-mod sys;
+pub mod sys;
+
+#[path = "../../ipc/src/abi/mod.rs"]
+mod abi;
+#[path = "../../ipc/src/client/mod.rs"]
+mod client;
+#[path = "../../ipc/src/control/mod.rs"]
+mod control;
+#[path = "../../ipc/src/daemon/mod.rs"]
+pub mod daemon;
+#[path = "../../ipc/src/error.rs"]
+mod error;
+#[path = "../../ipc/src/handle/mod.rs"]
+mod handle;
+#[path = "../../ipc/src/inspect/mod.rs"]
+mod inspect;
+#[path = "../../ipc/src/lane/mod.rs"]
+mod lane;
+#[path = "../../ipc/src/quota/mod.rs"]
+mod quota;
+#[path = "../../ipc/src/shared/mod.rs"]
+pub mod shared;
+#[path = "../../ipc/src/target/mod.rs"]
+mod target;
+
+#[path = "../../svcd/src/lanes/mod.rs"]
+pub mod lanes;
+#[path = "../../svcd/src/token.rs"]
+pub mod token;
+
+pub use abi::{Element, Table};
+pub use client::{Client, Loan, Pending, Reply};
+pub use control::Svc;
+pub use error::{Absence, Error, Result};
+pub use explore::{explore, explore_stops, race, race3};
+pub use handle::Wait;
+pub use target::{Request, Target, TargetOptions};

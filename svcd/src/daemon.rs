@@ -4,15 +4,15 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use crossmem::daemon::{
-    Context, Denial, Entry, Interest, LaneInfo, Message, Packets, Poller, descriptors,
+    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Packets, Poller, descriptors,
     enable_barriers, raise_descriptor_limit,
 };
 use crossmem::{Result, Svc};
 
-use crate::home::Home;
-use crate::lobby::{Lobby, Visitor, deny};
-use crate::registry::Registry;
-use crate::timeouts::WatchClock;
+use crate::connections::{Connections, Request, deny};
+use crate::directory::Home;
+use crate::directory::Registry;
+use crate::lanes::WatchClock;
 use crate::token::Token;
 
 /// How often svcd checks that its files have not been deleted.
@@ -23,9 +23,9 @@ const MAX_DEFERRED: usize = 1024;
 #[derive(Debug)]
 pub struct Daemon {
     registry: Registry,
-    lobby: Lobby,
+    connections: Connections,
     /// Clients of targets that have yet to hand over to this svcd.
-    deferred: Vec<Visitor>,
+    deferred: Vec<Request>,
     clock: WatchClock,
     next_inspection: Duration,
 }
@@ -37,14 +37,14 @@ impl Daemon {
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
-        let lobby = Lobby::new()?;
+        let connections = Connections::new()?;
         let (home, earlier_targets) = Home::open(svc, group)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
         let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
         Ok(Self {
             registry,
-            lobby,
+            connections,
             deferred: Vec::new(),
             clock: WatchClock::default(),
             next_inspection: INSPECTION_INTERVAL,
@@ -62,15 +62,15 @@ impl Daemon {
                 .min(self.next_inspection)
                 .saturating_sub(self.clock.now());
             let events = self.registry.poller.wait::<256>(Some(planned))?;
-            let mut visitors = std::mem::take(&mut self.deferred);
+            let mut requests = std::mem::take(&mut self.deferred);
             for event in events {
                 match Token::from(event.token) {
                     Token::Stop => return Ok(()),
                     Token::Listener => {
-                        self.lobby.accept(&self.registry.home.listener, &self.registry.poller)
+                        self.connections.accept(&self.registry.home.listener, &self.registry.poller)
                     }
-                    Token::Visitor(number) => {
-                        visitors.extend(self.lobby.hear(number, &self.registry.poller))
+                    Token::Connection(number) => {
+                        requests.extend(self.connections.hear(number, &self.registry.poller))
                     }
                     Token::TargetSocket(serial) | Token::TargetDeath(serial) => {
                         self.registry.serve_target(serial)
@@ -81,8 +81,8 @@ impl Daemon {
                 }
             }
             // Last, so that no event above is taken for a lane that was made after it.
-            for visitor in visitors {
-                self.serve(visitor)?;
+            for request in requests {
+                self.serve(request)?;
             }
             self.clock.advance(planned, started.elapsed());
             if self.clock.now() >= self.next_inspection {
@@ -102,20 +102,20 @@ impl Daemon {
         Ok(())
     }
 
-    fn serve(&mut self, visitor: Visitor) -> Result<()> {
+    fn serve(&mut self, request: Request) -> Result<()> {
         let (pid, uid, gid) = (
-            visitor.credentials.pid() as u32,
-            visitor.credentials.uid(),
-            visitor.credentials.gid(),
+            request.credentials.pid() as u32,
+            request.credentials.uid(),
+            request.credentials.gid(),
         );
-        let outcome = match visitor.request {
+        let outcome = match request.message {
             Message::Attach { id, nucid, job, relay } => {
                 match self.registry.route(id, nucid, relay.is_some()) {
                     Ok(Some(target)) => {
-                        descriptors(visitor.fds).map_err(Denial::from).and_then(|[pidfd]| {
+                        descriptors(request.fds).map_err(Denial::from).and_then(|[pidfd]| {
                             self.registry.attach(
                                 target,
-                                &visitor.socket,
+                                &request.socket,
                                 LaneInfo {
                                     account: 0,
                                     pid,
@@ -130,49 +130,53 @@ impl Daemon {
                         })
                     }
                     Ok(None) => {
-                        self.defer(visitor);
+                        self.defer(request);
                         return Ok(());
                     }
                     Err(denial) => Err(denial),
                 }
             }
-            Message::Register(entry, force) => match descriptors(visitor.fds) {
+            Message::Register(entry, force) => match descriptors(request.fds) {
                 Ok([pidfd]) => {
                     let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
                         .with_history_of(&Entry::default());
-                    self.registry.register(entry, force, visitor.socket, pidfd);
+                    self.registry.register(entry, force, request.socket, pidfd);
                     return Ok(());
                 }
                 Err(error) => Err(error.into()),
             },
             Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid, false) {
-                Ok(Some(target)) => self.registry.show_queue(target, &visitor.socket, uid),
+                Ok(Some(target)) => self.registry.show_queue(target, &request.socket, uid),
                 Ok(None) => {
-                    self.defer(visitor);
+                    self.defer(request);
                     return Ok(());
                 }
                 Err(denial) => Err(denial),
             },
             Message::List => {
                 self.inspect_home()?;
-                self.list(&visitor.socket).map_err(Denial::from)
+                self.list(&request.socket).map_err(Denial::from)
             }
             Message::TakeCensus => {
-                self.registry.show_census(&visitor.socket, uid).map_err(Denial::from)
+                self.registry.show_census(&request.socket, uid).map_err(Denial::from)
+            }
+            Message::Greeting(_) => {
+                let sent = request.socket.send(&Message::Greeting(Abilities::OURS), &[]);
+                sent.context("answer a greeting").map_err(Denial::from)
             }
             _ => Err(Denial::Failed("that is not a request".into())),
         };
-        outcome.unwrap_or_else(|denial| deny(&visitor.socket, denial));
+        outcome.unwrap_or_else(|denial| deny(&request.socket, denial));
         Ok(())
     }
 
-    fn defer(&mut self, visitor: Visitor) {
+    fn defer(&mut self, request: Request) {
         if self.deferred.len() == MAX_DEFERRED {
             let why =
                 "the target has not answered since svcd restarted; check whether it is stopped";
             deny(&self.deferred.remove(0).socket, Denial::Failed(why.into()));
         }
-        self.deferred.push(visitor);
+        self.deferred.push(request);
     }
 
     fn list(&mut self, socket: &Packets) -> Result<()> {

@@ -24,18 +24,13 @@
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+mod connections;
 mod daemon;
-mod home;
-mod lane_watch;
-mod lobby;
-mod message_count;
-mod registry;
-mod rules;
+mod directory;
+mod lanes;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod server;
-mod supervisor;
-mod timeouts;
 mod token;
 
 use std::os::fd::AsFd;

@@ -8,7 +8,7 @@ pub enum Token {
     Stop,
     Listener,
     /// A connection whose request has yet to come.
-    Visitor(u32),
+    Connection(u32),
     TargetSocket(Serial),
     TargetDeath(Serial),
     /// A client, by its account, has hung up or died.
@@ -20,7 +20,7 @@ impl From<Token> for u64 {
         let (kind, number, account) = match token {
             Token::Stop => (0, 0, 0),
             Token::Listener => (1, 0, 0),
-            Token::Visitor(number) => (2, number, 0),
+            Token::Connection(number) => (2, number, 0),
             Token::TargetSocket(serial) => (3, serial, 0),
             Token::TargetDeath(serial) => (4, serial, 0),
             Token::ClientGone(serial, account) => (5, serial, account),
@@ -35,7 +35,7 @@ impl From<u64> for Token {
         match word as u8 {
             0 => Self::Stop,
             1 => Self::Listener,
-            2 => Self::Visitor(number),
+            2 => Self::Connection(number),
             3 => Self::TargetSocket(number),
             4 => Self::TargetDeath(number),
             _ => Self::ClientGone(number, word as u32 >> 8),

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{Client, Session};
+use super::connection::Connection;
+use crate::abi::{Kind, Place};
 use crate::error::{Error, Result};
-use crate::plain;
-use crate::protocol::words::{Kind, Place};
+use crate::handle::{ProcessCell, plain};
 use crate::sys::Span;
 
 /// Shared memory in which to build one message. The target reads these same bytes.
@@ -30,15 +30,15 @@ use crate::sys::Span;
 /// ```
 #[must_use = "a loan is cancelled unless it is posted or called"]
 pub struct Loan<'a> {
-    client: &'a Client,
+    connection: &'a ProcessCell<Connection>,
     place: Place,
     bytes: Span,
 }
 
 impl<'a> Loan<'a> {
     #[inline(always)]
-    pub(super) fn new(client: &'a Client, place: Place, bytes: Span) -> Self {
-        Self { client, place, bytes }
+    pub(super) fn new(connection: &'a ProcessCell<Connection>, place: Place, bytes: Span) -> Self {
+        Self { connection, place, bytes }
     }
 
     #[inline(always)]
@@ -57,7 +57,7 @@ impl<'a> Loan<'a> {
     #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.place.truncate(len);
-        self.bytes = self.client.session.enter_anywhere().producer.lane.request(&self.place);
+        self.bytes = self.connection.enter_anywhere().producer.lane.request(&self.place);
     }
 
     /// Sends the message one way. It is delivered even if this process then dies.
@@ -72,21 +72,15 @@ impl<'a> Loan<'a> {
     /// Sends the message as a call, without waiting for the reply.
     #[inline(always)]
     pub fn call(self) -> Result<Pending<'a>> {
-        let (client, place) = (self.client, self.place);
+        let (connection, place) = (self.connection, self.place);
         self.send(Kind::Call)?;
-        Ok(Pending { client, place })
+        Ok(Pending { connection, place })
     }
 
     #[inline(always)]
     fn send(self, kind: Kind) -> Result<()> {
         let loan = ManuallyDrop::new(self);
-        loan.client.session()?.send(&loan.place, kind)
-    }
-
-    /// The caller takes over the duty to send or cancel it.
-    pub(crate) fn into_parts(self) -> (Place, Span) {
-        let loan = ManuallyDrop::new(self);
-        (loan.place, loan.bytes)
+        loan.connection.try_enter()?.send(&loan.place, kind)
     }
 }
 
@@ -103,7 +97,7 @@ impl Deref for Loan<'_> {
 impl DerefMut for Loan<'_> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.client.session.assert_at_home();
+        self.connection.assert_not_forked();
         // SAFETY: rules 2 and 5, and the guard is borrowed exclusively.
         unsafe { self.bytes.write() }
     }
@@ -112,7 +106,7 @@ impl DerefMut for Loan<'_> {
 impl Drop for Loan<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        cancel(self.client, self.place.slot);
+        cancel(self.connection, self.place.slot);
     }
 }
 
@@ -121,7 +115,7 @@ impl Drop for Loan<'_> {
 /// Dropping it gives up on the reply; the call is still delivered.
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending<'a> {
-    client: &'a Client,
+    connection: &'a ProcessCell<Connection>,
     place: Place,
 }
 
@@ -138,9 +132,9 @@ impl<'a> Pending<'a> {
     /// The reply, if it has come.
     #[inline]
     pub fn try_wait(&mut self) -> Result<Option<Reply<'a>>> {
-        let (mut session, place) = (self.client.session()?, self.place()?);
-        if session.has_answer(place.slot)? {
-            self.collect(&mut session, place).map(Some)
+        let (mut connection, place) = (self.connection.try_enter()?, self.place()?);
+        if connection.has_answer(place.slot)? {
+            self.collect(&mut connection, place).map(Some)
         } else {
             Ok(None)
         }
@@ -154,9 +148,9 @@ impl<'a> Pending<'a> {
 
     #[inline(always)]
     fn wait_at_most(&mut self, timeout: Option<Duration>) -> Result<Reply<'a>> {
-        let (mut session, place) = (self.client.session()?, self.place()?);
-        session.wait_for_answer(place.slot, timeout)?;
-        self.collect(&mut session, place)
+        let (mut connection, place) = (self.connection.try_enter()?, self.place()?);
+        connection.wait_for_answer(place.slot, timeout)?;
+        self.collect(&mut connection, place)
     }
 
     #[inline(always)]
@@ -165,9 +159,13 @@ impl<'a> Pending<'a> {
     }
 
     #[inline(always)]
-    fn collect(&mut self, session: &mut Session, place: Place) -> Result<Reply<'a>> {
+    fn collect(&mut self, connection: &mut Connection, place: Place) -> Result<Reply<'a>> {
         self.place.slot = COLLECTED;
-        Ok(Reply { client: self.client, slot: place.slot, bytes: session.collect(place)? })
+        Ok(Reply {
+            connection: self.connection,
+            slot: place.slot,
+            bytes: connection.collect(place)?,
+        })
     }
 }
 
@@ -175,9 +173,9 @@ impl Drop for Pending<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.place.slot != COLLECTED
-            && let Ok(mut session) = self.client.session()
+            && let Ok(mut connection) = self.connection.try_enter()
         {
-            session.producer.abandon(self.place.slot);
+            connection.producer.abandon(self.place.slot);
         }
     }
 }
@@ -187,7 +185,7 @@ impl Drop for Pending<'_> {
 /// If it is kept past the target's timeout the element is taken back, but the bytes
 /// stay as they are.
 pub struct Reply<'a> {
-    client: &'a Client,
+    connection: &'a ProcessCell<Connection>,
     slot: u32,
     bytes: Span,
 }
@@ -203,7 +201,7 @@ impl Reply<'_> {
     #[inline]
     pub fn release(self) -> Result<()> {
         let reply = ManuallyDrop::new(self);
-        release(reply.client, reply.slot)
+        release(reply.connection, reply.slot)
     }
 }
 
@@ -220,7 +218,7 @@ impl Deref for Reply<'_> {
 impl Drop for Reply<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        let _ = release(self.client, self.slot);
+        let _ = release(self.connection, self.slot);
     }
 }
 
@@ -231,13 +229,13 @@ pub fn collected_twice() -> Error {
 
 /// Out of line and by value, or every loan would be kept in memory in case of a panic.
 #[inline(never)]
-fn cancel(client: &Client, slot: u32) {
-    let _ = release(client, slot);
+fn cancel(connection: &ProcessCell<Connection>, slot: u32) {
+    let _ = release(connection, slot);
 }
 
 #[inline(always)]
-fn release(client: &Client, slot: u32) -> Result<()> {
-    client.session()?.producer.release(slot).map_err(|_| Error::Expired)
+fn release(connection: &ProcessCell<Connection>, slot: u32) -> Result<()> {
+    connection.try_enter()?.producer.release(slot).map_err(|_| Error::Expired)
 }
 
 impl fmt::Debug for Loan<'_> {

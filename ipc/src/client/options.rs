@@ -2,19 +2,27 @@
 
 use std::os::fd::AsFd;
 
-use super::{Client, Session};
-use crate::control::{Message, descriptors};
-use crate::entry::Name;
+use super::connection::Connection;
+use super::handle::Client;
+use crate::abi::{Message, Name};
+use crate::control::{Svc, descriptors, unexpected_answer};
 use crate::error::{Error, Result};
-use crate::protocol::lane::Lane;
-use crate::protocol::pool::Pool;
-use crate::protocol::producer::Producer;
-use crate::svc::{Svc, unexpected_answer};
-use crate::sys::fork::{HomeCell, Origin};
-use crate::sys::process::{own_name, own_pidfd};
-use crate::sys::region::{Access, Region, create_sealed};
-use crate::sys::{Wire, enable_barriers, failpoint};
-use crate::wait::Wait;
+use crate::handle::{Origin, ProcessCell, Wait};
+use crate::lane::{Lane, Producer};
+use crate::quota::Pool;
+use crate::sys::{Access, Wire, enable_barriers, failpoint, own_name, own_pidfd};
+
+impl Client {
+    /// Connects to target `id` with the default options.
+    pub fn connect(id: u16) -> Result<Self> {
+        Self::options(id).connect()
+    }
+
+    /// Starts a connection to target `id` with other options.
+    pub fn options(id: u16) -> ClientOptions {
+        ClientOptions::new(id)
+    }
+}
 
 /// How to connect. Made by [`Client::options`].
 #[derive(Clone, Debug)]
@@ -88,19 +96,14 @@ impl ClientOptions {
         if account >= geometry.accounts {
             return Err(unexpected_answer());
         }
-        let board = Region::map_sealed(&board.into(), geometry.board_bytes(), Access::Read)?;
-        let ledger =
-            Region::map_sealed(&ledger.into(), geometry.ledger_bytes(), Access::ReadWrite)?;
-        let lane = Region::map_sealed(&lane.into(), geometry.lane_bytes(), Access::ReadWrite)?;
-        let mut pool = Pool::new(board, ledger, geometry);
+        let mut pool = Pool::map(&board, Access::Read, &ledger, geometry)?;
         if self.out_of_band {
-            let len = geometry.ledger_bytes();
-            let ledger = create_sealed("crossmem-own-ledger", len)?;
-            pool = pool.with_own_ledger(Region::map_sealed(&ledger, len, Access::ReadWrite)?);
+            pool = pool.with_own_ledger()?;
         }
-        let producer = Producer::new(Lane::new(lane, Wire(wire), geometry, account), pool);
+        let producer = Producer::new(Lane::map(&lane, Wire(wire), geometry, account)?, pool);
         failpoint("client.attach.mapped");
-        let session = HomeCell::new(origin, Session::new(self.id, producer, target, self.wait)?);
-        Ok(Client { session, max_message: geometry.max_message })
+        let connection =
+            ProcessCell::new(origin, Connection::new(self.id, producer, target, self.wait)?);
+        Ok(Client { connection, max_message: geometry.max_message })
     }
 }

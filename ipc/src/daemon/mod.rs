@@ -2,24 +2,16 @@
 //!
 //! This is not a stable interface: the crates are released together.
 
-mod census;
 mod supervised;
-mod table_file;
 
-pub use census::Census;
-pub use supervised::{SupervisedLane, SupervisedPool, list_file};
-pub use table_file::TableFile;
+pub use supervised::{SupervisedLane, SupervisedPool};
 
-pub use crate::control::{
-    ClientRow, Denial, Incoming, LaneInfo, Message, descriptors, is_backpressure,
-};
-pub use crate::entry::{Entry, Name};
+pub use crate::abi::{Abilities, Area, ClientRow, Denial, Entry, LaneInfo, Life, Message, Name};
+pub use crate::control::{Incoming, Paths, descriptors, greet};
 pub use crate::error::Context;
-pub use crate::id_table::MAX_TARGETS;
-pub use crate::protocol::overseer::{Awaited, Duty};
-pub use crate::protocol::words::Life;
-pub use crate::svc::Paths;
-pub use crate::sys::poller::{Event, Interest, Poller, has_input};
-pub use crate::sys::process::{raise_descriptor_limit, random};
-pub use crate::sys::socket::{Listener, Packets};
-pub use crate::sys::{enable_barriers, failpoint};
+pub use crate::inspect::{Census, IdTable, MAX_TARGETS, TABLE_BYTES};
+pub use crate::lane::{Awaited, Duty};
+pub use crate::sys::{
+    Access, Event, Fd, Interest, Listener, Packets, Poller, duplicate, enable_barriers, failpoint,
+    file_holding, has_input, is_backpressure, raise_descriptor_limit, random, reopen_read_only,
+};

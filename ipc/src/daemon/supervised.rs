@@ -1,34 +1,26 @@
 //! A target's pool and lanes, as svcd creates and watches them.
 
-use std::fs::File;
 use std::ops::RangeInclusive;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::fd::{AsFd, BorrowedFd};
 
-use zerocopy::{Immutable, IntoBytes};
-
-use crate::control::LaneInfo;
-use crate::entry::Entry;
+use crate::abi::{
+    Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, LaneInfo, Lease, Life, Phase,
+    Quota, Tally, Want,
+};
 use crate::error::{Context, Error, Result};
-use crate::protocol::lane::{Lane, Party};
-use crate::protocol::layout::{GRANULE_BYTES, GRANULES_PER_BUFFER};
-use crate::protocol::overseer::{Awaited, Overseer};
-use crate::protocol::pool::Pool;
-use crate::protocol::quota::{Quota, Tally};
-use crate::protocol::words::{Lease, Life, Phase, Want};
-use crate::queue::{Element, ElementState};
-use crate::sys::process::random;
-use crate::sys::region::{Access, Region, create_sealed, reopen_read_only};
-use crate::sys::{Ordering, Wire};
-use crate::target::map_pool;
+use crate::lane::{Awaited, Lane, Overseer, Party};
+use crate::quota::Pool;
+use crate::sys::{
+    Access, Fd, Ordering, Wire, create_sealed, random, reopen_read_only, resident_bytes,
+};
 
 /// A target's board and ledger.
 #[derive(Debug)]
 pub struct SupervisedPool {
     pool: Pool,
-    board: File,
-    board_read_only: File,
-    ledger: File,
+    board: Fd,
+    board_read_only: Fd,
+    ledger: Fd,
     /// As of the last [`Self::measure`].
     free: Quota,
 }
@@ -42,8 +34,8 @@ impl SupervisedPool {
     }
 
     /// For a target that an earlier svcd registered.
-    pub fn adopt(entry: &Entry, board: File, ledger: File) -> Result<Self> {
-        let pool = map_pool(&board, &ledger, entry.geometry()?)?;
+    pub fn adopt(entry: &Entry, board: Fd, ledger: Fd) -> Result<Self> {
+        let pool = Pool::map(&board, Access::ReadWrite, &ledger, entry.geometry()?)?;
         Ok(Self {
             pool,
             board_read_only: reopen_read_only(&board)?,
@@ -96,28 +88,22 @@ impl SupervisedPool {
     /// Adds up the accounts. Gives the elements and the buffers in use.
     pub fn measure(&mut self) -> (u32, u32) {
         let limit = self.pool.geometry.pool;
-        let used = self.pool.survey(None).used.min(limit);
+        let used = self.pool.totals(None).used.min(limit);
         self.free = limit.minus(used);
         (used.elements, used.granules.div_ceil(GRANULES_PER_BUFFER))
     }
-}
-
-/// What travels with `Message::Queue` and `Message::Census`.
-pub fn list_file<T: Immutable + IntoBytes>(rows: &[T]) -> Result<File> {
-    let file = create_sealed("crossmem-list", size_of_val(rows))?;
-    file.write_all_at(rows.as_bytes(), 0).context("write a list").map(|()| file)
 }
 
 /// One lane. svcd shares the target's end of its wire.
 #[derive(Debug)]
 pub struct SupervisedLane {
     overseer: Overseer,
-    memory: File,
+    memory: Fd,
 }
 
 impl SupervisedLane {
     /// Makes a lane and opens its account. Also gives the client's end of the wire.
-    pub fn create(pool: &SupervisedPool, account: u32) -> Result<(Self, OwnedFd)> {
+    pub fn create(pool: &SupervisedPool, account: u32) -> Result<(Self, Fd)> {
         let memory = create_sealed("crossmem-lane", pool.pool.geometry.lane_bytes())?;
         let (targets_end, clients_end) = Wire::pair().context("create a socket pair")?;
         let lane = Self::adopt(pool, account, memory, targets_end.0)?;
@@ -127,16 +113,13 @@ impl SupervisedLane {
     }
 
     /// For a lane that an earlier svcd made.
-    pub fn adopt(pool: &SupervisedPool, account: u32, memory: File, wire: OwnedFd) -> Result<Self> {
+    pub fn adopt(pool: &SupervisedPool, account: u32, memory: Fd, wire: Fd) -> Result<Self> {
         let geometry = pool.pool.geometry;
         if account >= geometry.accounts {
             return Err(Error::Protocol(format!("the target has no account {account}")));
         }
-        let region = Region::map_sealed(&memory, geometry.lane_bytes(), Access::ReadWrite)?;
-        Ok(Self {
-            overseer: Overseer { lane: Lane::new(region, Wire(wire), geometry, account) },
-            memory,
-        })
+        let lane = Lane::map(&memory, Wire(wire), geometry, account)?;
+        Ok(Self { overseer: Overseer { lane }, memory })
     }
 
     /// The lane's memory.
@@ -155,7 +138,7 @@ impl SupervisedLane {
     }
 
     /// Whether the account uses, caches or claims anything.
-    pub fn has_stake(&self, pool: &SupervisedPool) -> bool {
+    pub fn has_quota(&self, pool: &SupervisedPool) -> bool {
         pool.pool.lease(self.account()) != Lease::EMPTY
     }
 
@@ -212,7 +195,7 @@ impl SupervisedLane {
     /// Takes back all quota that the lane does not need. True if it now uses none.
     pub fn reclaim(&mut self, pool: &SupervisedPool, client_lives: bool) -> bool {
         pool.pool.revoke_one(self.account());
-        self.overseer.restate(&pool.pool, client_lives) == Some(Quota::NONE)
+        self.overseer.recount(&pool.pool, client_lives) == Some(Quota::NONE)
     }
 
     /// Whether the client holds a place in line, although the pool now has the room.
@@ -252,7 +235,7 @@ impl SupervisedLane {
 
     /// Frees the lane's memory if more than `allowance` bytes are resident. False if it is in use.
     pub fn trim_to(&mut self, pool: &SupervisedPool, allowance: u64) -> bool {
-        self.memory.metadata().is_ok_and(|memory| memory.blocks() * 512 <= allowance)
+        resident_bytes(&self.memory).is_some_and(|resident| resident <= allowance)
             || self.overseer.trim(&pool.pool)
     }
 

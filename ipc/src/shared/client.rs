@@ -3,42 +3,42 @@
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::Driver;
 use super::client_side::{Answer, ClientSide, Flush, Room};
-use super::driver::Scope;
-use super::monitor::{Monitor, duplicate};
+use super::driver::{Driver, Scope};
+use super::span::SharedSpan;
+use super::state::Core;
+use crate::abi::{Kind, Place};
 use crate::client::{Size, collected_twice};
 use crate::error::{Error, Result};
-use crate::plain;
-use crate::protocol::words::{Kind, Place};
-use crate::sys::Span;
-use crate::sys::region::SharedSpan;
+use crate::handle::plain;
+use crate::sys::{Instant, Span};
 
-type Core = Arc<Monitor<ClientSide>>;
+type Handle = Arc<Core<ClientSide>>;
 
 /// A [`Client`](crate::Client) that threads and tasks can use at once. Clones share one
 /// connection, which lasts until the last clone and the last guard are dropped.
 ///
 /// Messages arrive in the order in which they were sent. Those who wait for room get it in
-/// turn, though a `try_` method does not queue, and one who waits for long may be passed.
+/// order, though one who waits for long may be passed. A `try_` method succeeds only if it
+/// leaves room for the first of them.
 /// Unlike a plain client's, such a wait goes on when only this client's own guards are in
 /// the way, as another thread or task may drop them.
 #[derive(Clone)]
 pub struct Client {
-    core: Core,
+    core: Handle,
     max_message: usize,
 }
 
 impl crate::Client {
     /// Makes this client usable from many threads, and from async code.
     pub fn share(self) -> Result<Client> {
-        self.session()?.prepare_to_arm()?;
-        let (descriptor, max_message) = (duplicate(&self)?, self.max_message());
-        Ok(Client { core: Monitor::new(ClientSide::new(self), descriptor), max_message })
+        self.connection()?.prepare_to_arm()?;
+        let (poller, max_message) = (self.connection()?.poller.try_clone()?, self.max_message());
+        Ok(Client { core: Core::new(ClientSide::new(self), poller), max_message })
     }
 }
 
@@ -95,7 +95,8 @@ impl Client {
     /// Like [`Self::loan`], but fails at once with response 151 or 255 if there is no room.
     pub fn try_loan(&self, size: impl Into<Size>) -> Result<Loan> {
         let size = size.into();
-        let space = self.core.lock()?.side.client.try_loan(size)?.into_parts();
+        let state = &mut *self.core.lock()?;
+        let space = state.side.try_loan(size, &mut state.sleepers)?;
         Ok(self.guard(space))
     }
 
@@ -150,18 +151,18 @@ impl Client {
 /// A loaned or collected element, which goes back when this is dropped.
 struct Element {
     /// `None` once the element has gone back or been passed on.
-    core: Option<Core>,
+    core: Option<Handle>,
     slot: u32,
 }
 
 impl Element {
     #[inline]
-    fn core(&self) -> &Core {
+    fn core(&self) -> &Handle {
         self.core.as_ref().expect("a guard has its element")
     }
 
     #[inline]
-    fn pass_on(mut self) -> Core {
+    fn pass_on(mut self) -> Handle {
         self.core.take().expect("a guard has its element")
     }
 
@@ -170,7 +171,13 @@ impl Element {
         let Some(core) = self.core.take() else { return Ok(()) };
         let state = &mut *core.lock()?;
         state.side.offer_room(&mut state.sleepers);
-        state.side.client.session_at_home().producer.release(self.slot).map_err(|_| Error::Expired)
+        state
+            .side
+            .client
+            .connection_unchecked()
+            .producer
+            .release(self.slot)
+            .map_err(|_| Error::Expired)
     }
 }
 
@@ -204,7 +211,7 @@ impl Loan {
     /// Shortens the message to at most `len` bytes. It keeps the space that it reserved.
     pub fn truncate(&mut self, len: usize) {
         self.place.truncate(len);
-        self.bytes = self.bytes.first(self.place.len());
+        self.bytes = self.bytes.span().first(self.place.len()).into();
     }
 
     /// Sends the message one way. See [`crate::Loan::post`].
@@ -221,13 +228,13 @@ impl Loan {
     }
 
     #[inline]
-    fn send(self, kind: Kind) -> Result<Core> {
+    fn send(self, kind: Kind) -> Result<Handle> {
         let core = self.element.pass_on();
         let mut locked = core.lock()?;
         let state = &mut *locked;
         let sent = state.side.send(&self.place, kind);
         if kind == Kind::Post || sent.is_err() {
-            // The first in line may have been waiting for this guard, and must now ask the target.
+            // The first in the queue may have been waiting for this guard, and must now ask the target.
             state.side.offer_room(&mut state.sleepers);
         }
         drop(locked);
@@ -248,7 +255,7 @@ impl Deref for Loan {
 impl DerefMut for Loan {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.element.core().assert_at_home();
+        self.element.core().assert_not_forked();
         // SAFETY: rules 2 and 5, and the guard is borrowed exclusively.
         unsafe { self.bytes.span().write() }
     }
@@ -258,7 +265,7 @@ impl DerefMut for Loan {
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending {
     /// `None` once it has passed to the reply.
-    core: Option<Core>,
+    core: Option<Handle>,
     /// `None` once the answer has been collected.
     place: Option<Place>,
 }
@@ -289,7 +296,7 @@ impl Pending {
     }
 
     #[inline]
-    fn parts(&mut self) -> Result<(&Core, Answer<'_>)> {
+    fn parts(&mut self) -> Result<(&Handle, Answer<'_>)> {
         Ok((self.core.as_ref().ok_or_else(collected_twice)?, Answer(&mut self.place)))
     }
 
@@ -306,7 +313,7 @@ impl Drop for Pending {
             && let Ok(mut locked) = core.lock()
         {
             let state = &mut *locked;
-            state.side.client.session_at_home().producer.abandon(place.slot);
+            state.side.client.connection_unchecked().producer.abandon(place.slot);
             state.side.offer_room(&mut state.sleepers);
         }
     }

@@ -2,32 +2,29 @@
 
 use std::time::Duration;
 
-use super::line::Line;
-use super::monitor::{Side, State};
-use super::sleepers::{Sleepers, Ticket};
+use super::loan_queue::LoanQueue;
+use super::sleepers::{Sleepers, WaitId};
+use super::state::{Side, State};
 use super::waiting::Goal;
-use crate::client::{Session, Size, is_shortage};
+use crate::abi::{Kind, Place, Want};
+use crate::client::{Connection, RoomWait, Size};
 use crate::error::{Error, Result};
-use crate::protocol::admission::Manner;
-use crate::protocol::producer::Refusal;
-use crate::protocol::quota::{Quota, Shortage};
-use crate::protocol::words::{Kind, Place, Want};
-use crate::sys::fork::Entered;
+use crate::handle::{Entered, Wait};
+use crate::quota::Priority;
 use crate::sys::{Span, prefetch_to_read, prefetch_to_write};
-use crate::wait::Wait;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Answer(u32),
     /// Room or a flush. Such a sleeper is woken by any event, and looks for itself.
     Target,
-    /// To come first in the line for room.
-    Line,
+    /// To come first in the queue for loans.
+    Queue,
 }
 
 pub struct ClientSide {
     pub client: crate::Client,
-    line: Line,
+    queue: LoanQueue,
     /// What sleepers have asked of the target since the last drain, and what it was told.
     wanted: Want,
     announced: Want,
@@ -37,42 +34,65 @@ pub struct ClientSide {
 
 impl ClientSide {
     pub fn new(client: crate::Client) -> Self {
-        let posted_to = client.session_at_home().producer.position();
+        let posted_to = client.connection_unchecked().producer.position();
         let (wanted, announced) = (Want::Nothing, Want::Nothing);
-        Self { client, line: Line::default(), wanted, announced, posted_to }
+        Self { client, queue: LoanQueue::default(), wanted, announced, posted_to }
     }
 
     #[inline]
-    fn session(&self) -> Entered<'_, Session> {
-        self.client.session_at_home()
+    fn connection(&self) -> Entered<'_, Connection> {
+        self.client.connection_unchecked()
     }
 
     /// Sends a loan.
     #[inline]
     pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
-        let mut session = self.client.session_at_home();
-        let before = session.producer.position();
-        let sent = session.send(place, kind);
+        let mut connection = self.client.connection_unchecked();
+        let before = connection.producer.position();
+        let sent = connection.send(place, kind);
         if kind == Kind::Call {
             // The lock makes this thread wait for each store, so each miss counts in full.
-            session.producer.lane.prefetch_calls(place.slot, prefetch_to_write);
-        } else if session.producer.position() != before {
-            self.posted_to = session.producer.position();
+            connection.producer.lane.prefetch_calls(place.slot, prefetch_to_write);
+        } else if connection.producer.position() != before {
+            self.posted_to = connection.producer.position();
         }
         sent
     }
 
-    fn review_line_after(&self, delay: Option<Duration>) {
-        // Without a timer the line is merely strict.
-        let _ = delay.map(|delay| self.session().set_alarm(delay));
+    fn review_queue_after(&self, delay: Option<Duration>) {
+        // Without a timer the queue is merely strict.
+        let _ = delay.map(|delay| self.connection().set_alarm(delay));
     }
 
-    /// Call when this client has let go of an element, or the first in line has left.
+    /// Call when this client has let go of an element, or the first in the queue has left.
     #[inline]
     pub fn offer_room(&self, sleepers: &mut Sleepers<Cause>) {
-        if let Some(first) = self.line.first() {
+        if let Some(first) = self.queue.first() {
             sleepers.wake(first);
         }
+    }
+
+    /// Loans at once, unless that would take the room that the first in the queue waits for.
+    pub fn try_loan(
+        &mut self,
+        size: Size,
+        sleepers: &mut Sleepers<Cause>,
+    ) -> Result<(Place, Span)> {
+        self.client.check_size(size)?;
+        let mut connection = self.connection();
+        let mut loan = |size, priority| {
+            let mut room = RoomWait::new(size, priority);
+            connection.attempt(&mut room)?.ok_or_else(|| connection.refuse(&room))
+        };
+        let set_aside =
+            self.queue.first_size().map(|size| loan(size, Priority::Woken)).transpose()?;
+        let place = loan(size, Priority::Try);
+        if let Some(set_aside) = set_aside {
+            // CT may take a loan that nobody has seen.
+            let _ = connection.producer.release(set_aside.slot);
+            self.offer_room(sleepers);
+        }
+        place.map(|place| (place, connection.producer.lane.request(&place)))
     }
 
     fn ask_for(&mut self, want: Want) -> Cause {
@@ -84,35 +104,35 @@ impl ClientSide {
 impl Side for ClientSide {
     type Cause = Cause;
 
-    fn manner_of_waiting(&mut self) -> Wait {
-        self.session().manner_of_waiting()
+    fn wait_mode(&mut self) -> Wait {
+        self.connection().wait_mode()
     }
 
     fn drain(&mut self, sleepers: &mut Sleepers<Cause>) {
         // The sleepers' own attempts meet an error again.
-        let _ = self.session().drain();
+        let _ = self.connection().drain();
         self.wanted = Want::Nothing;
-        let (next_review, all_may_try) = self.line.review();
-        self.review_line_after(next_review);
-        sleepers.wake_if(|cause| cause == Cause::Target || (all_may_try && cause == Cause::Line));
+        let (next_review, all_may_try) = self.queue.review();
+        self.review_queue_after(next_review);
+        sleepers.wake_if(|cause| cause == Cause::Target || (all_may_try && cause == Cause::Queue));
         // First without arming, which costs a barrier and a ring, in case nobody is left.
-        wake_the_answered(&self.session(), sleepers);
+        wake_the_answered(&self.connection(), sleepers);
     }
 
     fn settle(&mut self, sleepers: &mut Sleepers<Cause>, _spinners: u32) {
-        let mut session = self.client.session_at_home();
-        if !session.is_armed() || self.announced != self.wanted {
+        let mut connection = self.client.connection_unchecked();
+        if !connection.is_armed() || self.announced != self.wanted {
             self.announced = self.wanted;
-            session.arm(self.wanted);
-            wake_the_answered(&session, sleepers);
+            connection.arm(self.wanted);
+            wake_the_answered(&connection, sleepers);
         }
     }
 }
 
-fn wake_the_answered(session: &Session, sleepers: &mut Sleepers<Cause>) {
-    let is_cut_off = session.producer.is_cut_off();
+fn wake_the_answered(connection: &Connection, sleepers: &mut Sleepers<Cause>) {
+    let is_cut_off = connection.producer.is_cut_off();
     sleepers.wake_if(|cause| {
-        is_cut_off || matches!(cause, Cause::Answer(slot) if session.producer.has_answer(slot))
+        is_cut_off || matches!(cause, Cause::Answer(slot) if connection.producer.has_answer(slot))
     });
 }
 
@@ -123,16 +143,16 @@ impl Goal<ClientSide> for Answer<'_> {
     type Output = (u32, Span);
 
     #[inline]
-    fn attempt(&mut self, state: &mut State<ClientSide>, _: Ticket) -> Result<Option<(u32, Span)>> {
+    fn attempt(&mut self, state: &mut State<ClientSide>, _: WaitId) -> Result<Option<(u32, Span)>> {
         let place = self.0.ok_or_else(crate::client::collected_twice)?;
-        let mut session = state.side.session();
-        if !session.has_answer(place.slot)? {
+        let mut connection = state.side.connection();
+        if !connection.has_answer(place.slot)? {
             return Ok(None);
         }
         *self.0 = None;
-        session.producer.lane.prefetch_calls(place.slot, prefetch_to_read);
-        let reply = session.collect(place);
-        drop(session);
+        connection.producer.lane.prefetch_calls(place.slot, prefetch_to_read);
+        let reply = connection.collect(place);
+        drop(connection);
         if reply.is_err() {
             state.side.offer_room(&mut state.sleepers);
         }
@@ -151,35 +171,19 @@ impl Goal<ClientSide> for Answer<'_> {
 /// A loan.
 pub struct Room {
     size: Size,
-    manner: Manner,
-    /// Why the last attempt failed, unless it was for others in line.
-    refusal: Option<Refusal>,
-    /// The refusal that the target was last asked to end.
-    asked_about: Option<Refusal>,
-    is_in_line: bool,
+    wait: RoomWait,
+    /// Whether it was refused at the head of the queue, and so waits on the target.
+    is_asking: bool,
+    /// Whether the next attempt is the last before a sleep.
+    is_falling_asleep: bool,
+    is_queued: bool,
 }
 
 impl Room {
     #[inline]
     pub fn new(size: Size) -> Self {
-        Self { size, manner: Manner::Patient, refusal: None, asked_about: None, is_in_line: false }
-    }
-
-    fn cost(&self) -> Quota {
-        Quota::for_message(self.size.charged())
-    }
-
-    fn ask(&mut self, session: &mut Session) -> Result<Option<Place>> {
-        let refusal = match session.producer.loan(self.size.request(), self.cost(), self.manner) {
-            Ok(place) => return Ok(Some(place)),
-            Err(refusal) if is_shortage(refusal) => refusal,
-            Err(refusal) => return Err(session.explain(refusal)),
-        };
-        if self.refusal.replace(refusal).is_none() {
-            session.producer.alert_target(true);
-            self.manner = session.manner_of_retrying();
-        }
-        Ok(None)
+        let wait = RoomWait::new(size, Priority::Patient);
+        Self { size, wait, is_asking: false, is_falling_asleep: false, is_queued: false }
     }
 }
 
@@ -190,73 +194,63 @@ impl Goal<ClientSide> for Room {
     fn attempt(
         &mut self,
         state: &mut State<ClientSide>,
-        ticket: Ticket,
+        id: WaitId,
     ) -> Result<Option<(Place, Span)>> {
         let side = &mut state.side;
         side.client.check_size(self.size)?;
-        if side.line.admits(ticket) {
-            let mut session = side.client.session_at_home();
-            let quick = session.producer.loan_quickly(self.size.request(), self.cost());
-            if let Some(place) = quick.map_or_else(|| self.ask(&mut session), |_| Ok(quick))? {
-                self.refusal = None;
-                return Ok(Some((place, session.producer.lane.request(&place))));
+        if side.queue.admits(id) {
+            let mut connection = side.client.connection_unchecked();
+            if let Some(place) = connection.attempt(&mut self.wait)? {
+                return Ok(Some((place, connection.producer.lane.request(&place))));
             }
-            // One that has had its try goes back to waiting for its turn.
-            self.refusal.take_if(|_| side.line.first().is_some_and(|first| first != ticket));
+            // One that has had its try goes back to waiting for the head of the queue.
+            self.is_asking = side.queue.first().is_none_or(|first| first == id);
         }
-        if self.asked_about.take().is_some_and(|asked| Some(asked) != self.refusal) {
-            // It would sleep for the wrong thing.
-            state.sleepers.wake(ticket);
+        if std::mem::take(&mut self.is_falling_asleep) && !self.wait.may_sleep() {
+            state.sleepers.wake(id);
         }
-        if !std::mem::replace(&mut self.is_in_line, true) {
-            side.line.join(ticket);
+        if !std::mem::replace(&mut self.is_queued, true) {
+            side.queue.join(id, self.size);
         }
         Ok(None)
     }
 
     fn before_sleep(&mut self, side: &mut ClientSide) -> Cause {
-        let Some(refusal) = self.refusal else {
-            let delay = side.line.watch();
-            side.review_line_after(delay);
-            return Cause::Line;
-        };
-        self.asked_about = Some(refusal);
-        let want = side.session().producer.want_room(self.cost(), refusal, self.manner);
+        if !self.is_asking {
+            let delay = side.queue.watch();
+            side.review_queue_after(delay);
+            return Cause::Queue;
+        }
+        self.is_falling_asleep = true;
+        let want = self.wait.want(&mut side.connection().producer);
         // Without one, other threads' and tasks' guards are in the way, and they offer the room.
         side.ask_for(want.unwrap_or(Want::Nothing))
     }
 
     fn after_sleep(&mut self) {
-        if self.refusal.is_some() {
-            self.manner = Manner::Firm;
+        if self.is_asking {
+            self.wait.has_waited();
         }
     }
 
     fn is_worth_spinning(&self) -> bool {
-        self.refusal.is_some()
+        self.is_asking
     }
 
     #[inline]
-    fn leave(&mut self, state: &mut State<ClientSide>, ticket: Ticket) {
-        if self.is_in_line {
-            let was_first = state.side.line.first() == Some(ticket);
-            state.side.line.leave(ticket);
-            if self.refusal.is_some() {
-                state.side.session().producer.stop_waiting_for_room();
-            }
+    fn leave(&mut self, state: &mut State<ClientSide>, id: WaitId) {
+        if self.is_queued {
+            let was_first = state.side.queue.first() == Some(id);
+            state.side.queue.leave(id);
             if was_first {
+                self.wait.give_up(&mut state.side.connection().producer);
                 state.side.offer_room(&mut state.sleepers);
             }
         }
     }
 
     fn timeout_error(&self) -> Error {
-        match self.refusal {
-            Some(Refusal::Pool(Shortage::Buffers) | Refusal::Lane(Shortage::Buffers)) => {
-                Error::BuffersFull
-            }
-            _ => Error::QueueFull,
-        }
+        self.wait.error()
     }
 }
 
@@ -266,35 +260,32 @@ impl Goal<ClientSide> for Room {
 pub struct Flush {
     /// The position after those posts, and what the count of released posts then reads.
     end: Option<(u64, u32)>,
-    /// That count at the last sleep, if it had got so far.
-    slept_at: Option<u32>,
 }
 
 impl Goal<ClientSide> for Flush {
     type Output = ();
 
-    fn attempt(&mut self, state: &mut State<ClientSide>, _: Ticket) -> Result<Option<()>> {
-        let mut session = state.side.session();
+    fn attempt(&mut self, state: &mut State<ClientSide>, _: WaitId) -> Result<Option<()>> {
+        let mut connection = state.side.connection();
         let (position, _) = *self.end.get_or_insert_with(|| {
-            if session.producer.refresh() > 0 {
-                session.producer.alert_target(true);
+            if connection.producer.refresh() > 0 {
+                connection.producer.alert_target(true);
             }
-            (state.side.posted_to, session.producer.posted())
+            (state.side.posted_to, connection.producer.posted())
         });
-        Ok(session.has_flushed(position)?.then_some(()))
+        Ok(connection.has_flushed(position)?.then_some(()))
     }
 
     fn before_sleep(&mut self, side: &mut ClientSide) -> Cause {
-        let released = side.session().producer.released();
-        let until = match self.end {
-            Some((_, count)) if !released.has_reached(count) => count,
-            // Either the target is in the middle of the last release, or it has released
-            // later posts first. One wake-up tells which.
-            _ => {
-                let count = released.count_after(0);
-                released.count_after((self.slept_at.replace(count) == Some(count)).into())
+        let mut connection = side.connection();
+        let want = match self.end {
+            Some((_, until)) if !connection.producer.released().has_reached(until) => {
+                Want::Progress { until }
             }
+            // Later posts were released first, or the last release is under way.
+            _ => connection.producer.want_next_release().unwrap_or(Want::Nothing),
         };
-        side.ask_for(Want::Progress { until })
+        drop(connection);
+        side.ask_for(want)
     }
 }

@@ -1,12 +1,11 @@
 //! Connecting a shared handle to an event loop.
 
 use std::fmt;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::{Arc, Weak};
 
-use nix::sys::eventfd::EventFd;
-
 use crate::error::{Error, Result};
+use crate::sys::{Fd, Signal};
 
 /// A shared client or target.
 pub trait Driven: Send + Sync {
@@ -22,10 +21,10 @@ pub trait Driven: Send + Sync {
 #[must_use = "the handle's futures fail once they have no driver"]
 pub struct Driver {
     pub(super) handle: Weak<dyn Driven>,
-    pub(super) descriptor: OwnedFd,
+    pub(super) descriptor: Fd,
     pub(super) scope: Scope,
     /// Keeps the handle's last event in the set.
-    pub(super) _farewell: Arc<EventFd>,
+    pub(super) _closed_signal: Arc<Signal>,
 }
 
 impl Driver {

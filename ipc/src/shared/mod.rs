@@ -30,11 +30,11 @@
 mod client;
 mod client_side;
 mod driver;
-mod line;
-mod monitor;
-mod parker;
+mod loan_queue;
 mod request;
 mod sleepers;
+mod span;
+mod state;
 mod target;
 mod target_side;
 mod waiting;

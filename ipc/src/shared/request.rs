@@ -6,23 +6,23 @@ use std::sync::Arc;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::monitor::Monitor;
+use super::span::SharedSpan;
+use super::state::Core;
 use super::target_side::{Received, TargetSide};
+use crate::abi::{Answer, Kind};
 use crate::error::Result;
-use crate::plain;
-use crate::protocol::consumer::Delivery;
-use crate::protocol::words::{Answer, Kind};
-use crate::sys::region::SharedSpan;
+use crate::handle::plain;
+use crate::lane::Delivery;
 use crate::target::{Arrival, Peer};
 
-type Core = Arc<Monitor<TargetSide>>;
+type Handle = Arc<Core<TargetSide>>;
 
 /// A call or a post, read where its client wrote it. See [`crate::Request`].
 ///
 /// Dropping a post confirms it, and dropping a call gives its client response 22.
 pub struct Request {
     /// `None` once it is finished.
-    core: Option<Core>,
+    core: Option<Handle>,
     account: u32,
     delivery: Delivery,
     bytes: SharedSpan,
@@ -32,7 +32,7 @@ pub struct Request {
 
 impl Request {
     #[inline]
-    pub(super) fn new(core: Core, received: Received) -> Self {
+    pub(super) fn new(core: Handle, received: Received) -> Self {
         let Received { arrival: Arrival { account, delivery, bytes }, sender, reply_capacity } =
             received;
         Self { core: Some(core), account, delivery, bytes: bytes.into(), sender, reply_capacity }
@@ -99,11 +99,11 @@ impl Request {
     fn unwrap<T>(
         &mut self,
         step: impl FnOnce(crate::Request<'_>) -> Result<T>,
-    ) -> Result<(Core, T)> {
+    ) -> Result<(Handle, T)> {
         let core = self.core.take().expect("a request is finished only once");
         let arrival =
             Arrival { account: self.account, delivery: self.delivery, bytes: self.bytes.span() };
-        let outcome = step(crate::Request::new(&core.lock()?.side.0, arrival))?;
+        let outcome = step(core.lock()?.side.0.request(arrival))?;
         Ok((core, outcome))
     }
 }
@@ -139,7 +139,7 @@ impl ReplyLoan {
     /// The request, and the space for the reply.
     #[inline]
     pub fn split(&mut self) -> (&[u8], &mut [u8]) {
-        self.request.core.iter().for_each(|core| core.assert_at_home());
+        self.request.core.iter().for_each(|core| core.assert_not_forked());
         // SAFETY: rules 4 and 5, and the guard is borrowed exclusively. A reply never
         // overlaps its request.
         (&self.request, unsafe { self.bytes.span().write() })

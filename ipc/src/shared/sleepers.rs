@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 use std::task::Waker;
 
-/// Names one wait. A later wait has a greater ticket.
-pub type Ticket = u64;
+/// Names one wait. A later wait has a greater id.
+pub type WaitId = u64;
 
 /// Who sleeps, and how to wake them.
 #[derive(Clone, Copy, Debug)]
-pub enum Party<'a> {
+pub enum Waiter<'a> {
     Thread(&'a Waker),
     Task(&'a Waker),
 }
 
 #[derive(Debug)]
-struct Sleeper<C> {
+struct Asleep<C> {
     cause: C,
     waker: Waker,
     is_thread: bool,
@@ -23,7 +23,7 @@ struct Sleeper<C> {
 /// Each sleeps for a cause of type `C`. One that is woken is no longer listed.
 #[derive(Debug)]
 pub struct Sleepers<C> {
-    asleep: BTreeMap<Ticket, Sleeper<C>>,
+    asleep: BTreeMap<WaitId, Asleep<C>>,
     retired: Retired,
 }
 
@@ -37,22 +37,22 @@ impl<C: Copy> Sleepers<C> {
         self.asleep.is_empty()
     }
 
-    pub fn add(&mut self, ticket: Ticket, cause: C, party: Party<'_>) {
-        self.remove(ticket);
-        let (Party::Thread(waker) | Party::Task(waker)) = party;
-        let is_thread = matches!(party, Party::Thread(_));
-        self.asleep.insert(ticket, Sleeper { cause, waker: waker.clone(), is_thread });
+    pub fn add(&mut self, id: WaitId, cause: C, waiter: Waiter<'_>) {
+        self.remove(id);
+        let (Waiter::Thread(waker) | Waiter::Task(waker)) = waiter;
+        let is_thread = matches!(waiter, Waiter::Thread(_));
+        self.asleep.insert(id, Asleep { cause, waker: waker.clone(), is_thread });
     }
 
     #[inline]
-    pub fn remove(&mut self, ticket: Ticket) {
+    pub fn remove(&mut self, id: WaitId) {
         if !self.is_empty() {
-            self.retired.unused.extend(self.asleep.remove(&ticket).map(|sleeper| sleeper.waker));
+            self.retired.unused.extend(self.asleep.remove(&id).map(|sleeper| sleeper.waker));
         }
     }
 
-    pub fn wake(&mut self, ticket: Ticket) {
-        self.retired.due.extend(self.asleep.remove(&ticket).map(|sleeper| sleeper.waker));
+    pub fn wake(&mut self, id: WaitId) {
+        self.retired.due.extend(self.asleep.remove(&id).map(|sleeper| sleeper.waker));
     }
 
     /// A thread is bound to come when it is woken. A task is not, so then all are woken.
@@ -66,18 +66,16 @@ impl<C: Copy> Sleepers<C> {
     }
 
     pub fn wake_a_thread(&mut self) {
-        if let Some((&ticket, _)) = self.asleep.iter().find(|(_, sleeper)| sleeper.is_thread) {
-            self.wake(ticket);
+        if let Some((&id, _)) = self.asleep.iter().find(|(_, sleeper)| sleeper.is_thread) {
+            self.wake(id);
         }
     }
 
     pub fn wake_if(&mut self, mut is_due: impl FnMut(C) -> bool) {
         let asleep = self.asleep.iter();
-        let due: Vec<Ticket> = asleep
-            .filter(|(_, sleeper)| is_due(sleeper.cause))
-            .map(|(&ticket, _)| ticket)
-            .collect();
-        due.into_iter().for_each(|ticket| self.wake(ticket));
+        let due: Vec<WaitId> =
+            asleep.filter(|(_, sleeper)| is_due(sleeper.cause)).map(|(&id, _)| id).collect();
+        due.into_iter().for_each(|id| self.wake(id));
     }
 
     /// Whether anyone sleeps, or there are wakers to [take](Self::take_retired).

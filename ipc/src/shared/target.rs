@@ -5,10 +5,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::driver::Scope;
-use super::monitor::{Monitor, duplicate};
+use super::driver::{Driver, Scope};
+use super::request::Request;
+use super::state::Core;
 use super::target_side::{Message, Received, TargetSide};
-use super::{Driver, Request};
 use crate::error::{Context, Error, Result};
 use crate::target::{Peer, Stopper};
 
@@ -19,7 +19,7 @@ use crate::target::{Peer, Stopper};
 /// to be finished before they hand out the next. [`serve`](Self::serve) does.
 #[derive(Clone)]
 pub struct Target {
-    core: Arc<Monitor<TargetSide>>,
+    core: Arc<Core<TargetSide>>,
     stopper: Stopper,
     id: u16,
 }
@@ -28,8 +28,9 @@ impl crate::Target {
     /// Makes this target usable from many threads, and from async code.
     pub fn share(self) -> Result<Target> {
         self.dispatcher()?.prepare_to_arm()?;
-        let (descriptor, stopper, id) = (duplicate(&self)?, self.stopper(), self.id());
-        Ok(Target { core: Monitor::new(TargetSide(self), descriptor), stopper, id })
+        let poller = self.dispatcher()?.poller.try_clone()?;
+        let (stopper, id) = (self.stopper(), self.id());
+        Ok(Target { core: Core::new(TargetSide(self), poller), stopper, id })
     }
 }
 

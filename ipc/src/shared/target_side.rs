@@ -1,28 +1,28 @@
 //! What a shared target's threads and tasks wait for: the next message.
 
-use super::monitor::{Side, State};
-use super::sleepers::{Sleepers, Ticket};
+use super::sleepers::{Sleepers, WaitId};
+use super::state::{Side, State};
 use super::waiting::Goal;
 use crate::error::Result;
+use crate::handle::Wait;
 use crate::target::{Arrival, Peer};
-use crate::wait::Wait;
 
 pub struct TargetSide(pub crate::Target);
 
 impl Side for TargetSide {
     type Cause = ();
 
-    fn manner_of_waiting(&mut self) -> Wait {
-        self.0.dispatcher_at_home().manner_of_waiting()
+    fn wait_mode(&mut self) -> Wait {
+        self.0.dispatcher_unchecked().wait_mode()
     }
 
     fn drain(&mut self, _: &mut Sleepers<()>) {
         // The next receive meets an error again.
-        let _ = self.0.dispatcher_at_home().drain();
+        let _ = self.0.dispatcher_unchecked().drain();
     }
 
     fn settle(&mut self, sleepers: &mut Sleepers<()>, spinners: u32) {
-        let mut dispatcher = self.0.dispatcher_at_home();
+        let mut dispatcher = self.0.dispatcher_unchecked();
         if spinners == 0 && !dispatcher.is_fully_armed() && !dispatcher.arm_if_idle() {
             // It wakes the next in turn, if there is more to do when it leaves.
             sleepers.wake_enough_for_one();
@@ -50,16 +50,16 @@ impl Goal<TargetSide> for Message {
     type Output = Received;
 
     #[inline]
-    fn attempt(&mut self, state: &mut State<TargetSide>, _: Ticket) -> Result<Option<Received>> {
+    fn attempt(&mut self, state: &mut State<TargetSide>, _: WaitId) -> Result<Option<Received>> {
         let target = &state.side.0;
         if let Some(account) = self.let_go_of.take() {
-            target.dispatcher_at_home().ports.let_go_of(account);
+            target.dispatcher_unchecked().lanes.let_go_of(account);
         }
         let Some(request) = target.try_receive()? else { return Ok(None) };
         let (sender, reply_capacity) = (request.sender(), request.reply_capacity());
         let arrival = request.into_arrival();
         if self.is_exclusive {
-            target.dispatcher_at_home().withhold(arrival.account);
+            target.dispatcher_unchecked().withhold(arrival.account);
         }
         Ok(Some(Received { arrival, sender, reply_capacity }))
     }

@@ -3,13 +3,13 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::monitor::{Locked, Monitor, Side, State};
-use super::parker::Parker;
-use super::sleepers::{Party, Ticket};
+use super::sleepers::{WaitId, Waiter};
+use super::state::{Core, Locked, Side, State};
 use crate::error::{Error, Result};
-use crate::wait::{Pacer, SPIN_TIME, Step, Wait};
+use crate::handle::{Pacer, SPIN_TIME, Step, Wait};
+use crate::sys::{Instant, Parker};
 
 /// More would only fight over the lock.
 const MAX_SPINNERS: u32 = 2;
@@ -21,7 +21,7 @@ pub trait Goal<S: Side> {
     type Output;
 
     /// Reaches the goal, if that takes no waiting.
-    fn attempt(&mut self, state: &mut State<S>, ticket: Ticket) -> Result<Option<Self::Output>>;
+    fn attempt(&mut self, state: &mut State<S>, id: WaitId) -> Result<Option<Self::Output>>;
 
     /// What to sleep for, after a failed attempt. One more comes before the sleep.
     fn before_sleep(&mut self, side: &mut S) -> S::Cause;
@@ -40,21 +40,21 @@ pub trait Goal<S: Side> {
     }
 
     /// The wait is over, in whatever way.
-    fn leave(&mut self, _state: &mut State<S>, _ticket: Ticket) {}
+    fn leave(&mut self, _state: &mut State<S>, _ticket: WaitId) {}
 
     fn timeout_error(&self) -> Error {
         Error::TimedOut
     }
 }
 
-impl<S: Side> Monitor<S> {
+impl<S: Side> Core<S> {
     /// Reaches `goal`, if that takes no waiting.
     #[inline]
     pub fn attempt<G: Goal<S>>(&self, mut goal: G) -> Result<Option<G::Output>> {
         let mut state = self.lock()?;
-        let ticket = state.next_ticket();
-        let outcome = goal.attempt(&mut state, ticket);
-        goal.leave(&mut state, ticket);
+        let id = state.next_id();
+        let outcome = goal.attempt(&mut state, id);
+        goal.leave(&mut state, id);
         outcome
     }
 
@@ -62,20 +62,20 @@ impl<S: Side> Monitor<S> {
     #[inline]
     pub fn wait<G: Goal<S>>(&self, mut goal: G, timeout: Option<Duration>) -> Result<G::Output> {
         let mut state = self.lock()?;
-        let ticket = state.next_ticket();
-        let outcome = match goal.attempt(&mut state, ticket).transpose() {
+        let id = state.next_id();
+        let outcome = match goal.attempt(&mut state, id).transpose() {
             Some(outcome) => outcome,
             None => {
                 let outcome;
-                (state, outcome) = self.keep_waiting(state, &mut goal, ticket, timeout);
-                state.sleepers.remove(ticket);
+                (state, outcome) = self.keep_waiting(state, &mut goal, id, timeout);
+                state.sleepers.remove(id);
                 if !state.has_watcher {
                     state.sleepers.wake_a_thread();
                 }
                 outcome
             }
         };
-        goal.leave(&mut state, ticket);
+        goal.leave(&mut state, id);
         outcome
     }
 
@@ -83,11 +83,11 @@ impl<S: Side> Monitor<S> {
         &'a self,
         mut state: Locked<'a, S>,
         goal: &mut G,
-        ticket: Ticket,
+        id: WaitId,
         timeout: Option<Duration>,
     ) -> (Locked<'a, S>, Result<G::Output>) {
         let is_needless = state.spinners >= MAX_SPINNERS || !goal.is_worth_spinning();
-        let mut pacer = Pacer::new(state.side.manner_of_waiting(), is_needless, timeout);
+        let mut pacer = Pacer::new(state.side.wait_mode(), is_needless, timeout);
         let mut step = pacer.step();
         loop {
             match step {
@@ -111,21 +111,22 @@ impl<S: Side> Monitor<S> {
                         Err(error) => return (state, Err(error)),
                     };
                     let waker = Waker::from(Arc::clone(&parker));
-                    if let Some(outcome) = lie_down(&mut state, goal, ticket, Party::Thread(&waker))
+                    if let Some(outcome) =
+                        prepare_to_sleep(&mut state, goal, id, Waiter::Thread(&waker))
                     {
                         return (state, outcome);
                     }
-                    state = self.sleep(state, &parker, ticket, limit);
+                    state = self.sleep(state, &parker, id, limit);
                     goal.after_sleep();
                     step = pacer.step();
                 }
                 Step::TimedOut => {
                     goal.after_sleep();
-                    let outcome = goal.attempt(&mut state, ticket).transpose();
+                    let outcome = goal.attempt(&mut state, id).transpose();
                     return (state, outcome.unwrap_or_else(|| Err(goal.timeout_error())));
                 }
             }
-            if let Some(outcome) = goal.attempt(&mut state, ticket).transpose() {
+            if let Some(outcome) = goal.attempt(&mut state, id).transpose() {
                 return (state, outcome);
             }
         }
@@ -135,7 +136,7 @@ impl<S: Side> Monitor<S> {
         &'a self,
         mut state: Locked<'a, S>,
         parker: &Parker,
-        ticket: Ticket,
+        id: WaitId,
         limit: Option<Duration>,
     ) -> Locked<'a, S> {
         let watches = !std::mem::replace(&mut state.has_watcher, true);
@@ -143,7 +144,7 @@ impl<S: Side> Monitor<S> {
         let is_readable = parker.park(watches.then(|| self.descriptor()), limit);
         let mut state = self.lock_again();
         state.has_watcher &= !watches;
-        state.sleepers.remove(ticket);
+        state.sleepers.remove(id);
         if is_readable {
             state.drain();
         }
@@ -160,22 +161,22 @@ impl<S: Side> Monitor<S> {
         // Or a task whose goals are always at hand would never let another run.
         #[cfg(feature = "tokio")]
         tokio::task::coop::consume_budget().await;
-        let mut wait = TaskWait { monitor: self, goal, ticket: None, stage: Stage::New };
+        let mut wait = TaskWait { core: self, goal, id: None, stage: Stage::New };
         poll_fn(|context| wait.poll(context).map_or(Poll::Pending, Poll::Ready)).await
     }
 }
 
 /// Lists a sleeper and arms the descriptor for it. `Some` if it need not sleep after all.
-fn lie_down<S: Side, G: Goal<S>>(
+fn prepare_to_sleep<S: Side, G: Goal<S>>(
     state: &mut State<S>,
     goal: &mut G,
-    ticket: Ticket,
-    party: Party<'_>,
+    id: WaitId,
+    waiter: Waiter<'_>,
 ) -> Option<Result<G::Output>> {
     let cause = goal.before_sleep(&mut state.side);
-    state.sleepers.add(ticket, cause, party);
+    state.sleepers.add(id, cause, waiter);
     state.settle();
-    goal.attempt(state, ticket).transpose()
+    goal.attempt(state, id).transpose()
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -189,10 +190,10 @@ enum Stage {
 }
 
 struct TaskWait<'a, S: Side, G: Goal<S>> {
-    monitor: &'a Arc<Monitor<S>>,
+    core: &'a Arc<Core<S>>,
     goal: G,
     /// From the first attempt until the wait is over.
-    ticket: Option<Ticket>,
+    id: Option<WaitId>,
     stage: Stage,
 }
 
@@ -204,7 +205,7 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
             context.waker().wake_by_ref();
             return None;
         }
-        let mut state = match self.monitor.lock() {
+        let mut state = match self.core.lock() {
             Ok(state) => state,
             Err(error) => return Some(Err(error)),
         };
@@ -212,12 +213,12 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
             // At once, or a missing driver would show only when a wait is long.
             return self.go_on_with_driver(state, context);
         }
-        let ticket = *self.ticket.get_or_insert_with(|| state.next_ticket());
+        let id = *self.id.get_or_insert_with(|| state.next_id());
         if let Stage::Asleep = self.stage {
-            state.sleepers.remove(ticket);
+            state.sleepers.remove(id);
             self.goal.after_sleep();
         }
-        let mut outcome = self.goal.attempt(&mut state, ticket).transpose();
+        let mut outcome = self.goal.attempt(&mut state, id).transpose();
         if outcome.is_none() {
             if self.goes_on_yielding(&mut state) {
                 drop(state);
@@ -228,7 +229,8 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
                 return self.go_on_with_driver(state, context);
             }
             self.stage = Stage::Asleep;
-            outcome = lie_down(&mut state, &mut self.goal, ticket, Party::Task(context.waker()));
+            outcome =
+                prepare_to_sleep(&mut state, &mut self.goal, id, Waiter::Task(context.waker()));
         }
         outcome.inspect(|_| self.leave(&mut state))
     }
@@ -241,7 +243,7 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
     ) -> Option<Result<G::Output>> {
         drop(state);
         context.waker().wake_by_ref();
-        self.monitor.spawn_driver().err().map(Err)
+        self.core.spawn_driver().err().map(Err)
     }
 
     #[inline]
@@ -249,7 +251,7 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
         match &mut self.stage {
             _ if !self.goal.is_worth_spinning() => false,
             Stage::New | Stage::Looking => {
-                let yields = state.side.manner_of_waiting() != Wait::Sleep;
+                let yields = state.side.wait_mode() != Wait::Sleep;
                 if yields {
                     self.stage = Stage::Yielding(None);
                 }
@@ -265,9 +267,9 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
 
     #[inline]
     fn leave(&mut self, state: &mut State<S>) {
-        if let Some(ticket) = self.ticket.take() {
-            state.sleepers.remove(ticket);
-            self.goal.leave(state, ticket);
+        if let Some(id) = self.id.take() {
+            state.sleepers.remove(id);
+            self.goal.leave(state, id);
         }
     }
 }
@@ -275,8 +277,8 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
 impl<S: Side, G: Goal<S>> Drop for TaskWait<'_, S, G> {
     #[inline]
     fn drop(&mut self) {
-        if self.ticket.is_some()
-            && let Ok(mut state) = self.monitor.lock()
+        if self.id.is_some()
+            && let Ok(mut state) = self.core.lock()
         {
             self.leave(&mut state);
         }

@@ -1,33 +1,14 @@
 //! Waiting for descriptors.
 
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
+use super::interest::{Event, Interest};
 use crate::error::{Context, Result};
-
-/// Something happened on the descriptor that was added under `token`.
-#[derive(Clone, Copy, Debug)]
-pub struct Event {
-    /// As given when the descriptor was added.
-    pub token: u64,
-    /// The other end of a socket has closed.
-    pub hung_up: bool,
-}
-
-/// What to watch a descriptor for. A hang-up is always reported.
-#[derive(Clone, Copy, Debug)]
-pub enum Interest {
-    /// Nothing else.
-    HangUp,
-    /// New input.
-    Input,
-    /// New input, or new room for output.
-    InputAndOutput,
-}
 
 /// An edge-triggered epoll set.
 #[derive(Debug)]
@@ -37,6 +18,11 @@ impl Poller {
     /// An empty set.
     pub fn new() -> Result<Self> {
         Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map(Self).context("create an epoll set")
+    }
+
+    /// A second descriptor for the same set.
+    pub fn try_clone(&self) -> Result<Self> {
+        self.0.0.try_clone().map(Epoll).map(Self).context("duplicate a descriptor")
     }
 
     /// Watches `fd`.
@@ -74,16 +60,9 @@ impl Poller {
     }
 }
 
-impl From<OwnedFd> for Poller {
-    /// `set` must be an epoll set.
-    fn from(set: OwnedFd) -> Self {
-        Self(Epoll(set))
-    }
-}
-
-impl AsRawFd for Poller {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.0.as_raw_fd()
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.0.as_fd()
     }
 }
 

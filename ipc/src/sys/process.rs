@@ -2,11 +2,38 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::fd::{FromRawFd, OwnedFd};
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::error::{Context, Result};
+
+static FORKS: AtomicU32 = AtomicU32::new(0);
+
+/// From here on, [`forks`] differs between this process and its forked children.
+pub fn count_forks() {
+    extern "C" fn count_fork() {
+        FORKS.fetch_add(1, Ordering::Relaxed);
+    }
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        // SAFETY: the handler only touches an atomic, so it is async-signal-safe.
+        unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
+    });
+}
+
+/// The forks that led to this process.
+#[inline(always)]
+pub fn forks() -> u32 {
+    FORKS.load(Ordering::Relaxed)
+}
+
+/// The effective user.
+pub fn own_uid() -> u32 {
+    nix::unistd::geteuid().as_raw()
+}
 
 /// A descriptor that becomes readable when this process ends. Unlike a socket, it
 /// does so even if a forked child lives on.

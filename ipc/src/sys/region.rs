@@ -1,6 +1,5 @@
 //! Shared mappings. Every access to one is checked here for bounds and alignment.
 
-use std::fs::File;
 use std::num::NonZeroUsize;
 use std::ops::Deref;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -10,13 +9,16 @@ use std::sync::atomic::AtomicU64;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::stat::fstat;
 
 use crate::error::{Context, Error, Result};
 
 /// The kernel maps whole pages.
 const SMALLEST_PAGE: usize = 4096;
 
+/// What a mapping allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
 pub enum Access {
     Read,
     ReadWrite,
@@ -54,16 +56,16 @@ pub struct Region {
 
 impl Region {
     /// Maps a memfd that nobody can shrink, which would make an access raise SIGBUS.
-    pub fn map_sealed(file: &File, len: usize, access: Access) -> Result<Self> {
-        let seals = fcntl(file, FcntlArg::F_GET_SEALS).context("check shared memory")?;
+    pub fn map_sealed(file: impl AsFd, len: usize, access: Access) -> Result<Self> {
+        let seals = fcntl(&file, FcntlArg::F_GET_SEALS).context("check shared memory")?;
         if !SealFlag::from_bits_truncate(seals).contains(SealFlag::F_SEAL_SHRINK) {
             return Err(Error::Protocol("the peer's shared memory is not sealed".into()));
         }
         Self::map(file, len, access)
     }
 
-    pub fn map(file: &File, len: usize, access: Access) -> Result<Self> {
-        let size = file.metadata().context("measure shared memory")?.len();
+    pub fn map(file: impl AsFd, len: usize, access: Access) -> Result<Self> {
+        let size = fstat(&file).context("measure shared memory")?.st_size as u64;
         match NonZeroUsize::new(len) {
             Some(len) if size >= len.get() as u64 => Self::map_checked(file.as_fd(), len, access),
             _ => Err(Error::Protocol(format!("shared memory is truncated: {size} of {len} bytes"))),
@@ -112,10 +114,14 @@ impl Region {
     }
 
     /// Checks the bounds now, for an array whose length is a power of two.
-    pub fn ring<const STRIDE: usize>(&self, offset: usize, len: u32) -> Ring<STRIDE> {
-        assert!(offset.is_multiple_of(8) && len.is_power_of_two(), "misshapen ring");
+    pub fn wrapping_array<const STRIDE: usize>(
+        &self,
+        offset: usize,
+        len: u32,
+    ) -> WrappingArray<STRIDE> {
+        assert!(offset.is_multiple_of(8) && len.is_power_of_two(), "misshapen array");
         let first = Address(self.address(offset, STRIDE * len as usize));
-        Ring { first, mask: len as usize - 1, _mapping: Arc::clone(&self.mapping) }
+        WrappingArray { first, mask: len as usize - 1, _mapping: Arc::clone(&self.mapping) }
     }
 
     #[inline(always)]
@@ -128,7 +134,6 @@ impl Region {
     /// # Safety
     ///
     /// No slice of the range may exist.
-    #[cfg(feature = "daemon")]
     pub unsafe fn punch(&self, offset: usize, len: usize) {
         use nix::sys::mman::{MmapAdvise, madvise};
         // SAFETY: in bounds, and the caller vouches for the contents. If the call
@@ -156,18 +161,18 @@ impl<const N: usize> Deref for Pinned<N> {
 
 /// An array in which every index is valid, because it wraps.
 #[derive(Debug)]
-pub struct Ring<const STRIDE: usize> {
+pub struct WrappingArray<const STRIDE: usize> {
     first: Address,
     mask: usize,
     _mapping: Arc<Mapping>,
 }
 
-impl<const STRIDE: usize> Ring<STRIDE> {
+impl<const STRIDE: usize> WrappingArray<STRIDE> {
     /// The control words that an item begins with.
     #[inline(always)]
     pub fn words<const N: usize>(&self, index: u64) -> &[AtomicU64; N] {
         const { assert!(8 * N <= STRIDE && STRIDE.is_multiple_of(8)) };
-        // SAFETY: `Region::ring` checked bounds and alignment for all items, and rule 1 holds.
+        // SAFETY: `Region::wrapping_array` checked bounds and alignment for all items, and rule 1 holds.
         unsafe { self.item(index).cast().as_ref() }
     }
 
@@ -186,7 +191,7 @@ impl<const STRIDE: usize> Ring<STRIDE> {
 
     #[inline(always)]
     fn item(&self, index: u64) -> NonNull<u8> {
-        // SAFETY: `Region::ring` checked the bounds of all items.
+        // SAFETY: `Region::wrapping_array` checked the bounds of all items.
         unsafe { self.first.0.add(self.wrap(index) * STRIDE) }
     }
 }
@@ -196,6 +201,11 @@ impl<const STRIDE: usize> Ring<STRIDE> {
 pub struct Span(NonNull<[u8]>);
 
 impl Span {
+    /// At most `len` bytes.
+    pub fn first(self, len: usize) -> Self {
+        Self(NonNull::slice_from_raw_parts(self.0.cast(), len.min(self.0.len())))
+    }
+
     /// # Safety
     ///
     /// For all of `'a`, the region must stay mapped and nobody may write the bytes.
@@ -213,64 +223,4 @@ impl Span {
         // SAFETY: the caller's promise.
         unsafe { self.0.as_mut() }
     }
-}
-
-/// A [`Span`] in a guard that may go to another thread.
-#[derive(Clone, Copy, Debug)]
-pub struct SharedSpan(Span);
-
-// SAFETY: it is only an address, and what `Span`'s methods ask of their callers holds
-// for all threads together.
-unsafe impl Send for SharedSpan {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for SharedSpan {}
-
-impl SharedSpan {
-    #[inline]
-    pub fn span(self) -> Span {
-        self.0
-    }
-
-    /// At most `len` bytes.
-    pub fn first(self, len: usize) -> Self {
-        let bytes = self.0.0;
-        Self(Span(NonNull::slice_from_raw_parts(bytes.cast(), len.min(bytes.len()))))
-    }
-}
-
-impl From<Span> for SharedSpan {
-    #[inline]
-    fn from(span: Span) -> Self {
-        Self(span)
-    }
-}
-
-/// Creates zeroed shared memory whose size is fixed for good.
-pub fn create_sealed(name: &str, len: usize) -> Result<File> {
-    use nix::sys::memfd::{MFdFlags, memfd_create};
-    use std::os::unix::fs::PermissionsExt;
-
-    let create = || -> std::io::Result<File> {
-        let file =
-            File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
-        file.set_len(len as u64)?;
-        // Another user cannot then reopen a read-only descriptor for writing.
-        file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
-        fcntl(
-            &file,
-            FcntlArg::F_ADD_SEALS(
-                SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL,
-            ),
-        )?;
-        Ok(file)
-    };
-    create().context(format!("create {len} bytes of shared memory"))
-}
-
-/// A second descriptor for the same memory, through which it cannot be written.
-#[cfg(feature = "daemon")]
-pub fn reopen_read_only(file: &File) -> Result<File> {
-    use std::os::fd::AsRawFd;
-    File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))
-        .context("reopen shared memory through /proc")
 }

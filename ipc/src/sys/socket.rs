@@ -20,7 +20,6 @@ const NEVER_BLOCK: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNA
 pub struct Wire(pub OwnedFd);
 
 impl Wire {
-    #[cfg(feature = "daemon")]
     pub fn pair() -> io::Result<(Self, Self)> {
         let (one, other) = socket::socketpair(AddressFamily::Unix, SockType::Stream, None, FLAGS)?;
         Ok((Self(one), Self(other)))
@@ -65,6 +64,16 @@ impl Listener {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(Self(fd)),
         }
+    }
+
+    /// Whether the socket's file is there.
+    pub fn exists(path: &Path) -> bool {
+        path.exists()
+    }
+
+    /// Deletes the socket's file, if it is there.
+    pub fn remove(path: &Path) {
+        let _ = std::fs::remove_file(path);
     }
 
     /// Whether somebody has listened at `path`, and no longer does.
@@ -180,4 +189,13 @@ fn with_address(path: &Path, act: impl FnOnce(&UnixAddr) -> nix::Result<()>) -> 
         }
         (address, ..) => Ok(act(&address?)?),
     }
+}
+
+/// Whether a send that failed may work later: the socket is full, or too many
+/// descriptors are in flight.
+pub fn is_backpressure(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EAGAIN | libc::ETOOMANYREFS | libc::ENOBUFS | libc::ENOMEM)
+    )
 }

@@ -1,40 +1,32 @@
 //! Registering a target.
 
-use std::fs::File;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::uplink::Uplink;
-use super::{Dispatcher, Stopper, StopperParts, Target};
-use crate::entry::{Entry, Name};
+use super::dispatcher::Dispatcher;
+use super::handle::Target;
+use super::stopper::Stopper;
+use crate::abi::{BUFFER_BYTES, Entry, Force, MAX_CLIENTS, Name};
+use crate::control::{Registration, Svc};
 use crate::error::Result;
-use crate::protocol::layout::{BUFFER_BYTES, Geometry, MAX_CLIENTS};
-use crate::protocol::pool::Pool;
-use crate::svc::Svc;
-use crate::sys::enable_barriers;
-use crate::sys::fork::{HomeCell, Origin};
-use crate::sys::poller::Poller;
-use crate::sys::process::{descriptor_limits, own_name, random};
-use crate::sys::readiness::new_eventfd;
-use crate::sys::region::{Access, Region};
-use crate::wait::Wait;
+use crate::handle::{Origin, ProcessCell, Wait};
+use crate::quota::Pool;
+use crate::sys::{Access, Poller, Signal, descriptor_limits, enable_barriers, own_name, random};
 
 /// CT=60, in the mainframe's units of 1.048576 s.
 const DEFAULT_TIMEOUT: Duration = Duration::from_micros(60 << 20);
 const DESCRIPTORS_PER_CLIENT: u64 = 3;
 const DESCRIPTORS_LEFT_FOR_THE_PROGRAM: u64 = 32;
 
-/// What to do if the ID table already has an entry for the ID.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Force {
-    /// Refuse to start, even if the holder has died.
-    #[default]
-    No,
-    /// Take the ID only if its holder has died.
-    Stale,
-    /// Take the ID. A holder that still lives serves nothing more.
-    Yes,
+impl Target {
+    /// Registers under `id`, from 1 to 65535, with the default options.
+    pub fn register(id: u16) -> Result<Self> {
+        Self::options(id).register()
+    }
+
+    /// Starts a registration under `id` with other options.
+    pub fn options(id: u16) -> TargetOptions {
+        TargetOptions::new(id)
+    }
 }
 
 /// How to register. Made by [`Target::options`].
@@ -154,15 +146,20 @@ impl TargetOptions {
         enable_barriers()?;
         let origin = Origin::here();
         let poller = Poller::new()?;
-        let alarm = new_eventfd()?;
-        let mut uplink =
-            Uplink::register(&self.svc.clone().unwrap_or_default(), entry, self.force, &poller)?;
+        let alarm = Signal::new()?;
+        let mut registration = Registration::register(
+            &self.svc.clone().unwrap_or_default(),
+            entry,
+            self.force,
+            &poller,
+        )?;
         let pool =
-            map_pool(&uplink.board, &uplink.ledger, geometry).inspect_err(|_| uplink.end(true))?;
+            Pool::map(&registration.board, Access::ReadWrite, &registration.ledger, geometry)
+                .inspect_err(|_| registration.end(true))?;
         let dispatcher =
-            Dispatcher::new(pool.clone(), uplink, poller, &alarm, self.wait, self.nap)?;
-        let stopper = Stopper(Arc::new(StopperParts { pool, alarm, origin }));
-        Ok(Target { dispatcher: HomeCell::new(origin, dispatcher), stopper, id: self.id })
+            Dispatcher::new(pool.clone(), registration, poller, &alarm, self.wait, self.nap)?;
+        let stopper = Stopper::new(pool, alarm, origin);
+        Ok(Target { dispatcher: ProcessCell::new(origin, dispatcher), stopper, id: self.id })
     }
 
     fn entry(&self) -> Result<Entry> {
@@ -184,11 +181,4 @@ impl TargetOptions {
             ..Entry::default()
         })
     }
-}
-
-/// The pool as the target and svcd see it: both may write the board.
-pub fn map_pool(board: &File, ledger: &File, geometry: Geometry) -> Result<Pool> {
-    let board = Region::map_sealed(board, geometry.board_bytes(), Access::ReadWrite)?;
-    let ledger = Region::map_sealed(ledger, geometry.ledger_bytes(), Access::ReadWrite)?;
-    Ok(Pool::new(board, ledger, geometry))
 }

@@ -6,64 +6,14 @@ use std::ops::{Deref, DerefMut};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::Target;
-use super::ports::Arrival;
-use crate::control::LaneInfo;
+use super::dispatcher::Dispatcher;
+use super::lanes::Arrival;
+use super::peer::Peer;
+use crate::abi::{Answer, Kind};
 use crate::error::{Error, Result};
-use crate::plain;
-use crate::protocol::consumer::Receipt;
-use crate::protocol::words::{Answer, Kind};
+use crate::handle::{ProcessCell, plain};
+use crate::lane::Receipt;
 use crate::sys::Span;
-
-/// The client that sent a message. The user, group and process come from the kernel.
-#[derive(Clone, Copy, Debug)]
-pub struct Peer {
-    connection: u64,
-    info: LaneInfo,
-}
-
-impl Peer {
-    pub(super) fn new(connection: u64, info: LaneInfo) -> Self {
-        Self { connection, info }
-    }
-
-    /// A number for the client's connection, which this target never gives to another.
-    pub fn connection(&self) -> u64 {
-        self.connection
-    }
-
-    /// The client's process, as svcd sees it. 0 if it is outside svcd's PID namespace.
-    pub fn pid(&self) -> u32 {
-        self.info.pid
-    }
-
-    /// The client's effective user.
-    pub fn uid(&self) -> u32 {
-        self.info.uid
-    }
-
-    /// The client's effective group.
-    pub fn gid(&self) -> u32 {
-        self.info.gid
-    }
-
-    /// Whether the client's user is this target's own or svcd's. Nobody else should be
-    /// able to give it orders.
-    pub fn may_operate(&self) -> bool {
-        self.info.may_operate != 0
-    }
-
-    /// Whether the client is on another node. The process, user and group are then those of
-    /// the gateway here, and [`Self::may_operate`] holds only if that gateway allows it.
-    pub fn is_remote(&self) -> bool {
-        self.info.is_remote != 0
-    }
-
-    /// The name that the client gave itself.
-    pub fn job(&self) -> String {
-        self.info.job.text()
-    }
-}
 
 /// A call or a post, read where its client wrote it.
 ///
@@ -74,14 +24,14 @@ impl Peer {
 /// A faulty client can change its own message while the target reads it. So
 /// [`read`](Self::read) or copy whatever must stay as it was checked, such as a length or text.
 pub struct Request<'a> {
-    target: &'a Target,
+    dispatcher: &'a ProcessCell<Dispatcher>,
     arrival: Arrival,
 }
 
 impl<'a> Request<'a> {
     #[inline(always)]
-    pub(crate) fn new(target: &'a Target, arrival: Arrival) -> Self {
-        Self { target, arrival }
+    pub(super) fn new(dispatcher: &'a ProcessCell<Dispatcher>, arrival: Arrival) -> Self {
+        Self { dispatcher, arrival }
     }
 
     /// The caller takes over the duty to finish it.
@@ -99,7 +49,7 @@ impl<'a> Request<'a> {
     /// Who sent it.
     #[inline]
     pub fn sender(&self) -> Peer {
-        self.target.dispatcher.enter_anywhere().ports.open(self.arrival.account).peer
+        self.dispatcher.enter_anywhere().lanes.open(self.arrival.account).peer
     }
 
     /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
@@ -117,8 +67,8 @@ impl<'a> Request<'a> {
     /// The longest reply that the client has room for. 0 for a post.
     #[inline]
     pub fn reply_capacity(&self) -> usize {
-        let mut dispatcher = self.target.dispatcher.enter_anywhere();
-        let geometry = &dispatcher.ports.open(self.arrival.account).consumer.lane.geometry;
+        let mut dispatcher = self.dispatcher.enter_anywhere();
+        let geometry = &dispatcher.lanes.open(self.arrival.account).consumer.lane.geometry;
         if self.is_call() { geometry.reply_capacity(&self.arrival.delivery.place) } else { 0 }
     }
 
@@ -145,9 +95,9 @@ impl<'a> Request<'a> {
     #[inline(always)]
     pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         // Not in a forked child: the space is the parent's, and a client may be reading it.
-        let Some(bytes) = self.target.dispatcher.enter().and_then(|mut dispatcher| {
+        let Some(bytes) = self.dispatcher.enter().and_then(|mut dispatcher| {
             let (lane, place) = (
-                &dispatcher.ports.open(self.arrival.account).consumer.lane,
+                &dispatcher.lanes.open(self.arrival.account).consumer.lane,
                 &self.arrival.delivery.place,
             );
             (self.is_call() && len <= lane.geometry.reply_capacity(place))
@@ -172,7 +122,7 @@ impl<'a> Request<'a> {
     pub(crate) fn answer(self, answer: Answer) -> Result<()> {
         let request = ManuallyDrop::new(self);
         let Arrival { account, delivery, .. } = request.arrival;
-        request.target.dispatcher()?.answer(account, delivery.place.slot, answer)
+        request.dispatcher.try_enter()?.answer(account, delivery.place.slot, answer)
     }
 }
 
@@ -190,14 +140,14 @@ impl Drop for Request<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         let Arrival { account, delivery, .. } = self.arrival;
-        finish(self.target, account, delivery.receipt());
+        finish(self.dispatcher, account, delivery.receipt());
     }
 }
 
 /// Takes only what fits into registers, or every request would be kept in memory.
 #[inline(never)]
-fn finish(target: &Target, account: u32, receipt: Receipt) {
-    let Some(mut dispatcher) = target.dispatcher.enter() else { return };
+fn finish(dispatcher: &ProcessCell<Dispatcher>, account: u32, receipt: Receipt) {
+    let Some(mut dispatcher) = dispatcher.enter() else { return };
     match receipt.kind() {
         Kind::Post => dispatcher.release(account, receipt),
         Kind::Call => dispatcher.reject(account, receipt.slot()),
@@ -224,7 +174,7 @@ impl ReplyLoan<'_> {
     /// The request, and the space for the reply.
     #[inline(always)]
     pub fn split(&mut self) -> (&[u8], &mut [u8]) {
-        self.request.target.dispatcher.assert_at_home();
+        self.request.dispatcher.assert_not_forked();
         // SAFETY: rules 4 and 5, and the guard is borrowed exclusively. A reply never
         // overlaps its request.
         (&self.request, unsafe { self.bytes.write() })

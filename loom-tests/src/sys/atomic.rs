@@ -1,43 +1,32 @@
 //! A word of shared memory: loom's atomic, with two of its gaps closed.
 
-use std::cell::{Cell, OnceCell};
-
 use loom::sync::atomic::{AtomicU64 as LoomAtomic, Ordering};
 
-use super::machine::{CPUS, cpu, machine};
+use super::machine::{self, WORDS, access, step};
 use super::stop::before_write;
 
-/// Starts as zero.
-#[derive(Debug, Default)]
-pub struct AtomicU64(OnceCell<Box<Word>>);
+/// Only an address. The value is the machine's.
+#[derive(Clone, Copy, Debug)]
+pub struct AtomicU64(usize);
 
-#[derive(Debug)]
-struct Word {
-    value: LoomAtomic,
-    /// Loom reorders a write only with the word's very last access. A writer that loads
-    /// first would hide another thread's load, so each load leaves a trace of its own.
-    traces: [OnceCell<LoomAtomic>; CPUS],
-    read_since_write: Cell<[bool; CPUS]>,
-}
-
-impl Word {
-    fn touch_trace(&self, cpu: usize) {
-        self.traces[cpu].get_or_init(|| machine().take_atomic()).swap(0, Ordering::Relaxed);
+pub(super) static ALL: [AtomicU64; WORDS] = {
+    let (mut all, mut index) = ([AtomicU64(0); WORDS], 0);
+    while index < WORDS {
+        all[index] = AtomicU64(index);
+        index += 1;
     }
-}
+    all
+};
 
 impl AtomicU64 {
-    pub(super) fn is_in_use(&self) -> bool {
-        self.0.get().is_some()
-    }
-
     pub fn load(&self, order: Ordering) -> u64 {
-        let (word, cpu) = (self.word(), cpu());
-        word.touch_trace(cpu);
-        let value = word.value.load(order);
-        let mut readers = word.read_since_write.get();
-        readers[cpu] = true;
-        word.read_since_write.set(readers);
+        let Some(shown) = access(self.0, false) else { return self.apply(|value| value) };
+        let cpu = machine::with(|machine| machine.cpu);
+        // Loom reorders a write only with the word's very last access. A writer that loads
+        // first would hide another thread's load, so each load leaves a trace of its own.
+        shown.traces[cpu].iter().for_each(touch);
+        let value = step(|| shown.atomic.load(order));
+        shown.read_since_write.update(|readers| readers | 1 << cpu);
         value
     }
 
@@ -48,23 +37,23 @@ impl AtomicU64 {
     }
 
     pub fn swap(&self, value: u64, order: Ordering) -> u64 {
-        self.for_write().swap(value, order)
+        self.write(|word| word.swap(value, order), |_| value)
     }
 
     pub fn fetch_add(&self, value: u64, order: Ordering) -> u64 {
-        self.for_write().fetch_add(value, order)
+        self.write(|word| word.fetch_add(value, order), |old| old.wrapping_add(value))
     }
 
     pub fn fetch_or(&self, value: u64, order: Ordering) -> u64 {
-        self.for_write().fetch_or(value, order)
+        self.write(|word| word.fetch_or(value, order), |old| old | value)
     }
 
     pub fn fetch_and(&self, value: u64, order: Ordering) -> u64 {
-        self.for_write().fetch_and(value, order)
+        self.write(|word| word.fetch_and(value, order), |old| old & value)
     }
 
     pub fn fetch_max(&self, value: u64, order: Ordering) -> u64 {
-        self.for_write().fetch_max(value, order)
+        self.write(|word| word.fetch_max(value, order), |old| old.max(value))
     }
 
     pub fn compare_exchange(
@@ -74,7 +63,9 @@ impl AtomicU64 {
         success: Ordering,
         failure: Ordering,
     ) -> Result<u64, u64> {
-        self.for_write().compare_exchange(from, to, success, failure)
+        let exchange = |word: &LoomAtomic| word.compare_exchange(from, to, success, failure);
+        let old = self.write(exchange, |old| if old == from { to } else { old });
+        if old == from { Ok(old) } else { Err(old) }
     }
 
     /// Not loom's own, whose load would leave no trace.
@@ -93,26 +84,37 @@ impl AtomicU64 {
         }
     }
 
-    fn for_write(&self) -> &LoomAtomic {
+    /// Makes the same change in loom's word, if there is one, and in the machine's.
+    fn write<T>(&self, in_loom: impl FnOnce(&LoomAtomic) -> T, new: impl Fn(u64) -> u64) -> u64 {
         before_write();
-        let (word, writer) = (self.word(), cpu());
-        let readers = word.read_since_write.take();
-        // A lone reader is the last access, and loom finds that race by itself.
-        if readers.iter().filter(|&&read| read).count() > 1 {
-            (0..CPUS)
-                .filter(|&cpu| readers[cpu] && cpu != writer)
-                .for_each(|cpu| word.touch_trace(cpu));
+        if let Some(shown) = access(self.0, true) {
+            let (readers, writer) = (shown.read_since_write.take(), machine::with(|m| m.cpu));
+            // A lone reader is the last access, and loom finds that race by itself.
+            if readers.count_ones() > 1 {
+                let traces = shown.traces.iter().enumerate();
+                let others = traces.filter(|&(cpu, _)| readers >> cpu & 1 != 0 && cpu != writer);
+                others.flat_map(|(_, trace)| trace).for_each(touch);
+            }
+            step(|| in_loom(&shown.atomic));
         }
-        &word.value
+        self.apply(new)
     }
 
-    fn word(&self) -> &Word {
-        self.0.get_or_init(|| {
-            Box::new(Word {
-                value: machine().take_atomic(),
-                traces: Default::default(),
-                read_since_write: Cell::default(),
-            })
+    fn apply(&self, new: impl Fn(u64) -> u64) -> u64 {
+        machine::with(|machine| {
+            let word = &mut machine.words[self.0];
+            let old = word.value;
+            (word.value, word.is_control) = (new(old), true);
+            old
         })
     }
+
+    /// The newest value, unseen by loom.
+    pub(super) fn peek(&self) -> u64 {
+        self.apply(|value| value)
+    }
+}
+
+fn touch(trace: &LoomAtomic) {
+    step(|| trace.swap(0, Ordering::Relaxed));
 }

@@ -7,27 +7,43 @@
 
 use loom::sync::atomic::Ordering;
 
-use super::machine::{CPUS, cpu, machine};
+use super::atomic::{ALL, AtomicU64};
+use super::machine::{self, CPUS, is_racing};
+use super::stop::unobserved;
+
+/// Touched by every full fence.
+static FENCES: &AtomicU64 = &ALL[CPUS];
+
+/// Where a CPU's light barriers meet the heavy barriers of the others.
+fn interrupts(cpu: usize) -> &'static AtomicU64 {
+    &ALL[cpu]
+}
+
+pub fn enable_barriers() -> crate::Result<()> {
+    Ok(())
+}
 
 pub fn fence(order: Ordering) {
     if order == Ordering::SeqCst {
         // Loom never switches threads at a fence, yet the order of full fences matters.
-        machine().fences.swap(0, Ordering::Relaxed);
+        unobserved(|| FENCES.swap(0, Ordering::Relaxed));
     }
-    loom::sync::atomic::fence(order);
+    if is_racing() {
+        loom::sync::atomic::fence(order);
+    }
 }
 
 pub fn light_barrier() {
-    machine().interrupts[cpu()].swap(0, Ordering::AcqRel);
+    unobserved(|| interrupts(machine::with(|machine| machine.cpu)).swap(0, Ordering::AcqRel));
 }
 
 pub fn heavy_barrier() {
-    let (machine, caller) = (machine(), cpu());
+    let (parties, caller) = machine::with(|machine| (machine.parties, machine.cpu));
     fence(Ordering::SeqCst);
     // The acquire is left to the closing fence. Otherwise one CPU's past would reach
     // the next, although the kernel interrupts them in no particular order.
-    for cpu in (0..CPUS).filter(|&cpu| cpu != caller) {
-        machine.interrupts[cpu].swap(0, Ordering::Relaxed);
+    for cpu in (0..parties).filter(|&cpu| cpu != caller) {
+        unobserved(|| interrupts(cpu).swap(0, Ordering::Relaxed));
     }
     fence(Ordering::SeqCst);
 }

@@ -2,76 +2,152 @@
 //!
 //! Loom runs them all on one OS thread, so this bookkeeping lies outside the model and
 //! orders nothing in it.
+//!
+//! Loom is shown only the places that one party of a race writes and another uses. Nobody
+//! lists those: the search starts again whenever a schedule finds one more.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::panic::resume_unwind;
 use std::rc::Rc;
+use std::time::Duration;
 
-use loom::sync::atomic::AtomicU64;
-
+use super::descriptor::Object;
 use super::stop::Trap;
+use super::threads::Sleep;
 
-/// One for each thread of a model.
+/// One for each party of a race.
 pub const CPUS: usize = 3;
-const SPARE_ATOMICS: usize = 96;
-const SPARE_CELLS: usize = 48;
+/// The size of all memory, in words of 8 bytes. The first are the barriers'.
+pub const WORDS: usize = 1 << 13;
+const RESERVED_WORDS: usize = 8;
 
-pub type PayloadCell = loom::cell::Cell<u8>;
-
-/// Loom counts creating an object as a write, so all are made before any thread starts.
-/// Its fences visit every atomic, so a region takes them only for the words in use.
-pub struct Machine {
-    atomics: RefCell<Vec<AtomicU64>>,
-    cells: RefCell<Vec<PayloadCell>>,
-    cpus_in_use: Cell<usize>,
-    /// Where each CPU's light barriers meet the heavy barriers of the others.
-    pub interrupts: [AtomicU64; CPUS],
-    /// Touched by every full fence.
-    pub fences: AtomicU64,
-    pub trap: RefCell<Option<Trap>>,
-    pub has_stopped: Cell<bool>,
+/// One word of memory.
+#[derive(Clone, Copy, Default)]
+pub struct Word {
+    /// The newest.
+    pub value: u64,
+    /// Whether it has been used as a control word, rather than as payload.
+    pub is_control: bool,
+    /// A bit for each CPU, over the present race.
+    readers: u8,
+    writers: u8,
 }
+
+/// A word that loom is shown.
+pub struct Shown {
+    pub atomic: loom::sync::atomic::AtomicU64,
+    pub payload: loom::cell::Cell<()>,
+    /// One for each reader, if there are several. See `AtomicU64::load`.
+    pub traces: [Option<loom::sync::atomic::AtomicU64>; CPUS],
+    pub read_since_write: std::cell::Cell<u8>,
+}
+
+#[derive(Default)]
+pub struct Machine {
+    pub words: Vec<Word>,
+    shown: BTreeMap<usize, Rc<Shown>>,
+    pub objects: Vec<Object>,
+    pub now: Duration,
+    pub timers_run_out: bool,
+    /// The running party, and how many are in the race. 0 outside one.
+    pub cpu: usize,
+    pub parties: usize,
+    pub runnable: usize,
+    pub sleeps: [Option<Sleep>; CPUS],
+    pub cpu_names: u16,
+    pub trap: Option<Trap>,
+    pub has_stopped: bool,
+    must_restart: bool,
+}
+
+/// What a schedule unwinds with when it has found another shared word.
+pub struct Restart;
 
 thread_local! {
-    static MACHINE: RefCell<Option<Rc<Machine>>> = const { RefCell::new(None) };
+    static MACHINE: RefCell<Machine> = RefCell::default();
+    /// The words that the present model shares, each with the CPUs that read it.
+    static SHARED: RefCell<BTreeMap<usize, u8>> = RefCell::default();
 }
 
-loom::thread_local! {
-    static CPU: usize = machine().next_cpu();
+/// Call at the start of each model.
+pub fn forget_sharing() {
+    SHARED.take();
 }
 
 /// Call at the start of each schedule.
 pub fn boot() {
-    MACHINE.set(Some(Rc::new(Machine {
-        atomics: RefCell::new((0..SPARE_ATOMICS).map(|_| AtomicU64::new(0)).collect()),
-        cells: RefCell::new((0..SPARE_CELLS).map(|_| PayloadCell::new(0)).collect()),
-        cpus_in_use: Cell::new(0),
-        interrupts: std::array::from_fn(|_| AtomicU64::new(0)),
-        fences: AtomicU64::new(0),
-        trap: RefCell::new(None),
-        has_stopped: Cell::new(false),
-    })));
+    let words = vec![Word::default(); RESERVED_WORDS];
+    // A schedule that unwound may have left a trap, which borrows from its stack.
+    std::mem::forget(MACHINE.replace(Machine { words, ..Machine::default() }).trap);
 }
 
-pub fn machine() -> Rc<Machine> {
-    MACHINE.with_borrow(Clone::clone).expect("models run inside `explore`")
+/// `act` must do nothing at which loom can switch threads.
+pub fn with<T>(act: impl FnOnce(&mut Machine) -> T) -> T {
+    MACHINE.with_borrow_mut(act)
 }
 
-pub fn cpu() -> usize {
-    CPU.with(|&cpu| cpu)
+/// Runs something at which loom can switch threads.
+pub fn step<T>(act: impl FnOnce() -> T) -> T {
+    let cpu = with(|machine| machine.cpu);
+    let outcome = act();
+    with(|machine| machine.cpu = cpu);
+    outcome
+}
+
+pub fn is_racing() -> bool {
+    with(|machine| machine.parties > 0) && !std::thread::panicking()
+}
+
+/// Notes an access to a word. `None` if loom need not see it.
+pub fn access(index: usize, writes: bool) -> Option<Rc<Shown>> {
+    if !is_racing() {
+        return None;
+    }
+    match with(|machine| machine.access(index, writes)) {
+        Ok(shown) => shown,
+        Err(restart) => resume_unwind(Box::new(restart)),
+    }
 }
 
 impl Machine {
-    pub fn take_atomic(&self) -> AtomicU64 {
-        self.atomics.borrow_mut().pop().expect("raise SPARE_ATOMICS")
+    /// Gives the first of so many new words.
+    pub fn allocate(&mut self, count: usize) -> usize {
+        let first = self.words.len();
+        assert!(first + count <= WORDS, "raise WORDS");
+        self.words.resize(first + count, Word::default());
+        first
     }
 
-    pub fn take_cell(&self) -> PayloadCell {
-        self.cells.borrow_mut().pop().expect("raise SPARE_CELLS")
+    /// Loom counts creating an object as a write, so all are made before any party starts.
+    pub fn begin_race(&mut self, parties: usize) {
+        assert_eq!(self.parties, 0, "races do not nest");
+        (self.parties, self.runnable) = (parties, parties);
+        self.words.iter_mut().for_each(|word| (word.readers, word.writers) = (0, 0));
+        let show = |(&index, &readers): (&usize, &u8)| {
+            let new = loom::sync::atomic::AtomicU64::new;
+            let needs_trace = |cpu: usize| readers.count_ones() > 1 && readers >> cpu & 1 != 0;
+            let shown = Shown {
+                atomic: new(self.words.get(index).map_or(0, |word| word.value)),
+                payload: loom::cell::Cell::new(()),
+                traces: std::array::from_fn(|cpu| needs_trace(cpu).then(|| new(0))),
+                read_since_write: 0.into(),
+            };
+            (index, Rc::new(shown))
+        };
+        self.shown = SHARED.with_borrow(|shared| shared.iter().map(show).collect());
     }
 
-    fn next_cpu(&self) -> usize {
-        let cpu = self.cpus_in_use.replace(self.cpus_in_use.get() + 1);
-        assert!(cpu < CPUS, "raise CPUS");
-        cpu
+    fn access(&mut self, index: usize, writes: bool) -> Result<Option<Rc<Shown>>, Restart> {
+        let word = &mut self.words[index];
+        *if writes { &mut word.writers } else { &mut word.readers } |= 1 << self.cpu;
+        if word.writers != 0 && (word.readers | word.writers).count_ones() > 1 {
+            self.must_restart |= SHARED.with_borrow_mut(|shared| {
+                let readers = shared.get(&index).unwrap_or(&0) | word.readers;
+                shared.insert(index, readers) != Some(readers)
+            });
+        }
+        // At each access from then on, in case the shipped code catches the first.
+        if self.must_restart { Err(Restart) } else { Ok(self.shown.get(&index).cloned()) }
     }
 }

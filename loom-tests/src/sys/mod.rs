@@ -1,28 +1,74 @@
-//! The machine as loom sees it: the names that `protocol` takes from `ipc/src/sys`.
+//! The machine as loom sees it: every name of `ipc/src/sys`, and the models' levers.
 
 mod atomic;
 mod barrier;
+mod clock;
+mod descriptor;
+#[path = "../../../ipc/src/sys/interest.rs"]
+mod interest;
 mod machine;
+mod memory;
+mod mutex;
 mod poller;
-mod region;
+mod socket;
 mod stop;
-mod wire;
+mod threads;
+
+pub use std::sync::atomic::Ordering;
 
 pub use atomic::AtomicU64;
-pub use barrier::{fence, heavy_barrier, light_barrier};
-pub use machine::boot;
-pub use poller::{Events, Poller};
-pub use region::{Pinned, Region, Ring, Span};
-pub use std::sync::atomic::Ordering;
+pub use barrier::*;
+pub use clock::*;
+pub use descriptor::*;
+pub use interest::*;
+pub use machine::{Restart, boot, forget_sharing};
+pub use memory::*;
+pub use mutex::*;
+pub use poller::*;
+pub use socket::*;
 pub use stop::{Fate, freeze_after_writes, has_stopped};
-pub use wire::Wire;
+pub use threads::*;
 
 /// Small, because every schedule builds its regions afresh.
 pub const PAGE_BYTES: usize = 64;
 
-pub fn current_cpu() -> u16 {
-    machine::cpu() as u16
+pub const fn scaled(_shipped: usize, modelled: usize) -> usize {
+    modelled
 }
+
+/// A party that unwinds counts as a forked child, whose guards do nothing when they are
+/// dropped. So it leaves shared memory as a SIGKILL would.
+pub fn forks() -> u32 {
+    std::thread::panicking().into()
+}
+
+/// Never the same twice, so that no party seems to share a core with another.
+pub fn current_cpu() -> u16 {
+    machine::with(|machine| {
+        machine.cpu_names += 1;
+        machine.cpu_names
+    })
+}
+
+/// As the start of a tally, it wraps at the first charge.
+pub fn random() -> u64 {
+    u64::MAX
+}
+
+/// Enough for three clients.
+pub fn descriptor_limits() -> (u64, u64) {
+    (41, 41)
+}
+
+pub fn own_name() -> String {
+    String::new()
+}
+
+pub fn own_uid() -> u32 {
+    0
+}
+
+pub fn count_forks() {}
 
 pub fn failpoint(_: &str) {}
 
@@ -30,14 +76,6 @@ pub fn prefetch_to_read(_: &AtomicU64, _: usize) {}
 
 pub fn prefetch_to_write(_: &AtomicU64, _: usize) {}
 
-pub struct Backoff;
+pub fn raise_descriptor_limit() {}
 
-impl Backoff {
-    pub fn new() -> Self {
-        Self
-    }
-
-    pub fn snooze(&self) {
-        loom::thread::yield_now();
-    }
-}
+pub fn spin_loop() {}

@@ -2,30 +2,61 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use super::machine::{cpu, machine};
+use super::machine;
 
 pub struct Trap {
     cpu: usize,
     writes_left: usize,
+    is_suspended: bool,
     action: Box<dyn FnOnce()>,
 }
 
-/// Lets this thread make so many `writes`, and runs `meanwhile` just before its next.
+/// Runs `party`, and `meanwhile` just before the write that follows its first `writes`.
 /// A scene that is set this way costs no schedules.
-pub fn freeze_after_writes(writes: usize, meanwhile: impl FnOnce() + 'static) {
-    let trap = Trap { cpu: cpu(), writes_left: writes, action: Box::new(meanwhile) };
-    machine().trap.replace(Some(trap));
+pub fn freeze_after_writes<T>(
+    writes: usize,
+    meanwhile: impl FnOnce(),
+    party: impl FnOnce() -> T,
+) -> T {
+    let action: Box<dyn FnOnce() + '_> = Box::new(meanwhile);
+    // SAFETY: the trap is gone before this returns. If this unwinds, the trap has sprung or
+    // the schedule is over, and then it is never run or dropped.
+    let action =
+        unsafe { std::mem::transmute::<Box<dyn FnOnce() + '_>, Box<dyn FnOnce()>>(action) };
+    machine::with(|machine| {
+        let cpu = machine.cpu;
+        machine.trap = Some(Trap { cpu, writes_left: writes, is_suspended: false, action });
+    });
+    let outcome = party();
+    drop(machine::with(|machine| machine.trap.take()));
+    outcome
 }
 
 pub(super) fn before_write() {
-    let is_due = |trap: &mut Trap| {
-        trap.cpu == cpu()
-            && trap.writes_left.checked_sub(1).map(|left| trap.writes_left = left).is_none()
-    };
-    let sprung = machine().trap.borrow_mut().take_if(is_due);
+    let sprung = machine::with(|machine| {
+        machine.trap.take_if(|trap| {
+            trap.cpu == machine.cpu
+                && !trap.is_suspended
+                && trap.writes_left.checked_sub(1).map(|left| trap.writes_left = left).is_none()
+        })
+    });
     if let Some(trap) = sprung {
         (trap.action)();
     }
+}
+
+/// Runs something of the machine's own, in the middle of which no party can stop.
+pub(super) fn unobserved<T>(act: impl FnOnce() -> T) -> T {
+    let suspend = |to: bool| {
+        machine::with(|machine| {
+            let trap = machine.trap.as_mut().filter(|trap| trap.cpu == machine.cpu);
+            trap.is_some_and(|trap| std::mem::replace(&mut trap.is_suspended, to))
+        })
+    };
+    let before = suspend(true);
+    let outcome = act();
+    suspend(before);
+    outcome
 }
 
 /// How many writes a party has left.
@@ -37,13 +68,12 @@ pub struct Fate {
 struct Stopped;
 
 impl Fate {
-    /// Runs `party` until it ends or has used up its writes. The protocol has no `Drop`,
-    /// so unwinding leaves shared memory as a SIGKILL would.
+    /// Runs `party` until it ends or has used up its writes.
     pub fn run(self, party: impl FnOnce()) {
-        freeze_after_writes(self.writes, || resume_unwind(Box::new(Stopped)));
-        match catch_unwind(AssertUnwindSafe(party)) {
-            Ok(()) => drop(machine().trap.take()),
-            Err(cause) if cause.is::<Stopped>() => machine().has_stopped.set(true),
+        let stop = || resume_unwind(Box::new(Stopped));
+        match catch_unwind(AssertUnwindSafe(|| freeze_after_writes(self.writes, stop, party))) {
+            Ok(()) => {}
+            Err(cause) if cause.is::<Stopped>() => machine::with(|m| m.has_stopped = true),
             Err(failure) => resume_unwind(failure),
         }
     }
@@ -51,5 +81,5 @@ impl Fate {
 
 /// Whether a party of this schedule has met its fate.
 pub fn has_stopped() -> bool {
-    machine().has_stopped.get()
+    machine::with(|machine| machine.has_stopped)
 }

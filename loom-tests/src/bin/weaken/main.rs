@@ -3,6 +3,8 @@
 //!
 //! Arguments select the mutants whose names contain any of them.
 
+#![allow(clippy::disallowed_types, reason = "it runs outside any model")]
+
 mod mutant;
 mod reasons;
 mod suite;
@@ -14,8 +16,7 @@ use anyhow::{Context, Result, ensure};
 use reasons::Reasons;
 use suite::Suite;
 
-/// The fixture repeats the barriers of the callers that loom cannot compile.
-const SCANNED: [&str; 2] = ["ipc/src", "loom-tests/src/fixture"];
+const SCANNED: [&str; 2] = ["ipc/src", "svcd/src/lanes"];
 const REASONS: &str = "loom-tests/survivors.txt";
 
 fn main() -> Result<()> {

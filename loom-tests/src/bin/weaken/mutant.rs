@@ -119,7 +119,9 @@ impl Scanner<'_> {
                 ["Acquire", "Release"].map(|half| strong.replace("AcqRel", half)).into()
             }
             ("fence" | "compiler_fence" | "light_barrier" | PASS, Some(_)) => vec![NOTHING.into()],
-            ("heavy_barrier", Some(_)) => vec!["crate::sys::fence(Ordering::SeqCst)".into()],
+            ("heavy_barrier", Some(_)) => {
+                vec!["crate::sys::fence(crate::sys::Ordering::SeqCst)".into()]
+            }
             ("Heavy", None) if path.ends_with("Barrier::") => vec![format!("{path}Fence")],
             ("AcqRel", None) => ["Acquire", "Release"].map(|half| format!("{path}{half}")).into(),
             ("Acquire" | "Release" | "SeqCst", None) => vec![format!("{path}Relaxed")],

@@ -106,7 +106,15 @@ fn copy_instrumented(root: &Path, copy: &Path, mutants: &[Mutant]) -> Result<()>
 /// Gives the test program.
 fn compile(workspace: &Path, target: &Path) -> Result<PathBuf> {
     let output = Command::new(env!("CARGO"))
-        .args(["test", "--package", env!("CARGO_PKG_NAME"), "--lib", "--no-run", "--quiet"])
+        .args([
+            "test",
+            "--package",
+            env!("CARGO_PKG_NAME"),
+            "--test",
+            "models",
+            "--no-run",
+            "--quiet",
+        ])
         .args(["--message-format=json-render-diagnostics", "--target-dir"])
         .arg(target)
         .current_dir(workspace)
@@ -115,7 +123,7 @@ fn compile(workspace: &Path, target: &Path) -> Result<PathBuf> {
     ensure!(output.status.success(), "the instrumented copy does not compile");
     let messages =
         serde_json::Deserializer::from_slice(&output.stdout).into_iter::<serde_json::Value>();
-    let mut programs =
-        messages.filter_map(|message| Some(message.ok()?["executable"].as_str()?.into()));
-    programs.next().context("cargo built no test program")
+    let mut programs = messages.flatten().filter(|message| message["target"]["name"] == "models");
+    let program = programs.find_map(|message| Some(message["executable"].as_str()?.into()));
+    program.context("cargo built no test program")
 }

@@ -14,7 +14,7 @@ pub fn is_on(mutant: usize) -> bool {
     *SELECTED == Some(mutant)
 }
 
-impl crate::protocol::doorbell::Barrier {
+impl crate::lane::Barrier {
     pub fn pass_unless(self, is_skipped: bool) {
         if !is_skipped {
             self.pass();

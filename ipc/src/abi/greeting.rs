@@ -1,0 +1,40 @@
+//! How the ABI grows: by additions that a peer is sent only once it has said that it knows them.
+//!
+//! Each area counts its additions since the first release, and a greeting carries the counts.
+//! `checks/fingerprints.rs` fails if an area changes and its count does not.
+
+use super::sizes::field;
+
+/// A part of the ABI that grows by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Area {
+    /// A lane's memory.
+    Lane = 0,
+    /// The board and the ledger.
+    Pool = 1,
+    /// The ID table.
+    Table = 2,
+    /// The control messages, and the lists that travel with them.
+    Messages = 3,
+}
+
+/// What a peer knows: four bits for each of up to eight areas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Abilities(pub(crate) u32);
+
+impl Abilities {
+    /// Those of the first release. A peer that has said nothing is taken to have these.
+    pub const RELEASED: Self = Self(0);
+
+    /// Those of this build. The one addition to the messages is the greeting itself.
+    pub const OURS: Self = Self::RELEASED.with(Area::Messages, 1);
+
+    const fn with(self, area: Area, additions: u32) -> Self {
+        Self(self.0 | additions << (4 * area as u32))
+    }
+
+    /// How many of the additions to `area` it knows.
+    pub const fn additions(self, area: Area) -> u32 {
+        field(self.0 as u64, 4 * area as u32, 4)
+    }
+}

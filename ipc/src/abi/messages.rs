@@ -1,0 +1,211 @@
+//! The messages on svcd's sockets. None of them is on the data path.
+//!
+//! A packet is a header and a fixed-size body. The header never changes, so that any
+//! two versions can name each other.
+
+use std::io;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::entry::{Entry, Name, printable};
+use super::greeting::Abilities;
+use super::lists::LaneInfo;
+use super::sizes::VERSION;
+use crate::error::{Absence, Error, Result};
+
+const MAGIC: u32 = u32::from_le_bytes(*b"XMEM");
+pub const PACKET_BYTES: usize = 512;
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Header {
+    magic: u32,
+    version: u32,
+    kind: u32,
+    /// A small value of the kind's own.
+    value: u32,
+}
+
+/// What to do if the ID table already has an entry for the ID.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Force {
+    /// Refuse to start, even if the holder has died.
+    #[default]
+    No,
+    /// Take the ID only if its holder has died.
+    Stale,
+    /// Take the ID. A holder that still lives serves nothing more.
+    Yes,
+}
+
+/// Why svcd said no.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Denial {
+    Absent(Absence),
+    InUse { pid: u32, stale: bool },
+    NotPermitted(String),
+    Failed(String),
+}
+
+impl Denial {
+    /// The error for a request that concerned `id`.
+    pub fn into_error(self, id: u16) -> Error {
+        match self {
+            Self::Absent(cause) => Error::NotActive { id, cause },
+            Self::InUse { pid, stale } => Error::IdInUse { id, pid, stale },
+            Self::NotPermitted(why) => Error::NotPermitted(why),
+            Self::Failed(why) => Error::System {
+                action: "get what is needed from svcd".into(),
+                cause: io::Error::other(why),
+            },
+        }
+    }
+}
+
+impl From<Error> for Denial {
+    fn from(error: Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// Each variant names, in order, the descriptors that travel with it.
+#[derive(Debug)]
+pub enum Message {
+    /// To svcd: the target's pidfd.
+    Register(Entry, Force),
+    /// To the new target: board, ledger, epoch.
+    Registered(Entry),
+    /// To svcd: the client's pidfd.
+    Attach {
+        /// The target.
+        id: u16,
+        /// A cluster member, or any.
+        nucid: Option<u16>,
+        /// The client's job name.
+        job: Name,
+        /// From a gateway: whether the client on another node may give orders.
+        relay: Option<bool>,
+    },
+    /// To the client, with its account: lane, wire, board (read-only), ledger, the target's pidfd.
+    Attached(Entry, u32),
+    /// To svcd.
+    List,
+    /// The answer: the ID table (read-only), just brought up to date.
+    Table,
+    /// The answer to any request. From a target: why it could not take on a lane.
+    Denied(Denial),
+    /// To a target, and from it to a new svcd: lane, wire, the client's pidfd.
+    Lane(LaneInfo),
+    /// To a target whose svcd is new, or whose folder has been restored: epoch.
+    Adopted,
+    /// To a new svcd, ahead of the lanes: board, ledger, the target's pidfd.
+    Resume(Entry),
+    /// To a new svcd, after the lanes.
+    Resumed,
+    /// To a target whose board svcd may not have.
+    ForcedOut,
+    /// To a target: the client with this account may have frozen before it could ring.
+    Nudge(u32),
+    /// To svcd: an ID, and a cluster member or any.
+    ShowQueue(u16, Option<u16>),
+    /// The answer: a file of `Element`s.
+    Queue,
+    /// To svcd.
+    TakeCensus,
+    /// The answer: a file of `Entry`s, a file of `ClientRow`s.
+    Census,
+    /// To svcd on a connection of its own, and the answer. The first release denies it.
+    Greeting(Abilities),
+}
+
+impl Message {
+    /// The packet.
+    pub fn encode(&self) -> Vec<u8> {
+        let address =
+            |id, nucid: Option<u16>| u32::from(id) | u32::from(nucid.unwrap_or(u16::MAX)) << 16;
+        let (kind, value, body): (u32, u32, &[u8]) = match self {
+            Self::Register(entry, Force::No) => (1, 0, entry.as_bytes()),
+            Self::Register(entry, Force::Stale) => (1, 1, entry.as_bytes()),
+            Self::Register(entry, Force::Yes) => (1, 2, entry.as_bytes()),
+            Self::Registered(entry) => (2, 0, entry.as_bytes()),
+            Self::Attach { id, nucid, job, relay } => {
+                let kind = relay.map_or(3, |may_operate| 22 + u32::from(may_operate));
+                (kind, address(*id, *nucid), job.as_bytes())
+            }
+            Self::Attached(entry, account) => (4, *account, entry.as_bytes()),
+            Self::List => (5, 0, &[]),
+            Self::Table => (6, 0, &[]),
+            Self::Lane(lane) => (7, 0, lane.as_bytes()),
+            Self::Adopted => (8, 0, &[]),
+            Self::Resume(entry) => (9, 0, entry.as_bytes()),
+            Self::Resumed => (10, 0, &[]),
+            Self::ForcedOut => (11, 0, &[]),
+            Self::Denied(Denial::Absent(Absence::NotRegistered)) => (12, 0, &[]),
+            Self::Denied(Denial::Absent(Absence::Ending)) => (12, 1, &[]),
+            Self::Denied(Denial::Absent(_)) => (12, 2, &[]),
+            Self::Denied(Denial::InUse { pid, stale }) => (13 + u32::from(*stale), *pid, &[]),
+            Self::Denied(Denial::NotPermitted(why)) => (15, 0, why.as_bytes()),
+            Self::Denied(Denial::Failed(why)) => (16, 0, why.as_bytes()),
+            Self::Nudge(account) => (17, *account, &[]),
+            Self::ShowQueue(id, nucid) => (18, address(*id, *nucid), &[]),
+            Self::Queue => (19, 0, &[]),
+            Self::TakeCensus => (20, 0, &[]),
+            Self::Census => (21, 0, &[]),
+            Self::Greeting(abilities) => (24, abilities.0, &[]),
+        };
+        let mut packet =
+            [Header { magic: MAGIC, version: VERSION, kind, value }.as_bytes(), body].concat();
+        packet.truncate(PACKET_BYTES);
+        packet
+    }
+
+    /// Reads a packet from a peer that may send anything.
+    pub fn decode(packet: &[u8]) -> Result<Self> {
+        let junk =
+            || Error::Protocol("the peer sent something that is not a crossmem message".into());
+        let (header, body) = Header::read_from_prefix(packet).map_err(|_| junk())?;
+        if header.magic != MAGIC {
+            return Err(junk());
+        }
+        if header.version != VERSION {
+            return Err(Error::Version { ours: VERSION, theirs: header.version });
+        }
+        let entry = || Entry::read_from_bytes(body).map_err(|_| junk());
+        let nucid = Some((header.value >> 16) as u16).filter(|&nucid| nucid != u16::MAX);
+        Ok(match (header.kind, header.value) {
+            (1, 0) => Self::Register(entry()?, Force::No),
+            (1, 1) => Self::Register(entry()?, Force::Stale),
+            (1, 2) => Self::Register(entry()?, Force::Yes),
+            (2, _) => Self::Registered(entry()?),
+            (kind @ (3 | 22 | 23), ids) => Self::Attach {
+                id: ids as u16,
+                nucid,
+                job: Name::read_from_bytes(body).map_err(|_| junk())?,
+                relay: (kind != 3).then_some(kind == 23),
+            },
+            (4, account) => Self::Attached(entry()?, account),
+            (5, _) => Self::List,
+            (6, _) => Self::Table,
+            (7, _) => Self::Lane(LaneInfo::read_from_bytes(body).map_err(|_| junk())?),
+            (8, _) => Self::Adopted,
+            (9, _) => Self::Resume(entry()?),
+            (10, _) => Self::Resumed,
+            (11, _) => Self::ForcedOut,
+            (12, 0) => Self::Denied(Denial::Absent(Absence::NotRegistered)),
+            (12, 1) => Self::Denied(Denial::Absent(Absence::Ending)),
+            (12, _) => Self::Denied(Denial::Absent(Absence::Gone)),
+            (kind @ (13 | 14), pid) => Self::Denied(Denial::InUse { pid, stale: kind == 14 }),
+            (15, _) => Self::Denied(Denial::NotPermitted(printable(body))),
+            (16, _) => Self::Denied(Denial::Failed(printable(body))),
+            (17, account) => Self::Nudge(account),
+            (18, ids) => Self::ShowQueue(ids as u16, nucid),
+            (19, _) => Self::Queue,
+            (20, _) => Self::TakeCensus,
+            (21, _) => Self::Census,
+            (24, abilities) => Self::Greeting(Abilities(abilities)),
+            _ => return Err(junk()),
+        })
+    }
+}

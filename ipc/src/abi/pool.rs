@@ -1,0 +1,117 @@
+//! A target's board and ledger: where each word lies, and its bits.
+
+use super::amounts::Quota;
+use super::sizes::field;
+
+pub mod board {
+    use crate::abi::sizes::APART;
+    pub const STATE: usize = 0;
+    pub const CROWDED: usize = 8;
+    pub const ACCOUNTS: usize = 16;
+
+    /// Three words: open, released, watermark.
+    pub const fn account(index: u32) -> usize {
+        APART + index as usize * APART
+    }
+}
+
+pub mod ledger {
+    use crate::abi::sizes::APART;
+    pub const ATTENTION: usize = 0;
+
+    /// Leases lie back to back, because admission reads them all.
+    pub const fn lease(index: u32) -> usize {
+        APART + index as usize * 8
+    }
+
+    pub const fn charged(accounts: u32, index: u32) -> usize {
+        lease(accounts).next_multiple_of(APART) + index as usize * APART
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LeaseState {
+    /// Quota that the client may use without asking. It may be none.
+    Cached = 0,
+    /// Void for its holder, but still counted until a barrier has passed.
+    Revoking = 1,
+    /// A blocked sender's place in line.
+    Waiting = 2,
+    /// The place in line of a sender that was refused and may try again.
+    Refused = 3,
+}
+
+/// LeaseState (2 bits), elements (15), granules (25), version (22, never 0).
+/// The word is 0 while the account uses nothing, so that admission can skip it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease(pub u64);
+
+impl Lease {
+    pub const EMPTY: Self = Self(0);
+
+    pub fn succeeded_by(self, state: LeaseState, quota: Quota) -> Self {
+        let version = u64::from(field(self.0, 42, 22) % ((1 << 22) - 1) + 1);
+        let amounts = u64::from(quota.elements) << 2 | u64::from(quota.granules) << 17;
+        Self(state as u64 | amounts | version << 42)
+    }
+
+    pub fn revoking(self) -> Self {
+        Self(self.0 & !3 | LeaseState::Revoking as u64)
+    }
+
+    /// The same version, with nothing cached or claimed.
+    pub fn emptied(self) -> Self {
+        Self(self.0 >> 42 << 42)
+    }
+
+    pub fn state(self) -> LeaseState {
+        match self.0 & 3 {
+            0 => LeaseState::Cached,
+            1 => LeaseState::Revoking,
+            2 => LeaseState::Waiting,
+            _ => LeaseState::Refused,
+        }
+    }
+
+    pub fn is_claim(self) -> bool {
+        matches!(self.state(), LeaseState::Waiting | LeaseState::Refused)
+    }
+
+    pub fn quota(self) -> Quota {
+        Quota { elements: field(self.0, 2, 15), granules: field(self.0, 17, 25) }
+    }
+}
+
+/// The first word of a target's board. It only ever moves down this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Life {
+    /// Serving.
+    Active = 0,
+    /// Accepts nothing new, and serves what is queued.
+    Ending = 1,
+    /// Ended normally.
+    Ended = 2,
+    /// Ended abnormally.
+    Dead = 3,
+    /// Replaced by another target.
+    ForcedOut = 4,
+}
+
+impl Life {
+    #[inline]
+    pub(crate) fn from_word(word: u64) -> Self {
+        match word {
+            0 => Self::Active,
+            1 => Self::Ending,
+            2 => Self::Ended,
+            4 => Self::ForcedOut,
+            _ => Self::Dead,
+        }
+    }
+
+    /// Whether the target will serve nothing more.
+    #[inline]
+    pub fn is_over(self) -> bool {
+        self > Self::Ending
+    }
+}

@@ -1,0 +1,362 @@
+//! A client's waits: for room, for a reply and for a flush.
+
+use std::time::Duration;
+
+use super::room::{RoomWait, shortage_error};
+use super::size::Size;
+use crate::abi::{Answer, Failure, Kind, Life, Place, Want};
+use crate::error::{Absence, Error, Result};
+use crate::handle::{Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::lane::{Party, Producer, Refusal};
+use crate::quota::Priority;
+use crate::sys::{Fd, Interest, Poller, Span};
+
+const WIRE: u64 = 0;
+const TARGET: u64 = 1;
+
+#[derive(Debug)]
+pub struct Connection {
+    pub producer: Producer,
+    pub id: u16,
+    wait: Wait,
+    shares_core: bool,
+    stall: Stall,
+    pub poller: Poller,
+    readiness: Readiness,
+    /// The tries that have failed since the descriptor was last armed. Of loans, the smallest.
+    refused: Option<RoomWait>,
+    awaits_flush: bool,
+    /// Whether it was armed for room. The next try has then waited in line.
+    has_awaited_room: bool,
+    _target: Fd,
+}
+
+impl Connection {
+    pub fn new(id: u16, producer: Producer, target: Fd, wait: Wait) -> Result<Self> {
+        let poller = Poller::new()?;
+        poller.add(&producer.lane.wire.0, Interest::Input, WIRE)?;
+        poller.add(&target, Interest::Input, TARGET)?;
+        Ok(Self {
+            producer,
+            id,
+            wait,
+            shares_core: false,
+            stall: Stall::default(),
+            poller,
+            readiness: Readiness::default(),
+            refused: None,
+            awaits_flush: false,
+            has_awaited_room: false,
+            _target: target,
+        })
+    }
+
+    /// Loans by any means, and waits for room unless `priority` is to try.
+    #[cold]
+    pub fn loan(
+        &mut self,
+        size: Size,
+        priority: Priority,
+        timeout: Option<Duration>,
+    ) -> Result<Place> {
+        let mut room = RoomWait::new(size, priority);
+        if self.has_awaited_room {
+            room.has_waited();
+        }
+        if let Some(place) = self.attempt(&mut room)? {
+            self.has_awaited_room = false;
+            return Ok(place);
+        }
+        if priority == Priority::Try {
+            let tries = [room].into_iter().chain(self.refused);
+            self.refused = tries.min_by_key(|room| room.cost().granules);
+            return Err(self.refuse(&room));
+        }
+        self.has_awaited_room = false;
+        let loan = self.wait_for_room(&mut room, timeout);
+        room.give_up(&mut self.producer);
+        loan?.ok_or_else(|| room.error())
+    }
+
+    #[inline]
+    pub fn attempt(&mut self, room: &mut RoomWait) -> Result<Option<Place>> {
+        room.attempt(&mut self.producer).map_err(|refusal| self.explain(refusal))
+    }
+
+    /// The error for a try that found no room.
+    pub fn refuse(&mut self, room: &RoomWait) -> Error {
+        match self.check_if_stalled() {
+            Err(error) => error,
+            Ok(()) if self.producer.is_cut_off() => self.explain(Refusal::CutOff),
+            Ok(()) => room.error(),
+        }
+    }
+
+    fn wait_for_room(
+        &mut self,
+        room: &mut RoomWait,
+        timeout: Option<Duration>,
+    ) -> Result<Option<Place>> {
+        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        while let Some(want) = room.want(&mut self.producer) {
+            let step = (0..spins_between_looks(self.producer.queued()))
+                .map(|_| pacer.step())
+                .find(|&step| step != Step::Spin);
+            match step {
+                Some(Step::TimedOut) => {
+                    room.has_waited();
+                    return self.attempt(room);
+                }
+                Some(Step::Check) => self.poll(Some(Duration::ZERO))?,
+                Some(Step::Sleep(limit)) => {
+                    let mut last_look = Ok(None);
+                    self.sleep_unless(want, limit, |producer| {
+                        last_look = room.attempt(producer);
+                        !room.may_sleep()
+                    })?;
+                    if last_look != Ok(None) {
+                        return last_look.map_err(|refusal| self.explain(refusal));
+                    }
+                    room.has_waited();
+                }
+                _ if self.wait == Wait::Spin && pacer.is_long() => room.has_waited(),
+                _ => {}
+            }
+            if let Some(place) = self.attempt(room)? {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn wait_mode(&self) -> Wait {
+        self.wait.unless(self.shares_core)
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
+        self.producer.publish(place, kind).map_err(|refusal| self.explain(refusal))
+    }
+
+    /// Takes a call's answer, which must have come. After an error the element has gone back.
+    #[inline(always)]
+    pub fn collect(&mut self, place: Place) -> Result<Span> {
+        let producer = &mut self.producer;
+        let capacity = producer.lane.geometry.reply_capacity(&place);
+        let error = match producer.collect(place.slot) {
+            Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
+                return Ok(producer.lane.reply(&place, len as usize));
+            }
+            Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
+                Error::ReplyTooLarge { len: len as usize, capacity }
+            }
+            Some(Ok(Answer::Failed(code))) => Failure::error(code, self.id),
+            Some(Ok(Answer::Nothing)) | None => Error::Rejected,
+            Some(Err(_)) => Error::Expired,
+        };
+        Err(producer.release(place.slot).map_or(Error::Expired, |()| error))
+    }
+
+    /// Waits until the call in `slot` has an answer.
+    #[inline]
+    pub fn wait_for_answer(&mut self, slot: u32, timeout: Option<Duration>) -> Result<()> {
+        let answered = |producer: &mut Producer| producer.has_answer(slot);
+        if self.wait_until(Want::Nothing, timeout, answered)? {
+            Ok(())
+        } else {
+            Err(self.explain(Refusal::CutOff))
+        }
+    }
+
+    /// Says whether the call in `slot` has an answer.
+    #[inline]
+    pub fn has_answer(&mut self, slot: u32) -> Result<bool> {
+        let answered = |producer: &mut Producer| producer.has_answer(slot);
+        self.look(answered)?.ok_or_else(|| self.explain(Refusal::CutOff))
+    }
+
+    pub fn flush(&mut self, timeout: Option<Duration>) -> Result<()> {
+        if self.producer.refresh() > 0 {
+            self.producer.alert_target(true);
+        }
+        let want = self.producer.want_flush();
+        if self.wait_until(want, timeout, |producer| producer.refresh() == 0)? {
+            Ok(())
+        } else {
+            Err(self.unconfirmed())
+        }
+    }
+
+    pub fn try_flush(&mut self) -> Result<bool> {
+        let is_flushed = self.has_flushed(u64::MAX)?;
+        self.awaits_flush = !is_flushed;
+        Ok(is_flushed)
+    }
+
+    /// Says whether the posts before `position` have been processed.
+    pub fn has_flushed(&mut self, position: u64) -> Result<bool> {
+        self.look(|producer| producer.refresh() == 0 || producer.has_released_up_to(position))?
+            .ok_or_else(|| self.unconfirmed())
+    }
+
+    /// Whether `done` holds, or `None` if the target has ended and it never will.
+    #[inline]
+    fn look(&mut self, done: impl Fn(&mut Producer) -> bool) -> Result<Option<bool>> {
+        if done(&mut self.producer) {
+            return Ok(Some(true));
+        }
+        self.check_if_stalled()?;
+        Ok(if self.producer.is_cut_off() {
+            done(&mut self.producer).then_some(true)
+        } else {
+            Some(false)
+        })
+    }
+
+    /// False if the target ended before `done` held.
+    #[inline]
+    fn wait_until(
+        &mut self,
+        want: Want,
+        timeout: Option<Duration>,
+        done: impl Fn(&mut Producer) -> bool,
+    ) -> Result<bool> {
+        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        while !done(&mut self.producer) {
+            if self.producer.is_cut_off() {
+                return Ok(done(&mut self.producer));
+            }
+            match pacer.step() {
+                Step::Spin => {}
+                Step::Check => self.poll(Some(Duration::ZERO))?,
+                Step::Sleep(limit) => self.sleep_unless(want, limit, &done)?,
+                Step::TimedOut if done(&mut self.producer) => break,
+                Step::TimedOut => {
+                    self.check_if_stalled()?;
+                    return Err(Error::TimedOut);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn sleep_unless(
+        &mut self,
+        want: Want,
+        limit: Option<Duration>,
+        ready: impl FnOnce(&mut Producer) -> bool,
+    ) -> Result<()> {
+        self.readiness.disarm();
+        self.producer.announce_sleep(want);
+        let slept = if ready(&mut self.producer) || self.producer.is_cut_off() {
+            Ok(())
+        } else {
+            self.poll(limit)
+        };
+        self.producer.end_sleep();
+        slept
+    }
+
+    fn check_if_stalled(&mut self) -> Result<()> {
+        if self.stall.needs_check(self.producer.serial().into()) {
+            self.poll(Some(Duration::ZERO))
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
+        let events = self.poller.wait::<5>(limit)?;
+        if events.len() > 0 {
+            self.readiness.raise();
+        }
+        for event in events {
+            if event.token == TARGET || event.hung_up {
+                self.producer.hang_up();
+            } else if event.token != READINESS {
+                self.shares_core = self.producer.lane.hear(Party::Client);
+            }
+        }
+        Ok(())
+    }
+
+    fn unconfirmed(&mut self) -> Error {
+        Error::Unconfirmed { id: self.id, posts: self.producer.refresh().into() }
+    }
+
+    #[cold]
+    pub fn explain(&self, refusal: Refusal) -> Error {
+        match refusal {
+            Refusal::Pool(_) | Refusal::Lane(_) => shortage_error(refusal),
+            Refusal::Expired => Error::Expired,
+            Refusal::Unconfirmed(posts) => Error::Unconfirmed { id: self.id, posts: posts.into() },
+            Refusal::CutOff => {
+                let cause = match self.producer.pool.life() {
+                    Life::Ending => Absence::Ending,
+                    Life::ForcedOut => Absence::Replaced,
+                    Life::Active | Life::Ended | Life::Dead => Absence::Gone,
+                };
+                Error::NotActive { id: self.id, cause }
+            }
+        }
+    }
+}
+
+/// Sleeping while somebody else waits on the descriptor.
+impl Connection {
+    pub fn prepare_to_arm(&mut self) -> Result<()> {
+        self.readiness.prepare(&self.poller)
+    }
+
+    /// Disarms the descriptor, and reads what made it readable.
+    pub fn drain(&mut self) -> Result<()> {
+        if self.readiness.disarm() {
+            self.producer.end_sleep();
+        }
+        self.poll(Some(Duration::ZERO))
+    }
+
+    /// Asks to be rung. The caller must then look once more for what it waits for.
+    pub fn arm(&mut self, want: Want) {
+        self.readiness.arm();
+        self.producer.announce_sleep(want);
+    }
+
+    /// Makes the descriptor readable after `delay`, armed or not.
+    pub fn set_alarm(&mut self, delay: Duration) -> Result<()> {
+        self.readiness.prepare_timer(&self.poller)?;
+        self.readiness.raise_after(delay);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn is_armed(&self) -> bool {
+        self.readiness.is_armed()
+    }
+
+    /// Arms for every call in flight and for the tries that have failed, and takes that look.
+    pub fn arm_for_all(&mut self) -> Result<()> {
+        self.prepare_to_arm()?;
+        self.drain()?;
+        let (mut refused, awaits_flush) =
+            (self.refused.take(), std::mem::take(&mut self.awaits_flush));
+        if std::mem::replace(&mut self.has_awaited_room, refused.is_some()) && refused.is_none() {
+            self.producer.stop_waiting_for_room();
+        }
+        let room = refused.as_mut().and_then(|room| room.want(&mut self.producer));
+        let flush = if awaits_flush { self.producer.want_flush() } else { Want::Nothing };
+        self.arm(flush.or(room.unwrap_or(Want::Nothing)));
+        if self.producer.is_cut_off()
+            || self.producer.has_any_answer()
+            || (awaits_flush && self.producer.refresh() == 0)
+            || refused.is_some_and(|mut room| {
+                room.probe(&mut self.producer).is_err() || !room.may_sleep()
+            })
+        {
+            self.readiness.raise();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! The client handle.
+
+use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
+
+use super::connection::Connection;
+use super::guards::{Loan, Reply};
+use super::size::Size;
+use crate::abi::{INLINE_BYTES, Quota};
+use crate::error::{Error, Result};
+use crate::handle::{Entered, ProcessCell};
+use crate::quota::Priority;
+use crate::sys::{Instant, failpoint};
+
+/// A connection to one target, for calls and posts.
+///
+/// Messages arrive whole, once, and in the order in which they were sent. A client can
+/// move between threads but not be shared by them: give each thread its own, or use
+/// [`Self::share`]. Once its target has ended, everything fails with response 148; connect
+/// again to reach a new one.
+pub struct Client {
+    pub(super) connection: ProcessCell<Connection>,
+    pub(super) max_message: usize,
+}
+
+impl Client {
+    /// The largest request or reply that the target allows.
+    #[doc(alias = "LU")]
+    pub fn max_message(&self) -> usize {
+        self.max_message
+    }
+
+    /// Sends a copy of `request`, and waits for the reply.
+    ///
+    /// The reply may be as long as the request, or 160 bytes if that is more. For a
+    /// longer one, or to avoid the copy, use [`Self::loan`].
+    #[inline]
+    pub fn call(&self, request: &[u8]) -> Result<Reply<'_>> {
+        self.loan(request.len())?.filled_with(request).call()?.wait()
+    }
+
+    /// Like [`Self::call`], within `timeout`. A call that times out is still delivered.
+    pub fn call_timeout(&self, request: &[u8], timeout: Duration) -> Result<Reply<'_>> {
+        let (loan, left) = match self.try_loan(request.len()) {
+            Err(Error::QueueFull | Error::BuffersFull) => {
+                let started = Instant::now();
+                (
+                    self.loan_timeout(request.len(), timeout)?,
+                    timeout.saturating_sub(started.elapsed()),
+                )
+            }
+            loan => (loan?, timeout),
+        };
+        loan.filled_with(request).call()?.wait_timeout(left)
+    }
+
+    /// Posts a copy of `message`, waiting for room if need be.
+    #[inline]
+    pub fn post(&self, message: &[u8]) -> Result<()> {
+        self.loan(message.len())?.filled_with(message).post()
+    }
+
+    /// Like [`Self::post`], but fails at once with response 151 or 255 if there is no room.
+    #[inline]
+    pub fn try_post(&self, message: &[u8]) -> Result<()> {
+        self.try_loan(message.len())?.filled_with(message).post()
+    }
+
+    /// Like [`Self::post`], but fails with response 151 or 255 after `timeout`.
+    #[inline]
+    pub fn post_timeout(&self, message: &[u8], timeout: Duration) -> Result<()> {
+        self.loan_timeout(message.len(), timeout)?.filled_with(message).post()
+    }
+
+    /// Borrows shared memory in which to build a message, waiting for room if need be.
+    #[inline(always)]
+    pub fn loan(&self, size: impl Into<Size>) -> Result<Loan<'_>> {
+        self.loan_as(size.into(), Priority::Patient, None)
+    }
+
+    /// Like [`Self::loan`], but fails at once with response 151 or 255 if there is no room.
+    #[inline(always)]
+    pub fn try_loan(&self, size: impl Into<Size>) -> Result<Loan<'_>> {
+        self.loan_as(size.into(), Priority::Try, None)
+    }
+
+    /// Like [`Self::loan`], but fails with response 151 or 255 after `timeout`.
+    #[inline(always)]
+    pub fn loan_timeout(&self, size: impl Into<Size>, timeout: Duration) -> Result<Loan<'_>> {
+        self.loan_as(size.into(), Priority::Patient, Some(timeout))
+    }
+
+    #[inline(always)]
+    fn loan_as(
+        &self,
+        size: Size,
+        priority: Priority,
+        timeout: Option<Duration>,
+    ) -> Result<Loan<'_>> {
+        let len = self.check_size(size)?;
+        let mut connection = self.connection()?;
+        let producer = &mut connection.producer;
+        // Twice, so that a small message's way is compiled without the arena.
+        if len <= INLINE_BYTES {
+            if let Some(place) = producer.loan_quickly(size.request(), Quota::one(0)) {
+                return Ok(Loan::new(&self.connection, place, producer.lane.request(&place)));
+            }
+        } else if let Some(place) = producer.loan_quickly(size.request(), Quota::for_message(len)) {
+            return Ok(Loan::new(&self.connection, place, producer.lane.request(&place)));
+        }
+        let place = connection.loan(size, priority, timeout)?;
+        Ok(Loan::new(&self.connection, place, connection.producer.lane.request(&place)))
+    }
+
+    /// Waits until the target has processed every post. If it ends first,
+    /// [`Error::Unconfirmed`] says how many it had not.
+    pub fn flush(&self) -> Result<()> {
+        self.connection()?.flush(None)
+    }
+
+    /// Like [`Self::flush`], but says at once whether every post has been processed.
+    pub fn try_flush(&self) -> Result<bool> {
+        self.connection()?.try_flush()
+    }
+
+    /// Like [`Self::flush`], but fails with [`Error::TimedOut`] after `timeout`.
+    pub fn flush_timeout(&self, timeout: Duration) -> Result<()> {
+        self.connection()?.flush(Some(timeout))
+    }
+
+    /// How many posts the target has yet to process.
+    pub fn unconfirmed(&self) -> u64 {
+        self.connection.enter_anywhere().producer.refresh().into()
+    }
+
+    /// Prepares for a wait on this client's descriptor, in an epoll loop or the like.
+    ///
+    /// The descriptor becomes readable as soon as a [`Pending`](crate::Pending) has its answer, the target
+    /// has ended, or a `try_loan`, `try_post` or `try_flush` that has failed since the last
+    /// `arm` is worth repeating. It can also do so for no reason. So try all that you wait
+    /// for, call this, wait, and begin again. Do not read from the descriptor. A blocking
+    /// wait on the client undoes this.
+    pub fn arm(&self) -> Result<()> {
+        self.connection()?.arm_for_all()
+    }
+
+    /// Gives the length that the pool is charged for.
+    #[inline(always)]
+    pub(crate) fn check_size(&self, size: Size) -> Result<usize> {
+        match size.charged() {
+            len if len > self.max_message => Err(Error::TooLarge { len, max: self.max_message }),
+            len => Ok(len),
+        }
+    }
+
+    /// For a caller that has made sure that this is not a forked child.
+    #[inline(always)]
+    pub(crate) fn connection_unchecked(&self) -> Entered<'_, Connection> {
+        self.connection.enter_anywhere()
+    }
+
+    #[inline(always)]
+    pub(crate) fn connection(&self) -> Result<Entered<'_, Connection>> {
+        self.connection.try_enter()
+    }
+}
+
+impl AsRawFd for Client {
+    fn as_raw_fd(&self) -> RawFd {
+        self.connection.enter_anywhere().poller.as_fd().as_raw_fd()
+    }
+}
+
+impl AsFd for Client {
+    /// See [`Client::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the client keeps its epoll set open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.as_raw_fd()) }
+    }
+}
+
+impl Drop for Client {
+    /// What has been sent is still delivered.
+    fn drop(&mut self) {
+        if let Ok(connection) = self.connection() {
+            failpoint("client.leave.hanging_up");
+            connection.producer.lane.wire.shut_down();
+        }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("target", &self.connection.enter_anywhere().id)
+            .finish_non_exhaustive()
+    }
+}

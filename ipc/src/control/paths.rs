@@ -1,0 +1,81 @@
+//! Where an installation keeps its files.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::abi::Entry;
+use crate::error::{Context, Error, Result};
+use crate::sys::own_uid;
+
+/// Not under `XDG_RUNTIME_DIR`, which a login shell has and a cron job lacks.
+pub fn default_dir() -> PathBuf {
+    format!("/tmp/crossmem-{}", own_uid()).into()
+}
+
+/// The files of one svcd.
+#[derive(Clone, Debug)]
+pub struct Paths {
+    dir: PathBuf,
+    home: PathBuf,
+}
+
+impl Paths {
+    pub(super) fn new(dir: &Path, number: u8) -> Result<Self> {
+        if number == 0 {
+            return Err(Error::Invalid("the SVC number is 0, but must be from 1 to 255".into()));
+        }
+        Ok(Self { dir: dir.into(), home: dir.join(format!("svc{}", number)) })
+    }
+
+    /// Anyone can create the default folder first, so it counts only if it is ours.
+    pub fn check_default_dir(&self) -> Result<()> {
+        let default = default_dir();
+        if !self.dir.starts_with(&default) {
+            return Ok(());
+        }
+        let dir = default.display();
+        let owner = default.symlink_metadata().context(format!("inspect {dir}"))?.uid();
+        if owner == own_uid() {
+            return Ok(());
+        }
+        Err(Error::NotPermitted(format!(
+            "{dir} belongs to user {owner}; name another folder in CROSSMEM_DIR"
+        )))
+    }
+
+    /// The folder whose mode decides who has access.
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
+    /// Where svcd listens.
+    pub fn socket(&self) -> PathBuf {
+        self.home.join("svcd.sock")
+    }
+
+    /// The folder of the targets' own sockets.
+    pub fn targets(&self) -> PathBuf {
+        self.home.join("targets")
+    }
+
+    /// Where a target listens for a new svcd. It is removed on a normal end.
+    pub fn target(&self, entry: &Entry) -> PathBuf {
+        self.targets().join(format!("{}-{}-{:016x}", entry.id, entry.nucid, entry.token))
+    }
+
+    /// What the names of the targets' sockets say of them.
+    pub fn list_targets(&self) -> std::io::Result<Vec<Entry>> {
+        let parse = |name: &str| {
+            let mut parts = name.split('-');
+            let (id, nucid) = (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
+            Some(Entry {
+                id,
+                nucid,
+                token: u64::from_str_radix(parts.next()?, 16).ok()?,
+                ..Entry::default()
+            })
+        };
+        let files = std::fs::read_dir(self.targets())?.flatten();
+        Ok(files.filter_map(|file| parse(file.file_name().to_str()?)).collect())
+    }
+}

@@ -1,0 +1,47 @@
+//! Sending and receiving control messages.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use crate::abi::{Message, PACKET_BYTES};
+use crate::error::{Context, Error, Result};
+use crate::sys::{Fd, Packets};
+
+/// What a socket had to give.
+#[derive(Debug)]
+pub enum Incoming {
+    /// A message and its descriptors.
+    Message(Message, Vec<Fd>),
+    /// A packet that this build cannot read. Its sender may be of a later release.
+    Unknown(Error),
+    /// Nothing yet.
+    Nothing,
+    /// The peer has gone.
+    Closed,
+}
+
+impl Packets {
+    /// Sends without waiting.
+    pub fn send(&self, message: &Message, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.send_bytes(&message.encode(), fds)
+    }
+
+    /// Receives without waiting.
+    pub fn receive(&self) -> Result<Incoming> {
+        let mut packet = [0; PACKET_BYTES];
+        match self.receive_bytes(&mut packet) {
+            Ok((0, _)) => Ok(Incoming::Closed),
+            Ok((len, fds)) => Ok(Message::decode(&packet[..len])
+                .map_or_else(Incoming::Unknown, |message| Incoming::Message(message, fds))),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Incoming::Nothing),
+            Err(error) => Err(error).context("read a control socket"),
+        }
+    }
+}
+
+/// The descriptors of a message. The kernel drops those that exceed the receiver's limit.
+pub fn descriptors<const N: usize>(fds: Vec<Fd>) -> Result<[Fd; N]> {
+    fds.try_into()
+        .map_err(|_| io::Error::from_raw_os_error(libc::EMFILE))
+        .context(format!("receive {N} descriptors"))
+}

@@ -1,0 +1,344 @@
+//! The target's end of a lane: take, answer, release.
+
+use std::collections::VecDeque;
+
+use super::doorbell::{Barrier, Ringer, Sleeper};
+use super::memory::{Lane, Party};
+use crate::abi::{
+    Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Place,
+    Quota, Tally, verdict,
+};
+use crate::quota::Pool;
+use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
+
+/// A message that the target has taken. It must be answered or released exactly once.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery {
+    pub place: Place,
+    /// Its position, or `NO_POST` for a call.
+    position: u64,
+}
+
+impl Delivery {
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        self.receipt().kind()
+    }
+
+    #[inline(always)]
+    pub fn receipt(&self) -> Receipt {
+        let Place { slot, granules, .. } = self.place;
+        Receipt {
+            position: self.position,
+            slot_and_granules: u64::from(slot) | u64::from(granules) << 32,
+        }
+    }
+}
+
+/// All that it takes to finish with a message, in two words.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    position: u64,
+    slot_and_granules: u64,
+}
+
+impl Receipt {
+    #[inline(always)]
+    pub fn kind(self) -> Kind {
+        if self.position == NO_POST { Kind::Call } else { Kind::Post }
+    }
+
+    #[inline(always)]
+    pub fn slot(self) -> u32 {
+        self.slot_and_granules as u32
+    }
+
+    #[inline(always)]
+    fn cost(self) -> Quota {
+        Quota::one((self.slot_and_granules >> 32) as u32)
+    }
+}
+
+/// What was in the way at the head of a lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Head {
+    /// Nothing, or a proposal of svcd's that is now vetoed.
+    Clear,
+    /// A message that CT expired as it was being sent. It has been disposed of.
+    Skipped,
+    /// Something that no working client writes.
+    Garbage,
+}
+
+const NO_POST: u64 = u64::MAX;
+
+#[derive(Debug)]
+pub struct Consumer {
+    pub lane: Lane,
+    position: u64,
+    released: Tally,
+    progress: Pinned<2>,
+    /// Taken, and not yet answered.
+    calls_held: u32,
+    last_call: u64,
+    /// The position of the oldest post that is not yet released, and those of the others.
+    oldest_post: u64,
+    later_posts: VecDeque<u64>,
+    ringer: Ringer,
+    sleeper: Sleeper,
+}
+
+impl Consumer {
+    pub fn new(lane: Lane, pool: &Pool) -> Self {
+        Self {
+            position: FIRST_POSITION,
+            released: pool.released(lane.account),
+            progress: pool.pin_progress(lane.account),
+            calls_held: 0,
+            last_call: FIRST_POSITION - 1,
+            oldest_post: NO_POST,
+            later_posts: VecDeque::new(),
+            ringer: Ringer::default(),
+            sleeper: Sleeper::default(),
+            lane,
+        }
+    }
+
+    #[inline]
+    pub fn has_message(&self) -> bool {
+        let link = self.lane.link(self.position);
+        // So that the rest of a small request comes with its link, and not after it.
+        prefetch_to_read(link, GRANULE_BYTES);
+        Link(link.load(Ordering::Relaxed)).is_at(self.position)
+    }
+
+    /// Whether the head of the ring names a position that the client cannot have reached.
+    pub fn is_overwritten(&self) -> bool {
+        Link(self.lane.link(self.position).load(Ordering::Relaxed)).has_reached(self.position + 1)
+    }
+
+    /// How many messages have been taken.
+    #[inline]
+    pub fn taken(&self) -> u64 {
+        self.position - FIRST_POSITION
+    }
+
+    #[inline(always)]
+    pub fn released(&self) -> Tally {
+        self.released
+    }
+
+    pub fn posts_in_a_row(&self) -> u64 {
+        self.position - self.last_call - 1
+    }
+
+    pub fn holds_nothing(&self) -> bool {
+        self.calls_held == 0 && self.oldest_post == NO_POST
+    }
+
+    /// Takes the next message, if it is an ordinary one. After `None`, a lane that
+    /// [has a message](Self::has_message) needs [`Self::clear_head`].
+    #[inline(always)]
+    pub fn next(&mut self) -> Option<Delivery> {
+        let (place, kind, verdict) = self.head()?;
+        (verdict == verdict::NONE && self.lane.geometry.contains(&place))
+            .then(|| self.take(place, kind))
+            .flatten()
+    }
+
+    /// Like [`Self::next`], but only for the message that costs its sender least: a small
+    /// post in its position's own slot. A few comparisons then check all its words.
+    #[inline(always)]
+    pub fn next_small_post(&mut self) -> Option<Delivery> {
+        let position = self.position;
+        let slot = self.lane.wrap(position as u32);
+        let cqe = self.lane.cqe(slot);
+        // Acquire: pairs with `Producer::publish`.
+        if cqe.link.load(Ordering::Acquire) != Link::new(position, slot, Kind::Post).0 {
+            return None;
+        }
+        // As in `head`.
+        light_barrier();
+        let len =
+            cqe.request.load(Ordering::Relaxed).wrapping_sub(Place::new(slot, 0, 0, 0).request);
+        let objections = cqe.outcome.load(Ordering::Relaxed) | cqe.verdict.load(Ordering::Relaxed);
+        if len > INLINE_BYTES as u64
+            || len > self.lane.geometry.max_message as u64
+            || objections != 0
+            || self.oldest_post != NO_POST
+        {
+            return None;
+        }
+        self.take(Place::new(slot, len as usize, 0, 0), Kind::Post)
+    }
+
+    /// Deals with a message that [`Self::next`] would not take.
+    #[cold]
+    pub fn clear_head(&mut self) -> Head {
+        let Some((place, kind, verdict)) = self.head() else { return Head::Clear };
+        if !self.lane.geometry.contains(&place)
+            || verdict > verdict::EXPIRED
+            || self.holds_too_many()
+        {
+            return Head::Garbage;
+        }
+        if !self.lane.cqe(place.slot).contest_expiry() {
+            return Head::Clear;
+        }
+        self.take(place, kind).inspect(|delivery| self.skip(delivery));
+        Head::Skipped
+    }
+
+    #[inline(always)]
+    fn head(&self) -> Option<(Place, Kind, u64)> {
+        // Acquire: pairs with `Producer::publish`.
+        let link = Link(self.lane.link(self.position).load(Ordering::Acquire));
+        if !link.is_at(self.position) {
+            return None;
+        }
+        // Pairs with `Overseer::expire`: a link stored after its barrier comes with its proposal.
+        light_barrier();
+        let slot = self.lane.wrap(link.slot());
+        let cqe = self.lane.cqe(slot);
+        let granules = Outcome(cqe.outcome.load(Ordering::Relaxed)).granules();
+        let place = Place { request: cqe.request.load(Ordering::Relaxed), slot, granules };
+        Some((place, link.kind(), cqe.verdict.load(Ordering::Relaxed)))
+    }
+
+    #[inline(always)]
+    fn take(&mut self, place: Place, kind: Kind) -> Option<Delivery> {
+        let position = self.position;
+        if kind == Kind::Call {
+            self.calls_held += 1;
+            self.last_call = position;
+        } else if self.oldest_post == NO_POST {
+            self.oldest_post = position;
+        } else {
+            self.hold_another_post()?;
+        }
+        self.position = position + 1;
+        failpoint("target.receive.taken");
+        if kind == Kind::Call {
+            return Some(Delivery { place, position: NO_POST });
+        }
+        self.lane.prefetch_stream(position, &place, prefetch_to_read);
+        Some(Delivery { place, position })
+    }
+
+    #[cold]
+    fn hold_another_post(&mut self) -> Option<()> {
+        (!self.holds_too_many()).then(|| self.later_posts.push_back(self.position))
+    }
+
+    /// More than a working client has slots for.
+    fn holds_too_many(&self) -> bool {
+        self.later_posts.len() >= self.lane.geometry.slots as usize
+    }
+
+    #[cold]
+    fn skip(&mut self, delivery: &Delivery) {
+        match delivery.kind() {
+            Kind::Call => self.answer(delivery.place.slot, Answer::Nothing),
+            Kind::Post => {
+                // The client waits for an answer, and then reuses the slot. So it must
+                // get exactly one, and an early release stores its own.
+                let is_early = delivery.position != self.oldest_post;
+                self.release(delivery.receipt());
+                if !is_early {
+                    self.store_answer(delivery.place.slot, Answer::Nothing);
+                }
+                self.alert_client();
+            }
+        }
+    }
+
+    /// Answers a call, and wakes its client if need be.
+    #[inline(always)]
+    pub fn answer(&mut self, slot: u32, answer: Answer) {
+        self.calls_held -= 1;
+        failpoint("target.reply.written");
+        self.store_answer(slot, answer);
+        failpoint("target.reply.published");
+        self.alert_client();
+    }
+
+    /// Counts a call as done without touching the lane, for a target that was forced out.
+    pub fn forget_call(&mut self) {
+        self.calls_held -= 1;
+    }
+
+    /// Releases a post. The caller must then look for a summons from a waiting client.
+    #[inline(always)]
+    pub fn release(&mut self, post: Receipt) {
+        self.released = self.released.plus(post.cost());
+        let [released, watermark] = &*self.progress;
+        failpoint("target.receive.processed");
+        // Quota first, so that svcd can never count too little.
+        // Release, both: pair with `Pool::released` and `Pool::watermark`.
+        released.store(self.released.0, Ordering::Release);
+        failpoint("target.receive.refunded");
+        if post.position == self.oldest_post && self.later_posts.is_empty() {
+            self.oldest_post = NO_POST;
+            watermark.store(self.position, Ordering::Release);
+        } else {
+            self.release_among_others(post.slot(), post.position);
+        }
+        failpoint("target.receive.released");
+        // Pairs with `Producer::announce_sleep`.
+        light_barrier();
+    }
+
+    #[inline(never)]
+    fn release_among_others(&mut self, slot: u32, position: u64) {
+        match self.later_posts.binary_search(&position) {
+            // An older post holds the watermark back, so the client is told in the CQE.
+            Ok(index) => {
+                self.later_posts.remove(index);
+                self.store_answer(slot, Answer::Nothing);
+            }
+            Err(_) => {
+                self.oldest_post = self.later_posts.pop_front().unwrap_or(NO_POST);
+                // Release: pairs with `Pool::watermark`.
+                self.progress[1].store(self.oldest_post.min(self.position), Ordering::Release);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn store_answer(&self, slot: u32, answer: Answer) {
+        // Release: pairs with `Cqe::answer`.
+        self.lane.cqe(slot).outcome.store(Outcome::answered(answer).0, Ordering::Release);
+    }
+
+    #[inline(always)]
+    pub fn alert_client(&mut self) {
+        if self.ringer.must_ring(self.lane.bell(Party::Client), || true) {
+            // A closed end shows up as an event of its own.
+            self.lane.ring(Party::Client);
+        }
+    }
+
+    /// After enough messages without a sleep, the client is spared its fences.
+    #[inline]
+    pub fn count_messages(&mut self, count: u32) {
+        self.sleeper.count_messages(self.lane.bell(Party::Target), count);
+    }
+
+    /// Asks to be rung. After the barrier, the caller must check [`Self::has_message`].
+    pub fn announce_sleep(&mut self, state: BellState) -> Barrier {
+        self.sleeper.announce(self.lane.bell(Party::Target), state)
+    }
+
+    pub fn has_announced_sleep(&self) -> bool {
+        self.sleeper.has_announced()
+    }
+
+    /// The target polls this lane from here on.
+    pub fn wake(&mut self) {
+        self.sleeper.wake(self.lane.bell(Party::Target));
+        // A working client changes banks only while the lane is empty, and then rings.
+        if self.holds_nothing() {
+            self.lane.use_bank(self.lane.notice());
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! A lane as each of its three parties sees it: its memory, and its end of the socket.
+
+use crate::abi::{
+    Answer, CQE_BYTES, CQE_HEADER_BYTES, GRANULE_BYTES, Geometry, MARK_BYTES, Notice, Outcome,
+    Place, Rings, Want, header, verdict,
+};
+use crate::error::Result;
+use crate::sys::{
+    Access, AtomicU64, Fd, Ordering, Region, Span, Wire, WrappingArray, current_cpu, scaled,
+};
+
+/// Wake-up bytes that may lie unread. Edge-triggered waits need no read, so one read
+/// clears many; a socket holds a few hundred.
+const UNREAD_RINGS: u64 = scaled(16, 2) as u64;
+/// How far a stream prefetches, and the most of one payload. The CPU follows from there.
+const CQES_AHEAD: u64 = 16;
+const CALLS_AHEAD: u64 = 3;
+const BYTES_AHEAD: usize = 8192;
+const LINES_PER_POST: usize = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Party {
+    Client,
+    Target,
+}
+
+/// The four control words of a CQE.
+pub struct Cqe<'a> {
+    pub link: &'a AtomicU64,
+    pub request: &'a AtomicU64,
+    pub outcome: &'a AtomicU64,
+    pub verdict: &'a AtomicU64,
+}
+
+impl Cqe<'_> {
+    #[inline]
+    pub fn answer(&self) -> Option<Answer> {
+        // Acquire: pairs with the target's store of its answer.
+        Outcome(self.outcome.load(Ordering::Acquire)).answer()
+    }
+
+    /// Settles a race against CT, for the client or the target. True if svcd won it.
+    #[cold]
+    pub fn contest_expiry(&self) -> bool {
+        let (from, to) = (verdict::PROPOSED, verdict::NONE);
+        self.verdict.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed)
+            == Err(verdict::EXPIRED)
+    }
+}
+
+#[derive(Debug)]
+pub struct Lane {
+    pub region: Region,
+    pub wire: Wire,
+    pub geometry: Geometry,
+    pub account: u32,
+    marks: WrappingArray<MARK_BYTES>,
+    cqes: WrappingArray<CQE_BYTES>,
+    rings_read: u64,
+}
+
+impl Lane {
+    pub fn map(memory: &Fd, wire: Wire, geometry: Geometry, account: u32) -> Result<Self> {
+        let region = Region::map_sealed(memory, geometry.lane_bytes(), Access::ReadWrite)?;
+        let (marks, cqes) = (
+            region.wrapping_array(geometry.marks, geometry.slots),
+            region.wrapping_array(geometry.ring, geometry.slots),
+        );
+        Ok(Self { region, wire, geometry, account, marks, cqes, rings_read: 0 })
+    }
+
+    pub fn use_bank(&mut self, notice: Notice) {
+        let geometry = &mut self.geometry;
+        if geometry.marks != geometry.bank(notice.bank()) {
+            geometry.move_to(notice.bank());
+            self.marks = self.region.wrapping_array(geometry.marks, geometry.slots);
+            self.cqes = self.region.wrapping_array(geometry.ring, geometry.slots);
+        }
+    }
+
+    #[inline]
+    pub fn bell(&self, of: Party) -> &AtomicU64 {
+        self.region.word(match of {
+            Party::Client => header::CLIENT_BELL,
+            Party::Target => header::TARGET_BELL,
+        })
+    }
+
+    #[inline]
+    pub fn notice_word(&self) -> &AtomicU64 {
+        self.region.word(header::NOTICE)
+    }
+
+    #[inline]
+    pub fn notice(&self) -> Notice {
+        // Acquire: pairs with svcd's announcement of verdicts and of a finished trim.
+        Notice(self.notice_word().load(Ordering::Acquire))
+    }
+
+    pub fn want(&self) -> Want {
+        Want::from_word(self.region.word(header::WANT).load(Ordering::Relaxed))
+    }
+
+    pub fn set_want(&self, want: Want) {
+        self.region.word(header::WANT).store(want.to_word(), Ordering::Relaxed);
+    }
+
+    /// The mark of a slot, and the position at which its message was sent.
+    #[inline]
+    pub fn mark(&self, slot: u32) -> &[AtomicU64; 2] {
+        self.marks.words(slot.into())
+    }
+
+    #[inline]
+    pub fn cqe(&self, slot: u32) -> Cqe<'_> {
+        let [link, request, outcome, verdict] = self.cqes.words(slot.into());
+        Cqe { link, request, outcome, verdict }
+    }
+
+    /// The slot that an index from a peer stands for.
+    #[inline]
+    pub fn wrap(&self, index: u32) -> u32 {
+        self.cqes.wrap(index.into()) as u32
+    }
+
+    #[inline]
+    pub fn link(&self, position: u64) -> &AtomicU64 {
+        &self.cqes.words::<1>(position)[0]
+    }
+
+    #[inline]
+    pub fn request(&self, place: &Place) -> Span {
+        if place.is_inline() {
+            self.cqes.span::<CQE_HEADER_BYTES>(place.slot.into(), place.len())
+        } else {
+            self.region.span(self.geometry.request(place), place.len())
+        }
+    }
+
+    #[inline]
+    pub fn reply(&self, place: &Place, len: usize) -> Span {
+        self.region.span(self.geometry.reply(place, len), len)
+    }
+
+    /// Fetches what the posts some way after this one will use, if they are like it.
+    /// The CPU does not see the pattern by itself soon enough.
+    #[inline(always)]
+    pub fn prefetch_stream(
+        &self,
+        position: u64,
+        place: &Place,
+        prefetch: impl Fn(&AtomicU64, usize),
+    ) {
+        let link = self.link(position + CQES_AHEAD);
+        prefetch(link, 0);
+        if place.is_inline() {
+            prefetch(link, GRANULE_BYTES);
+        } else {
+            let ahead = self.geometry.request(place) + BYTES_AHEAD;
+            for line in 0..(place.granules as usize).min(LINES_PER_POST) {
+                prefetch(self.region.word(0), ahead + line * GRANULE_BYTES);
+            }
+        }
+    }
+
+    /// Fetches the CQE a little after the one in `slot`, for a client with many calls in flight.
+    #[inline(always)]
+    pub fn prefetch_calls(&self, slot: u32, prefetch: impl Fn(&AtomicU64, usize)) {
+        let link = self.link(u64::from(slot) + CALLS_AHEAD);
+        (0..CQE_BYTES).step_by(GRANULE_BYTES).for_each(|offset| prefetch(link, offset));
+    }
+
+    /// Tells the client that nothing more will be read.
+    pub fn end(&self) {
+        // Release: pairs with `notice`, so that the client counts every release before it.
+        self.notice_word().fetch_or(Notice::ENDED, Ordering::Release);
+        self.wire.shut_down();
+    }
+
+    /// Wakes the party at the other end. False if that end is closed.
+    #[cold]
+    pub fn ring(&self, whom: Party) -> bool {
+        // The target and svcd may both ring a client. A count lost between them only
+        // puts off the next read by one byte.
+        let word = self.rings(whom);
+        word.store(Rings(word.load(Ordering::Relaxed)).then(current_cpu()).0, Ordering::Relaxed);
+        self.wire.ring()
+    }
+
+    /// Call on being woken, before looking for work. True if the ringer was on this CPU.
+    pub fn hear(&mut self, me: Party) -> bool {
+        let rings = Rings(self.rings(me).load(Ordering::Relaxed));
+        if rings.count().wrapping_sub(self.rings_read) >= UNREAD_RINGS {
+            self.rings_read = rings.count();
+            self.wire.drain();
+        }
+        rings.cpu() == current_cpu()
+    }
+
+    fn rings(&self, to: Party) -> &AtomicU64 {
+        self.region.word(match to {
+            Party::Client => header::CLIENT_RINGS,
+            Party::Target => header::TARGET_RINGS,
+        })
+    }
+}

@@ -1,0 +1,301 @@
+//! svcd's end of a lane: it sees who holds up each element, expires those that CT
+//! has run out on, corrects the account, and trims the memory of an idle lane.
+//!
+//! It keeps no state of its own, so a new svcd can go on at any point where one died.
+
+use std::ops::RangeInclusive;
+
+use super::memory::{Lane, Party};
+use crate::abi::{
+    Bell, BellState, FIRST_POSITION, Lease, LeaseState, Link, Mark, Notice, Phase, Quota, Tally,
+    Trim, Want, verdict,
+};
+use crate::quota::Pool;
+use crate::sys::{Ordering, failpoint, heavy_barrier};
+
+/// What a client has yet to do with an element.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// Send or cancel a loan.
+    Send,
+    /// Collect a reply.
+    Collect,
+    /// Return a reply that it has collected.
+    Return,
+}
+
+/// An element that waits on its client. Equal values are the same wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Awaited {
+    /// The element's place in its lane.
+    pub slot: u32,
+    /// What it waits for.
+    pub duty: Duty,
+    mark: Mark,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    Free,
+    OnTarget,
+    OnClient(Duty),
+}
+
+#[derive(Debug)]
+pub struct Overseer {
+    pub lane: Lane,
+}
+
+impl Overseer {
+    /// Prepares a fresh lane: its target has yet to look at it.
+    pub fn initialise(&self) {
+        self.lane.bell(Party::Target).store(Bell::FIRST.0, Ordering::Relaxed);
+    }
+
+    /// Whether a slot in use holds what no working client writes. Such an element would
+    /// never expire or be delivered, so it would keep its quota for good.
+    pub fn is_garbled(&mut self, pool: &Pool) -> bool {
+        self.lane.use_bank(self.lane.notice());
+        let watermark = pool.watermark(self.lane.account);
+        let mut queued = Vec::new();
+        for slot in 0..self.lane.geometry.slots {
+            let mark = self.mark(slot);
+            if mark.phase() == Phase::Free {
+                continue;
+            }
+            let is_sent = matches!(mark.phase(), Phase::Posted | Phase::Called | Phase::Abandoned);
+            let sent_at = is_sent.then(|| self.sent_at(slot));
+            if !mark.cost().fits(self.lane.geometry.pool)
+                || self.lane.cqe(slot).verdict.load(Ordering::Relaxed) > verdict::EXPIRED
+                || sent_at.is_some_and(|position| position < FIRST_POSITION)
+            {
+                return true;
+            }
+            queued.extend(sent_at.filter(|&position| position >= watermark));
+        }
+        // Links are stored in order, so a gap before the newest is one that was overwritten.
+        queued.sort_unstable();
+        let mut published = queued.into_iter().rev().map(|position| self.is_published(position));
+        published.any(|is| is) && published.any(|is| !is)
+    }
+
+    /// The elements that wait on the client and have not expired, in slot order.
+    pub fn awaited(&mut self, pool: &Pool) -> Vec<Awaited> {
+        self.standings(pool)
+            .into_iter()
+            .filter_map(|(slot, mark, standing)| match standing {
+                Standing::OnClient(duty) if !self.has_expired(slot) => {
+                    Some(Awaited { slot, duty, mark })
+                }
+                _ => None,
+            })
+            .collect()
+    }
+
+    /// The elements in use, in order: each message's number, its phase, and whether it
+    /// waits on the target.
+    pub fn elements(&mut self, pool: &Pool) -> Vec<(u64, Phase, bool)> {
+        let standings = self.standings(pool).into_iter();
+        let mut elements: Vec<_> = standings
+            .filter(|&(slot, ..)| !self.has_expired(slot))
+            .map(|(slot, mark, standing)| match standing {
+                Standing::OnClient(Duty::Send) => (u64::MAX, Phase::Loaned, false),
+                _ => {
+                    let number = self.sent_at(slot).wrapping_sub(FIRST_POSITION - 1);
+                    (number, mark.phase(), standing == Standing::OnTarget)
+                }
+            })
+            .collect();
+        elements.sort_unstable_by_key(|element| element.0);
+        elements
+    }
+
+    /// The oldest and the newest number, from 1, of the messages that last used each slot.
+    /// `None` for a lane that is new or trimmed. Unlike a tally, these have all 64 bits, so
+    /// they do not wrap between two looks.
+    pub fn numbers_shown(&mut self) -> Option<RangeInclusive<u64>> {
+        self.lane.use_bank(self.lane.notice());
+        let numbers = (0..self.lane.geometry.slots)
+            .filter_map(|slot| Some(self.sent_at(slot).checked_sub(FIRST_POSITION)? + 1));
+        let ranges = numbers.map(|number| number..=number);
+        ranges.reduce(|all, one| *all.start().min(one.start())..=*all.end().max(one.end()))
+    }
+
+    /// Expires those of `overdue` that still wait, and gives them back.
+    pub fn expire(&mut self, pool: &Pool, mut overdue: Vec<Awaited>) -> Vec<Awaited> {
+        let swap = |slot, from, to| {
+            let word = self.lane.cqe(slot).verdict;
+            word.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed).is_ok()
+        };
+        for element in &overdue {
+            swap(element.slot, verdict::NONE, verdict::PROPOSED);
+        }
+        failpoint("svcd.ct.proposed");
+        // Release: pairs with `Lane::notice`.
+        self.lane.notice_word().fetch_add(Notice::ONE_CHANGE, Ordering::Release);
+        failpoint("svcd.ct.announced");
+        // Pairs with the light barrier after each of the client's steps: the step is
+        // visible below, or else the client sees the proposal.
+        heavy_barrier();
+        let watermark = pool.watermark(self.lane.account);
+        overdue.retain(|element| {
+            let unmoved = self.standing(element.slot, watermark)
+                == (element.mark, Standing::OnClient(element.duty))
+                // Or else that may have been the position of the slot's next message.
+                && self.mark(element.slot) == element.mark;
+            let decision = if unmoved { verdict::EXPIRED } else { verdict::NONE };
+            failpoint("svcd.ct.judged");
+            swap(element.slot, verdict::PROPOSED, decision) && unmoved
+        });
+        failpoint("svcd.ct.expired");
+        overdue
+    }
+
+    /// Sets the account to what the lane shows, for a client that will not do so soon.
+    /// Its lease must have been revoked. Gives what the account still uses, or `None`
+    /// if the lane moved meanwhile.
+    pub fn recount(&mut self, pool: &Pool, client_lives: bool) -> Option<Quota> {
+        let account = self.lane.account;
+        // Acquire: pairs with `Account::set_charged`.
+        let charged = pool.charged_word(account).load(Ordering::Acquire);
+        let released = pool.released(account);
+        let mut used = Quota::NONE;
+        for (slot, mark, standing) in self.standings(pool) {
+            if standing == Standing::OnTarget || (client_lives && !self.has_expired(slot)) {
+                used = used.plus(mark.cost());
+            }
+        }
+        // Garbage marks may add up to anything.
+        let used = used.min(pool.geometry.pool);
+        if pool.released(account) != released {
+            return None;
+        }
+        // A charge that can be true is never raised: the marks may be what is garbage.
+        let stated = Tally(charged).since(released);
+        let due = if stated.fits(pool.geometry.pool) { used.min(stated) } else { used };
+        if stated != due {
+            failpoint("svcd.ct.restating");
+            let word = pool.charged_word(account);
+            word.compare_exchange(
+                charged,
+                released.plus(due).0,
+                Ordering::Relaxed,
+                Ordering::Relaxed,
+            )
+            .ok()?;
+        }
+        if used != Quota::NONE {
+            // Garbage may have hidden the account from admission.
+            pool.replace_lease(
+                account,
+                Lease::EMPTY,
+                Lease::EMPTY.succeeded_by(LeaseState::Cached, Quota::NONE),
+            );
+        }
+        Some(used)
+    }
+
+    /// Gives the memory of an empty lane back to the kernel. False if it is in use.
+    pub fn trim(&mut self, pool: &Pool) -> bool {
+        let advance = |lane: &Lane, from: Notice, trim| {
+            let to = from.with_trim(trim);
+            // Release: pairs with `Lane::notice`, so the client writes only after the punch.
+            let word = lane.notice_word();
+            word.compare_exchange(from.0, to.0, Ordering::Release, Ordering::Relaxed)
+                .is_ok()
+                .then_some(to)
+        };
+        let mut notice = self.lane.notice();
+        // Still punching means that an earlier svcd died here, with the lane empty.
+        if notice.trim() != Trim::Punching {
+            if !self.is_empty(pool) {
+                return false;
+            }
+            let Some(proposed) = advance(&self.lane, notice, Trim::Proposed) else { return false };
+            failpoint("svcd.trim.proposed");
+            // Pairs with `Producer::take`: its mark is visible below, or else it sees this.
+            heavy_barrier();
+            let empty = self.is_empty(pool);
+            match advance(&self.lane, proposed, if empty { Trim::Punching } else { Trim::None }) {
+                Some(punching) if empty => notice = punching,
+                _ => return false,
+            }
+        }
+        failpoint("svcd.trim.punching");
+        let geometry = &self.lane.geometry;
+        // SAFETY: rule 5. No guard refers to this bank, and a client that wakes now moves
+        // to the other one.
+        unsafe { self.lane.region.punch(geometry.bank(notice.bank()), geometry.bank_bytes) };
+        failpoint("svcd.trim.punched");
+        advance(&self.lane, notice, Trim::None);
+        true
+    }
+
+    /// What the client sleeps for, with a value that changes at each sleep.
+    pub fn sleep(&self) -> Option<(Want, u64)> {
+        let bell = Bell(self.lane.bell(Party::Client).load(Ordering::Relaxed));
+        (bell.state() == BellState::Asleep).then(|| (self.lane.want(), bell.0))
+    }
+
+    /// Whether messages wait for the target.
+    pub fn has_queue(&mut self, pool: &Pool) -> bool {
+        self.standings(pool).iter().any(|&(_, _, standing)| standing == Standing::OnTarget)
+    }
+
+    /// A client that wakes must still find a verdict against it, so that counts too.
+    fn is_empty(&mut self, pool: &Pool) -> bool {
+        let slots = 0..self.lane.geometry.slots;
+        self.standings(pool).is_empty()
+            && slots
+                .into_iter()
+                .all(|slot| self.mark(slot).phase() == Phase::Free || !self.has_expired(slot))
+    }
+
+    /// Every slot that is not free.
+    fn standings(&mut self, pool: &Pool) -> Vec<(u32, Mark, Standing)> {
+        self.lane.use_bank(self.lane.notice());
+        let watermark = pool.watermark(self.lane.account);
+        (0..self.lane.geometry.slots)
+            .filter_map(|slot| {
+                let (mark, standing) = self.standing(slot, watermark);
+                (standing != Standing::Free).then_some((slot, mark, standing))
+            })
+            .collect()
+    }
+
+    fn standing(&self, slot: u32, watermark: u64) -> (Mark, Standing) {
+        let mark = self.mark(slot);
+        let standing = match mark.phase() {
+            Phase::Free => Standing::Free,
+            Phase::Loaned => Standing::OnClient(Duty::Send),
+            Phase::Held => Standing::OnClient(Duty::Return),
+            Phase::Posted if self.sent_at(slot) < watermark => Standing::Free,
+            Phase::Posted | Phase::Called if !self.is_published(self.sent_at(slot)) => {
+                Standing::OnClient(Duty::Send)
+            }
+            _ if self.lane.cqe(slot).answer().is_none() => Standing::OnTarget,
+            Phase::Called => Standing::OnClient(Duty::Collect),
+            Phase::Posted | Phase::Abandoned => Standing::Free,
+        };
+        (mark, standing)
+    }
+
+    fn mark(&self, slot: u32) -> Mark {
+        // Acquire: pairs with `Producer::store_mark`.
+        Mark(self.lane.mark(slot)[0].load(Ordering::Acquire))
+    }
+
+    fn sent_at(&self, slot: u32) -> u64 {
+        // Acquire: pairs with `Producer::publish`, whose loan has changed the mark.
+        self.lane.mark(slot)[1].load(Ordering::Acquire)
+    }
+
+    fn is_published(&self, position: u64) -> bool {
+        // Acquire: pairs with `Producer::publish`, which resets the outcome first.
+        Link(self.lane.link(position).load(Ordering::Acquire)).has_reached(position)
+    }
+
+    fn has_expired(&self, slot: u32) -> bool {
+        self.lane.cqe(slot).verdict.load(Ordering::Relaxed) == verdict::EXPIRED
+    }
+}

@@ -1,0 +1,441 @@
+//! A target's event loop: the fast path through the polled lanes, and everything else.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use super::lanes::{Arrival, Lanes};
+use super::line::Line;
+use crate::abi::{Answer, BellState, Life};
+use crate::control::{News, REGISTRATION, Registration};
+use crate::error::{Error, Result};
+use crate::handle::{Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::lane::{Barrier, Receipt};
+use crate::quota::Pool;
+use crate::sys::{Instant, Interest, Poller, failpoint, random, spin_loop};
+
+const ALARM: u64 = u64::MAX - 1;
+const EVENTS_PER_POLL: usize = 32;
+/// The most spins for which a target that has caught up with a stream looks away.
+const MAX_SLIP: u32 = 64;
+/// How soon a sleeping target comes back to waiters whom it held back.
+const REVIEW_AGAIN: Duration = Duration::from_millis(1);
+/// How long a target that batches wake-ups goes on napping after its last message.
+const NAP_FOR: Duration = Duration::from_secs(1);
+
+/// Whether a target may sleep.
+enum Rest {
+    /// A lane has work.
+    None,
+    /// An event, or this much time.
+    Until(Option<Duration>),
+}
+
+#[derive(Debug)]
+pub struct Dispatcher {
+    pub lanes: Lanes,
+    pool: Pool,
+    line: Line,
+    registration: Registration,
+    pub poller: Poller,
+    readiness: Readiness,
+    /// What the ledger's attention word holds while there is no news.
+    no_news: u64,
+    /// The count of messages at the end of the last turn, and when there were last none left.
+    received: u64,
+    caught_up_at: u64,
+    wait: Wait,
+    nap: Option<Duration>,
+    /// The count of messages when the target last went idle, and the time.
+    idle_since: Option<(u64, Instant)>,
+    shares_core: bool,
+    stall: Stall,
+    draining: bool,
+}
+
+impl Dispatcher {
+    pub fn new(
+        pool: Pool,
+        registration: Registration,
+        poller: Poller,
+        alarm: impl AsFd,
+        wait: Wait,
+        nap: Option<Duration>,
+    ) -> Result<Self> {
+        poller.add(alarm, Interest::Input, ALARM)?;
+        Ok(Self {
+            lanes: Lanes::new(),
+            pool,
+            line: Line::default(),
+            registration,
+            poller,
+            readiness: Readiness::default(),
+            no_news: random() | 1,
+            received: 0,
+            caught_up_at: 0,
+            wait,
+            nap,
+            idle_since: None,
+            shares_core: false,
+            stall: Stall::default(),
+            draining: false,
+        })
+    }
+
+    // The slow paths only find a message, and the fast path alone takes it. A guard that
+    // could come from either would be copied through memory, which costs more than all else.
+    #[inline(always)]
+    pub fn receive(&mut self, timeout: Option<Duration>) -> Result<Arrival> {
+        let mut is_clear = !self.may_have_ended();
+        loop {
+            if is_clear && let Some(arrival) = self.lanes.take() {
+                return Ok(arrival);
+            }
+            self.await_message(timeout)?;
+            is_clear = true;
+        }
+    }
+
+    #[inline(always)]
+    pub fn try_receive(&mut self) -> Result<Option<Arrival>> {
+        let mut is_clear = !self.may_have_ended();
+        loop {
+            if is_clear && let Some(arrival) = self.lanes.take() {
+                return Ok(Some(arrival));
+            }
+            is_clear = self.find_once()?;
+            if !is_clear {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Any other news can wait until the lane's turn ends.
+    #[inline(always)]
+    fn may_have_ended(&self) -> bool {
+        !self.pool.is_active() || self.registration.has_new_epoch()
+    }
+
+    #[inline(always)]
+    fn has_news(&self) -> bool {
+        self.pool.needs_attention(self.no_news) || self.may_have_ended()
+    }
+
+    #[inline(never)]
+    fn await_message(&mut self, timeout: Option<Duration>) -> Result<()> {
+        self.received = self.lanes.end_burst(&self.pool, &self.poller);
+        if self.find()? {
+            return Ok(());
+        }
+        let since_caught_up =
+            self.received - std::mem::replace(&mut self.caught_up_at, self.received);
+        if since_caught_up > 1
+            && self.lanes.last_burst_streamed()
+            && self.wait != Wait::Sleep
+            && !self.shares_core
+        {
+            // Posts come faster than one look apart: let the poster get ahead.
+            let spins = spins_between_looks(self.pool.geometry.pool.elements).min(MAX_SLIP);
+            (0..spins).for_each(|_| spin_loop());
+        }
+        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        loop {
+            match pacer.step() {
+                Step::Spin => self.idle(false)?,
+                Step::Check => self.idle(true)?,
+                Step::Sleep(limit) => {
+                    self.sleep(limit)?;
+                    // The summons that woke us has been heard: deliver first.
+                    if self.pool.is_active() && self.lanes.begin_burst(&self.pool, &self.poller) {
+                        return Ok(());
+                    }
+                }
+                Step::TimedOut => return self.find_once()?.then_some(()).ok_or(Error::TimedOut),
+            }
+            if self.find()? {
+                return Ok(());
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn find_once(&mut self) -> Result<bool> {
+        self.received = self.lanes.end_burst(&self.pool, &self.poller);
+        let found = self.find()?;
+        if !found {
+            let check = self.stall.needs_check(self.received);
+            self.idle(check)?;
+        }
+        Ok(found)
+    }
+
+    #[inline(always)]
+    fn find(&mut self) -> Result<bool> {
+        if self.has_news() {
+            self.find_after_news()
+        } else {
+            Ok(self.lanes.begin_burst(&self.pool, &self.poller))
+        }
+    }
+
+    #[cold]
+    fn find_after_news(&mut self) -> Result<bool> {
+        self.poll(Some(Duration::ZERO))?;
+        match self.pool.life() {
+            Life::Active => Ok(self.lanes.begin_burst(&self.pool, &self.poller)),
+            Life::Ending => {
+                if !std::mem::replace(&mut self.draining, true) {
+                    failpoint("target.end.draining");
+                    // Whatever was sent before the stop is visible after this.
+                    Barrier::Heavy.pass();
+                    self.serve_svcd();
+                    self.lanes.unpark_all();
+                }
+                let found = self.lanes.begin_burst(&self.pool, &self.poller);
+                if found || self.lanes.withholds_any() { Ok(found) } else { Err(Error::Stopped) }
+            }
+            Life::ForcedOut => Err(Error::ForcedOut),
+            Life::Ended | Life::Dead => {
+                Err(Error::Protocol("svcd has ended this target, as its connection broke".into()))
+            }
+        }
+    }
+
+    /// Housekeeping between two looks that found nothing.
+    #[inline(always)]
+    fn idle(&mut self, check: bool) -> Result<()> {
+        if !self.line.is_empty() {
+            self.line.review(true, &mut self.lanes, &self.pool);
+        }
+        if check {
+            self.lanes.park_idle(&self.pool, &self.poller);
+            self.poll(Some(Duration::ZERO))?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn sleep(&mut self, limit: Option<Duration>) -> Result<()> {
+        self.readiness.disarm();
+        if let Rest::Until(limit) = self.prepare_to_sleep(limit) {
+            self.poll(limit)?;
+        }
+        self.wake_from_nap();
+        Ok(())
+    }
+
+    fn wake_from_nap(&mut self) {
+        if self.nap.is_some() {
+            self.lanes.wake_from_nap();
+        }
+    }
+
+    /// Asks the clients to ring, and wakes those that wait on the target.
+    fn prepare_to_sleep(&mut self, mut limit: Option<Duration>) -> Rest {
+        let mut shorten = |to: Duration| limit = Some(limit.map_or(to, |limit| limit.min(to)));
+        let nap = self.nap.filter(|_| self.had_messages_lately()).inspect(|&nap| shorten(nap));
+        let state = if nap.is_some() { BellState::Napping } else { BellState::Asleep };
+        let was_crowded = self.pool.is_crowded();
+        // Pairs with `Producer::release`: it sees the crowd and rings, or we see its refund.
+        let barrier = if was_crowded { Barrier::Heavy } else { Barrier::Fence };
+        if !self.lanes.prepare_to_sleep(state, barrier, &self.pool, &self.poller) {
+            return Rest::None;
+        }
+        let held_back =
+            !self.line.is_empty() && self.line.review(true, &mut self.lanes, &self.pool);
+        if self.pool.is_crowded() && !was_crowded {
+            // The barrier must come after the crowd is announced: go round again.
+            shorten(Duration::ZERO);
+        } else if held_back
+            || self.registration.is_handing_over()
+            // A lane that is withheld does not ring when its client makes room.
+            || (self.pool.is_crowded() && self.lanes.withholds_any())
+        {
+            shorten(REVIEW_AGAIN);
+        }
+        Rest::Until(limit)
+    }
+
+    fn had_messages_lately(&mut self) -> bool {
+        let now = Instant::now();
+        let (_, since) = *self.idle_since.insert(
+            self.idle_since.filter(|idle| idle.0 == self.received).unwrap_or((self.received, now)),
+        );
+        self.received > 0 && now - since < NAP_FOR
+    }
+
+    /// Handles what the descriptors have to say.
+    #[cold]
+    fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
+        self.pool.reset_attention(self.no_news);
+        self.registration.note_epoch();
+        let events = self.poller.wait::<EVENTS_PER_POLL>(limit)?;
+        if events.len() > 0 {
+            self.readiness.raise();
+        }
+        if events.len() == EVENTS_PER_POLL {
+            // The rest after the next message, so that no flood of events holds it up.
+            self.pool.call_attention();
+        }
+        let mut svcd_has_news = self.registration.is_handing_over();
+        for event in events {
+            match event.token {
+                REGISTRATION => svcd_has_news = true,
+                ALARM | READINESS => {}
+                _ => {
+                    if let Some((account, shares_core)) = self.lanes.on_event(event) {
+                        self.shares_core = shares_core;
+                        self.line.hear(self.lanes.open(account), &self.pool);
+                    }
+                }
+            }
+        }
+        if svcd_has_news {
+            self.serve_svcd();
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn serve_svcd(&mut self) {
+        while let Some(news) = self.registration.next_news(&self.poller) {
+            match news {
+                News::Lane(info, fds) => {
+                    if let Err(error) = self.lanes.adopt(info, fds, &self.pool, &self.poller) {
+                        self.registration.report_refusal(error);
+                    }
+                    // Its client may have rung, or died, before its descriptors were watched.
+                    self.pool.call_attention();
+                }
+                News::Nudge(account) => self.lanes.unpark(account),
+                News::ForcedOut => return self.end(Life::ForcedOut),
+            }
+        }
+        self.registration.hand_over(|account| self.lanes.first_from(account));
+    }
+
+    /// Answers a call, unless the target has been forced out.
+    #[inline(always)]
+    pub fn answer(&mut self, account: u32, slot: u32, answer: Answer) -> Result<()> {
+        if self.registration.has_new_epoch() {
+            // A new svcd does not have the board yet, and can tell of FORCE only this way.
+            self.serve_svcd();
+            self.readiness.raise();
+        }
+        let forced_out = self.pool.life().is_over();
+        let served = self.lanes.open(account);
+        if forced_out {
+            served.consumer.forget_call();
+            return Err(Error::ForcedOut);
+        }
+        served.consumer.answer(slot, answer);
+        if served.is_drained() || self.line.count_message(served) {
+            self.after_message(account);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    pub fn reject(&mut self, account: u32, slot: u32) {
+        let _ = self.answer(account, slot, Answer::Nothing);
+    }
+
+    /// Releases a post.
+    #[inline(always)]
+    pub fn release(&mut self, account: u32, post: Receipt) {
+        let Some(served) = self.lanes.get(account) else { return };
+        served.consumer.release(post);
+        // The program may not receive again for long, so a flush is seen to here.
+        if served.is_drained()
+            || self.line.count_message(served)
+            || self.pool.needs_attention(self.no_news)
+        {
+            self.after_message(account);
+        }
+    }
+
+    #[cold]
+    fn after_message(&mut self, account: u32) {
+        self.lanes.close_if_done(account, &self.pool, &self.poller);
+        if self.pool.needs_attention(self.no_news) && self.poll(Some(Duration::ZERO)).is_err() {
+            // The next receive meets the error again, and can report it.
+            self.pool.call_attention();
+        }
+        if !self.line.is_empty() {
+            self.line.review(false, &mut self.lanes, &self.pool);
+            // Those who still wait are owed the review that comes before a sleep.
+            self.readiness.raise();
+        }
+    }
+
+    pub fn end(&mut self, life: Life) {
+        self.pool.advance(life);
+        failpoint("target.end.announced");
+        self.lanes.end_all();
+        failpoint("target.end.told_clients");
+        self.registration.end(life != Life::Dead);
+    }
+}
+
+/// Sleeping while somebody else waits on the descriptor.
+impl Dispatcher {
+    pub fn wait_mode(&self) -> Wait {
+        self.wait.unless(self.shares_core)
+    }
+
+    pub fn prepare_to_arm(&mut self) -> Result<()> {
+        self.readiness.prepare(&self.poller)?;
+        self.readiness.prepare_timer(&self.poller)
+    }
+
+    /// Disarms the descriptor, and reads what made it readable.
+    pub fn drain(&mut self) -> Result<()> {
+        self.readiness.disarm();
+        self.wake_from_nap();
+        self.poll(Some(Duration::ZERO))
+    }
+
+    /// Makes the descriptor readable as soon as a receive has something to do.
+    pub fn arm(&mut self) -> Result<()> {
+        self.prepare_to_arm()?;
+        self.drain()?;
+        if !self.arm_if_idle() {
+            self.readiness.arm();
+            self.readiness.raise();
+        }
+        Ok(())
+    }
+
+    /// False, and not armed, if a receive has something to do now.
+    pub fn arm_if_idle(&mut self) -> bool {
+        self.readiness.disarm();
+        // Otherwise a lane that was given the turn here could lose it unused.
+        if self.lanes.burst_goes_on() {
+            return false;
+        }
+        self.received = self.lanes.end_burst(&self.pool, &self.poller);
+        if !matches!(self.find(), Ok(false)) {
+            return false;
+        }
+        let Rest::Until(limit) = self.prepare_to_sleep(None) else { return false };
+        self.line.review_soon();
+        self.readiness.arm();
+        if self.pool.needs_attention(self.no_news) {
+            // Events that a full poll left behind make no new edge.
+            self.readiness.raise();
+        } else if let Some(limit) = limit {
+            self.readiness.raise_after(limit);
+        }
+        true
+    }
+
+    /// Whether arming it again would change nothing.
+    pub fn is_fully_armed(&self) -> bool {
+        self.readiness.is_armed() && self.pool.is_active() && self.lanes.all_ring()
+    }
+
+    /// Holds back the later messages of the lane that was just read.
+    pub fn withhold(&mut self, account: u32) {
+        self.received = self.lanes.end_burst(&self.pool, &self.poller);
+        self.lanes.withhold(account);
+    }
+}

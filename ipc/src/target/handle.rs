@@ -1,0 +1,124 @@
+//! The target handle.
+
+use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
+
+use super::dispatcher::Dispatcher;
+use super::lanes::Arrival;
+use super::peer::Peer;
+use super::request::Request;
+use super::stopper::Stopper;
+use crate::abi::Life;
+use crate::error::Result;
+use crate::handle::{Entered, ProcessCell};
+
+/// A server, registered in the ID table. It takes its clients' messages in turn.
+///
+/// It starts no thread, and does its housekeeping while it receives. Dropping it is a
+/// normal end: the entry is deleted, and whatever is still queued is discarded. To serve
+/// the queue first, use a [`Stopper`]. To serve it from several threads, use [`Self::share`].
+pub struct Target {
+    pub(super) dispatcher: ProcessCell<Dispatcher>,
+    pub(super) stopper: Stopper,
+    pub(super) id: u16,
+}
+
+impl Target {
+    /// The ID that clients connect to.
+    pub fn id(&self) -> u16 {
+        self.id
+    }
+
+    /// Waits for the next call or post.
+    ///
+    /// Fails with [`Error::Stopped`] after a [`Stopper`] was used, and with
+    /// [`Error::ForcedOut`] once another target has taken the ID.
+    #[inline(always)]
+    pub fn receive(&self) -> Result<Request<'_>> {
+        self.receive_within(None)
+    }
+
+    /// Like [`Self::receive`], but does not wait.
+    #[inline(always)]
+    pub fn try_receive(&self) -> Result<Option<Request<'_>>> {
+        let arrival = self.dispatcher()?.try_receive()?;
+        Ok(arrival.map(|arrival| self.request(arrival)))
+    }
+
+    /// Like [`Self::receive`], but fails with [`Error::TimedOut`] after `timeout`.
+    #[inline(always)]
+    pub fn receive_timeout(&self, timeout: Duration) -> Result<Request<'_>> {
+        self.receive_within(Some(timeout))
+    }
+
+    #[inline(always)]
+    fn receive_within(&self, timeout: Option<Duration>) -> Result<Request<'_>> {
+        let arrival = self.dispatcher()?.receive(timeout)?;
+        Ok(self.request(arrival))
+    }
+
+    /// The clients that are connected, as of the last receive.
+    pub fn clients(&self) -> Vec<Peer> {
+        self.dispatcher.enter_anywhere().lanes.peers()
+    }
+
+    /// A handle with which another thread can end this target in good order.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Prepares for a wait on this target's descriptor, in an epoll loop or the like.
+    ///
+    /// The descriptor becomes readable as soon as [`Self::try_receive`] has a message, an
+    /// error or housekeeping to do. So receive until there is nothing, call this, wait,
+    /// and begin again. Do not read from the descriptor. A blocking receive undoes this.
+    pub fn arm(&self) -> Result<()> {
+        self.dispatcher()?.arm()
+    }
+
+    /// For a caller that has made sure that this is not a forked child.
+    #[inline(always)]
+    pub(crate) fn dispatcher_unchecked(&self) -> Entered<'_, Dispatcher> {
+        self.dispatcher.enter_anywhere()
+    }
+
+    #[inline(always)]
+    pub(crate) fn dispatcher(&self) -> Result<Entered<'_, Dispatcher>> {
+        self.dispatcher.try_enter()
+    }
+
+    /// The guard for a message that this target has taken.
+    #[inline(always)]
+    pub(crate) fn request(&self, arrival: Arrival) -> Request<'_> {
+        Request::new(&self.dispatcher, arrival)
+    }
+}
+
+impl AsRawFd for Target {
+    fn as_raw_fd(&self) -> RawFd {
+        self.dispatcher.enter_anywhere().poller.as_fd().as_raw_fd()
+    }
+}
+
+impl AsFd for Target {
+    /// See [`Target::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the target keeps its epoll set open for as long as it lives.
+        unsafe { BorrowedFd::borrow_raw(self.as_raw_fd()) }
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        if let Ok(mut dispatcher) = self.dispatcher() {
+            dispatcher.end(if std::thread::panicking() { Life::Dead } else { Life::Ended });
+        }
+    }
+}
+
+impl fmt::Debug for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Target").field("id", &self.id).finish_non_exhaustive()
+    }
+}

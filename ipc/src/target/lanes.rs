@@ -1,0 +1,423 @@
+//! A target's lanes. It polls the polled ones in turn; a parked one rings when it has news.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use super::peer::Peer;
+use crate::abi::{BellState, LaneInfo, Want};
+use crate::control::descriptors;
+use crate::error::Result;
+use crate::lane::{Barrier, Consumer, Delivery, Head, Lane, Party};
+use crate::quota::Pool;
+use crate::sys::{
+    Event, Fd, Instant, Interest, Poller, Span, Wire, descriptor_limits, failpoint,
+    raise_descriptor_limit, scaled,
+};
+
+/// Set in the poller's token for a client's pidfd. The rest of a token is the account.
+const DEATH: u64 = 1 << 32;
+/// How long a lane may be idle before it is parked for the sake of busy ones.
+const PARK_AFTER: Duration = Duration::from_millis(10);
+/// Idle lanes are polled on while they are this few and the rest are this quiet.
+const FEW_LANES: usize = 8;
+const FEW_MESSAGES: u64 = scaled(1024, 0) as u64;
+/// The most messages that are taken from one lane before the others get their turn.
+const BURST: u32 = 32;
+const NO_ACCOUNT: u32 = u32::MAX;
+/// Tidying reads the clock, so it waits for one of these. Without the second, many idle lanes
+/// would slow the very messages that lead to their parking.
+const MESSAGES_PER_CHECK: u64 = scaled(4096, 1) as u64;
+const EMPTY_LOOKS_PER_CHECK: u64 = 65_536;
+const DESCRIPTOR_HEADROOM: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Polled,
+    Parked,
+    /// Read to its end. It closes when the program lets go of its last request.
+    Drained,
+}
+
+#[derive(Debug)]
+pub struct ServedLane {
+    pub consumer: Consumer,
+    pub info: LaneInfo,
+    pub peer: Peer,
+    /// As of the client's last summons, until it is woken.
+    pub want: Want,
+    state: State,
+    /// A thread works on its last message, and none may have the next. It stays polled, but
+    /// is not polled.
+    withheld: bool,
+    client_gone: bool,
+    taken_at_last_check: u64,
+    memory: Fd,
+    pidfd: Fd,
+}
+
+impl ServedLane {
+    #[inline(always)]
+    pub fn is_drained(&self) -> bool {
+        self.state == State::Drained
+    }
+
+    /// Whether polling it would do anything.
+    fn has_work(&self) -> bool {
+        self.client_gone || self.consumer.has_message()
+    }
+}
+
+/// A message, with what its guard needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub account: u32,
+    pub delivery: Delivery,
+    pub bytes: Span,
+}
+
+#[derive(Debug)]
+pub struct Lanes {
+    by_account: Vec<Option<Box<ServedLane>>>,
+    polled: Vec<u32>,
+    /// An index into `polled`, the account there, and how many more messages its turn lasts.
+    cursor: usize,
+    current: u32,
+    burst_left: u32,
+    /// Messages taken before the present turn.
+    received: u64,
+    streamed: bool,
+    adopted: u64,
+    empty_looks: u64,
+    last_check: Instant,
+}
+
+impl Lanes {
+    pub fn new() -> Self {
+        Self {
+            by_account: Vec::new(),
+            polled: Vec::new(),
+            cursor: 0,
+            current: NO_ACCOUNT,
+            burst_left: BURST,
+            received: 0,
+            streamed: false,
+            adopted: 0,
+            empty_looks: 0,
+            last_check: Instant::now(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&mut self, account: u32) -> Option<&mut ServedLane> {
+        self.by_account.get_mut(account as usize)?.as_deref_mut()
+    }
+
+    /// The served of a polled lane, or of a request that is still held.
+    #[inline(always)]
+    pub fn open(&mut self, account: u32) -> &mut ServedLane {
+        self.get(account).expect("a served in use stays open")
+    }
+
+    /// The first lane from `account` on, as svcd gave it.
+    pub fn first_from(&self, account: u32) -> Option<(LaneInfo, [BorrowedFd<'_>; 3])> {
+        let served = self.by_account.get(account as usize..)?.iter().find_map(Option::as_deref)?;
+        let fds = [&served.memory, &served.consumer.lane.wire.0, &served.pidfd];
+        Some((served.info, fds.map(AsFd::as_fd)))
+    }
+
+    pub fn peers(&self) -> Vec<Peer> {
+        let lanes = self.by_account.iter().flatten();
+        lanes
+            .filter(|served| !served.client_gone && !served.is_drained())
+            .map(|served| served.peer)
+            .collect()
+    }
+
+    /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
+    pub fn adopt(
+        &mut self,
+        info: LaneInfo,
+        fds: Vec<Fd>,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> Result<()> {
+        let account = info.account;
+        if account >= pool.geometry.accounts || self.get(account).is_some() {
+            return Ok(());
+        }
+        self.adopted += 1;
+        failpoint("target.attach.told");
+        let served = open_lane(info, self.adopted, fds, pool, poller)
+            .inspect_err(|_| pool.close(account))?;
+        if self.by_account.len() <= account as usize {
+            self.by_account.resize_with(account as usize + 1, || None);
+        }
+        self.by_account[account as usize] = Some(Box::new(served));
+        failpoint("target.attach.mapped");
+        self.unpark(account);
+        Ok(())
+    }
+
+    /// Gives the account that rang, and whether it did so from this CPU.
+    pub fn on_event(&mut self, event: Event) -> Option<(u32, bool)> {
+        let account = event.token as u32;
+        let served = self.get(account)?;
+        served.client_gone |= event.hung_up || event.token & DEATH != 0;
+        let shares_core = served.consumer.lane.hear(Party::Target);
+        self.unpark(account);
+        Some((account, shares_core))
+    }
+
+    pub fn unpark(&mut self, account: u32) {
+        let Some(served) = self.get(account).filter(|served| !served.is_drained()) else { return };
+        served.consumer.wake();
+        if std::mem::replace(&mut served.state, State::Polled) == State::Parked {
+            // Not idle until a whole period has passed.
+            served.taken_at_last_check = served.consumer.taken().wrapping_sub(1);
+            self.polled.push(account);
+        }
+    }
+
+    pub fn unpark_all(&mut self) {
+        (0..self.by_account.len() as u32).for_each(|account| self.unpark(account));
+    }
+
+    /// A message from the lane whose turn it is.
+    #[inline(always)]
+    pub fn take(&mut self) -> Option<Arrival> {
+        let account = self.current;
+        let consumer = &mut self.by_account.get_mut(account as usize)?.as_mut()?.consumer;
+        let burst_left = self.burst_left.checked_sub(1)?;
+        // Each way has its own end, so that the first is compiled for its one case.
+        if let Some(delivery) = consumer.next_small_post() {
+            self.burst_left = burst_left;
+            return Some(Arrival {
+                account,
+                delivery,
+                bytes: consumer.lane.request(&delivery.place),
+            });
+        }
+        let delivery = consumer.next()?;
+        self.burst_left = burst_left;
+        Some(Arrival { account, delivery, bytes: consumer.lane.request(&delivery.place) })
+    }
+
+    /// Ends the present turn. Gives the number of messages so far.
+    #[inline]
+    pub fn end_burst(&mut self, pool: &Pool, poller: &Poller) -> u64 {
+        let account = std::mem::replace(&mut self.current, NO_ACCOUNT);
+        let taken = BURST - std::mem::replace(&mut self.burst_left, BURST);
+        let Some(served) = self.get(account) else { return self.received };
+        served.consumer.count_messages(taken);
+        let head = if taken == 0 { served.consumer.clear_head() } else { Head::Clear };
+        self.streamed = served.consumer.posts_in_a_row() > 1;
+        match head {
+            Head::Clear => {}
+            // Its release may be what a client waits for.
+            Head::Skipped => pool.call_attention(),
+            Head::Garbage => self.finish(account, pool, poller),
+        }
+        self.received += u64::from(taken);
+        if self.received % MESSAGES_PER_CHECK < taken.into()
+            || self.empty_looks > EMPTY_LOOKS_PER_CHECK
+        {
+            self.park_idle(pool, poller);
+        }
+        self.received
+    }
+
+    /// Whether the last turn ended in a run of posts.
+    pub fn last_burst_streamed(&self) -> bool {
+        self.streamed
+    }
+
+    /// Gives the turn to the next polled lane that has a message. False if none has.
+    #[inline]
+    pub fn begin_burst(&mut self, pool: &Pool, poller: &Poller) -> bool {
+        for _ in 0..self.polled.len() {
+            self.cursor = if self.cursor + 1 < self.polled.len() { self.cursor + 1 } else { 0 };
+            let account = self.polled[self.cursor];
+            let served = self.open(account);
+            if served.withheld {
+                continue;
+            }
+            if served.consumer.has_message() {
+                self.current = account;
+                return true;
+            }
+            if served.client_gone {
+                self.finish(account, pool, poller);
+                // The next lane has moved up into its place.
+                self.cursor = self.cursor.checked_sub(1).unwrap_or(self.polled.len());
+            }
+            self.empty_looks += 1;
+        }
+        false
+    }
+
+    /// Whether the present turn has more to give.
+    pub fn burst_goes_on(&mut self) -> bool {
+        self.burst_left > 0
+            && self.get(self.current).is_some_and(|served| served.consumer.has_message())
+    }
+
+    /// Call between turns, for a polled lane.
+    pub fn withhold(&mut self, account: u32) {
+        self.open(account).withheld = true;
+    }
+
+    pub fn let_go_of(&mut self, account: u32) {
+        self.open(account).withheld = false;
+    }
+
+    pub fn withholds_any(&self) -> bool {
+        self.polled_lanes().any(|served| served.withheld)
+    }
+
+    /// Whether every lane that may be read rings when it has a message.
+    pub fn all_ring(&self) -> bool {
+        self.polled_lanes().all(|served| served.withheld || served.consumer.has_announced_sleep())
+    }
+
+    fn polled_lanes(&self) -> impl Iterator<Item = &ServedLane> {
+        self.polled.iter().filter_map(|&account| self.by_account[account as usize].as_deref())
+    }
+
+    #[cold]
+    fn finish(&mut self, account: u32, pool: &Pool, poller: &Poller) {
+        self.polled.retain(|&polled| polled != account);
+        let served = self.open(account);
+        served.state = State::Drained;
+        served.consumer.lane.end();
+        failpoint("target.leave.drained");
+        self.close_if_done(account, pool, poller);
+    }
+
+    #[cold]
+    pub fn close_if_done(&mut self, account: u32, pool: &Pool, poller: &Poller) {
+        let done =
+            |served: &mut Box<ServedLane>| served.is_drained() && served.consumer.holds_nothing();
+        if let Some(served) = self.by_account[account as usize].take_if(done) {
+            poller.remove(&served.consumer.lane.wire.0);
+            poller.remove(&served.pidfd);
+            pool.close(account);
+        }
+    }
+
+    /// Asks every polled lane to ring. False if one turns out to have work.
+    pub fn prepare_to_sleep(
+        &mut self,
+        state: BellState,
+        least: Barrier,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> bool {
+        self.park(state, least, |_| true, pool, poller)
+    }
+
+    pub fn wake_from_nap(&mut self) {
+        for &account in &self.polled {
+            self.by_account[account as usize].iter_mut().for_each(|served| served.consumer.wake());
+        }
+    }
+
+    /// Parks the lanes that have gone quiet, where polling them would slow the rest.
+    #[cold]
+    pub fn park_idle(&mut self, pool: &Pool, poller: &Poller) {
+        self.empty_looks = 0;
+        if self.polled.len() < 2 || self.last_check.elapsed() < PARK_AFTER {
+            return;
+        }
+        self.last_check = Instant::now();
+        let traffic =
+            |served: &ServedLane| served.consumer.taken().wrapping_sub(served.taken_at_last_check);
+        if self.polled.len() > FEW_LANES
+            || self.polled_lanes().map(traffic).sum::<u64>() > FEW_MESSAGES
+        {
+            self.park(
+                BellState::Asleep,
+                Barrier::Fence,
+                |served| traffic(served) == 0,
+                pool,
+                poller,
+            );
+        }
+        for index in 0..self.polled.len() {
+            let served = self.open(self.polled[index]);
+            served.taken_at_last_check = served.consumer.taken();
+        }
+    }
+
+    /// True if none of the `chosen` lanes had work. Napping lanes stay polled.
+    fn park(
+        &mut self,
+        state: BellState,
+        mut barrier: Barrier,
+        chosen: impl Fn(&ServedLane) -> bool,
+        pool: &Pool,
+        poller: &Poller,
+    ) -> bool {
+        let chosen = |served: &ServedLane| !served.withheld && chosen(served);
+        for index in 0..self.polled.len() {
+            let served = self.open(self.polled[index]);
+            if chosen(served) {
+                barrier = barrier.max(served.consumer.announce_sleep(state));
+            }
+        }
+        barrier.pass();
+        failpoint("target.receive.about_to_sleep");
+        let mut quiet = true;
+        for index in (0..self.polled.len()).rev() {
+            let account = self.polled[index];
+            let served = self.open(account);
+            if !chosen(served) {
+                continue;
+            }
+            if served.has_work() {
+                served.consumer.wake();
+                quiet = false;
+            } else if served.consumer.is_overwritten() {
+                self.finish(account, pool, poller);
+            } else if state == BellState::Asleep {
+                served.state = State::Parked;
+                self.polled.swap_remove(index);
+            }
+        }
+        quiet
+    }
+
+    /// Tells every client that the target is gone.
+    pub fn end_all(&self) {
+        self.by_account.iter().flatten().for_each(|served| served.consumer.lane.end());
+    }
+}
+
+fn open_lane(
+    info: LaneInfo,
+    serial: u64,
+    fds: Vec<Fd>,
+    pool: &Pool,
+    poller: &Poller,
+) -> Result<ServedLane> {
+    let [memory, wire, pidfd] = descriptors(fds)?;
+    if pidfd.as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
+        raise_descriptor_limit();
+    }
+    let token = u64::from(info.account);
+    let lane = Lane::map(&memory, Wire(wire), pool.geometry, info.account)?;
+    let wire = &lane.wire.0;
+    poller.add(wire, Interest::Input, token)?;
+    poller.add(&pidfd, Interest::Input, token | DEATH).inspect_err(|_| poller.remove(wire))?;
+    Ok(ServedLane {
+        consumer: Consumer::new(lane, pool),
+        peer: Peer::new(serial, info),
+        info,
+        want: Want::Nothing,
+        state: State::Parked,
+        withheld: false,
+        client_gone: false,
+        taken_at_last_check: 0,
+        memory,
+        pidfd,
+    })
+}

@@ -1,0 +1,18 @@
+//! One file for each protocol. What precedes `race` in a model only sets the scene.
+
+mod admission;
+mod death;
+mod delivery;
+mod ending;
+mod fixture;
+mod garbling;
+mod line;
+mod parking;
+mod shared_client;
+mod shared_target;
+mod svcd;
+mod table;
+mod timeout;
+mod trim;
+mod turns;
+mod waking;

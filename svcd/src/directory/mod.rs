@@ -1,0 +1,9 @@
+//! Who holds which ID, and the files through which others find out.
+
+mod home;
+mod registry;
+mod rules;
+mod table_file;
+
+pub use home::Home;
+pub use registry::Registry;

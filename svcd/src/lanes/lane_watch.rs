@@ -1,0 +1,180 @@
+//! What svcd does about one client over time.
+
+use std::time::Duration;
+
+use crossmem::Result;
+use crossmem::daemon::{
+    Awaited, ClientRow, Entry, Fd, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool,
+};
+
+use super::message_count::MessageCount;
+use super::timeouts::Timeouts;
+use crate::token::Token;
+
+/// A client that has done nothing for this long loses its cached quota.
+const QUIET_AFTER: Duration = Duration::from_millis(200);
+/// And after this long, its resident memory beyond the allowance.
+const TRIM_AFTER: Duration = Duration::from_secs(1);
+/// 64 KiB, less its share of the board and the ledger.
+const RESIDENT_ALLOWANCE: u64 = 60 * 1024;
+
+/// What a look at a lane came to.
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub expired: Vec<Awaited>,
+    /// The target should be told to poll the lane.
+    pub unheard: bool,
+    /// The lane holds garbage, and must be ended.
+    pub garbled: bool,
+}
+
+#[derive(Debug)]
+pub struct LaneWatch {
+    pub lane: SupervisedLane,
+    pub info: LaneInfo,
+    /// `None` once the client has gone.
+    pidfd: Option<Fd>,
+    timeouts: Timeouts<Awaited>,
+    expired: u64,
+    messages: MessageCount,
+    activity: u64,
+    quiet_since: Duration,
+    /// Empty, trimmed and quiet: not worth a look until the client stirs.
+    settled: bool,
+    nudged: bool,
+    claimed_free_room: bool,
+    overslept: Option<u64>,
+}
+
+impl LaneWatch {
+    pub fn new(
+        lane: SupervisedLane,
+        info: LaneInfo,
+        pidfd: Fd,
+        gone: Token,
+        poller: &Poller,
+    ) -> Result<Self> {
+        poller.add(lane.wire(), Interest::HangUp, gone.into())?;
+        poller
+            .add(&pidfd, Interest::Input, gone.into())
+            .inspect_err(|_| poller.remove(lane.wire()))?;
+        Ok(Self {
+            lane,
+            info,
+            pidfd: Some(pidfd),
+            timeouts: Timeouts::new(),
+            expired: 0,
+            messages: MessageCount::starting_after(Some(0)),
+            activity: 0,
+            quiet_since: Duration::ZERO,
+            settled: false,
+            nudged: false,
+            claimed_free_room: false,
+            overslept: None,
+        })
+    }
+
+    /// For a lane from before this svcd's time, whose past messages are not news.
+    pub fn count_from_now(mut self) -> Self {
+        let sent = self.lane.numbers_shown().map(|shown| *shown.end());
+        Self { messages: MessageCount::starting_after(sent), ..self }
+    }
+
+    /// Gives how many messages have been sent since the last call.
+    pub fn count_messages(&mut self, pool: &SupervisedPool) -> u64 {
+        // Reading a trimmed lane would make its pages resident again.
+        if self.settled && self.lane.activity(pool) == self.activity {
+            return 0;
+        }
+        self.lane.numbers_shown().map_or(0, |shown| self.messages.observe(shown))
+    }
+
+    pub fn row(&self, pool: &SupervisedPool, target: &Entry) -> ClientRow {
+        let (elements_in_use, bytes_in_use) = self.lane.usage(pool);
+        ClientRow {
+            target: target.token,
+            messages: self.messages.total(),
+            timeouts: self.expired,
+            elements_in_use,
+            bytes_in_use,
+            lane: self.info,
+            ..ClientRow::default()
+        }
+    }
+
+    pub fn client_lives(&self) -> bool {
+        self.pidfd.is_some()
+    }
+
+    /// Stops watching a client that has gone, or whose lane has ended.
+    pub fn forget_client(&mut self, poller: &Poller) {
+        if self.unwatch(poller) {
+            self.lane.end();
+        }
+    }
+
+    /// Leaves the lane running. False if its client was no longer watched.
+    pub fn unwatch(&mut self, poller: &Poller) -> bool {
+        let Some(pidfd) = self.pidfd.take() else { return false };
+        poller.remove(pidfd);
+        poller.remove(self.lane.wire());
+        true
+    }
+
+    /// Frees all that a departed client held, but for the messages that it had sent.
+    /// True if there are none.
+    pub fn reclaim_from_departed(&mut self, pool: &SupervisedPool) -> bool {
+        self.lane.drop_claim(pool);
+        self.lane.reclaim(pool, false)
+    }
+
+    pub fn inspect(&mut self, pool: &SupervisedPool, now: Duration, limit: Duration) -> Findings {
+        let activity = self.lane.activity(pool);
+        if std::mem::replace(&mut self.activity, activity) != activity {
+            (self.quiet_since, self.settled, self.nudged) = (now, false, false);
+        }
+        let mut findings = Findings::default();
+        if self.settled && !self.lane.has_quota(pool) {
+            return findings;
+        }
+        if self.lane.is_garbled(pool) {
+            return Findings { garbled: true, ..findings };
+        }
+        let waits = self.lane.awaited(pool).into_iter().map(|wait| (wait.slot, wait));
+        let overdue = self.timeouts.observe(now, waits, limit);
+        if !overdue.is_empty() {
+            findings.expired = self.lane.expire(pool, overdue);
+            self.expired += findings.expired.len() as u64;
+        }
+        let quiet = now - self.quiet_since;
+        if quiet >= QUIET_AFTER || !findings.expired.is_empty() {
+            let empty = self.lane.reclaim(pool, true);
+            // Its client may have frozen before it rang, or have overwritten the bell.
+            let unheard = !empty && self.lane.has_queue(pool);
+            findings.unheard = !std::mem::replace(&mut self.nudged, unheard) && unheard;
+            self.settled = empty
+                && quiet >= TRIM_AFTER
+                && self.lane.sleep_for_room(pool).is_none()
+                && self.lane.trim_to(pool, RESIDENT_ALLOWANCE);
+        }
+        findings
+    }
+
+    /// Sees to a client that wants room which the pool now has. The target does this
+    /// at once, unless it is stopped or the room has `just_come` through svcd.
+    pub fn offer_room(&mut self, pool: &SupervisedPool, just_come: bool) {
+        if !self.client_lives() {
+            return;
+        }
+        let sleep = self.lane.sleep_for_room(pool).and_then(|(sleep, fits)| fits.then_some(sleep));
+        if sleep.is_some() && (just_come || self.overslept == sleep) {
+            self.lane.wake_client();
+        }
+        self.overslept = sleep;
+        // A claim that its owner does not take up must not hold the others back.
+        let claims = self.lane.claims_free_room(pool);
+        if std::mem::replace(&mut self.claimed_free_room, claims) && claims {
+            self.lane.drop_claim(pool);
+        }
+    }
+}

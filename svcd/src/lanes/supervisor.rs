@@ -1,0 +1,442 @@
+//! One live target: its pool, its lanes, and the socket to it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+use std::time::Duration;
+
+use crossmem::daemon::{
+    Awaited, ClientRow, Denial, Duty, Entry, Fd, Incoming, Interest, LaneInfo, Life, Message,
+    Packets, Poller, SupervisedLane, SupervisedPool, descriptors, duplicate, failpoint, has_input,
+    is_backpressure,
+};
+use crossmem::{Absence, Element, Error, Result};
+
+use super::lane_watch::LaneWatch;
+use crate::token::{Serial, Token};
+
+/// Something that the target has yet to be sent.
+#[derive(Debug)]
+enum Outgoing {
+    /// With the client's pidfd, which outlasts the client here.
+    Lane(u32, Fd),
+    Nudge(u32),
+    Adopted(Fd),
+}
+
+#[derive(Debug)]
+pub struct Supervisor {
+    pub serial: Serial,
+    pub control: Packets,
+    pidfd: Option<Fd>,
+    /// `None` until a target from before this svcd's time has handed it over.
+    pub pool: Option<SupervisedPool>,
+    /// False until it has handed over its lanes as well.
+    complete: bool,
+    /// Why the handover failed. The target then serves its old clients unwatched.
+    obstacle: Option<String>,
+    hung_up: bool,
+    /// Whether the target has been asked to restore its socket, and has yet to.
+    socket_missing: bool,
+    pub lanes: BTreeMap<u32, LaneWatch>,
+    /// The last messages of lanes that have gone, until they are added to the entry.
+    uncounted: u64,
+    outbox: VecDeque<Outgoing>,
+}
+
+impl Supervisor {
+    /// `pool` is `None` for a target that an earlier svcd registered.
+    pub fn new(
+        serial: Serial,
+        control: Packets,
+        pidfd: Option<Fd>,
+        pool: Option<SupervisedPool>,
+        poller: &Poller,
+    ) -> Result<Self> {
+        poller.add(&control, Interest::InputAndOutput, Token::TargetSocket(serial).into())?;
+        let (lanes, outbox) = (BTreeMap::new(), VecDeque::new());
+        let mut supervisor = Self {
+            serial,
+            control,
+            pidfd: None,
+            complete: pool.is_some(),
+            pool,
+            obstacle: None,
+            hung_up: false,
+            socket_missing: false,
+            lanes,
+            uncounted: 0,
+            outbox,
+        };
+        if let Some(pidfd) = pidfd {
+            supervisor
+                .watch_process(pidfd, poller)
+                .inspect_err(|_| poller.remove(&supervisor.control))?;
+        }
+        Ok(supervisor)
+    }
+
+    fn watch_process(&mut self, pidfd: Fd, poller: &Poller) -> Result<()> {
+        poller.add(&pidfd, Interest::Input, Token::TargetDeath(self.serial).into())?;
+        self.pidfd.replace(pidfd).inspect(|old| poller.remove(old));
+        Ok(())
+    }
+
+    /// Answers the registration. If that fails, the socket reports a hang-up.
+    pub fn welcome(&self, entry: Entry, epoch: BorrowedFd<'_>) {
+        let Some([board, ledger]) = self.pool.as_ref().map(SupervisedPool::for_target) else {
+            return;
+        };
+        if self.control.send(&Message::Registered(entry), &[board, ledger, epoch]).is_err() {
+            self.control.shut_down();
+        }
+    }
+
+    /// Gives the target the epoch file, and has it restore its own socket.
+    pub fn adopt(&mut self, epoch: Fd) {
+        self.outbox.push_back(Outgoing::Adopted(epoch));
+        self.send_outbox();
+    }
+
+    /// True once for each time that the target's own socket at `path` is deleted under it.
+    pub fn has_lost_socket(&mut self, path: &Path) -> bool {
+        let missing = !path.exists() && !self.life().is_over();
+        !std::mem::replace(&mut self.socket_missing, missing) && missing
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    pub fn obstacle(&self) -> Option<&str> {
+        self.obstacle.as_deref()
+    }
+
+    pub fn needs_ticks(&self) -> bool {
+        !self.lanes.is_empty() || !self.outbox.is_empty()
+    }
+
+    /// What the board says, or `Dead` if the kernel knows better.
+    pub fn life(&self) -> Life {
+        let died = self.hung_up
+            || self.pidfd.as_ref().is_some_and(|pidfd| has_input(pidfd, Duration::ZERO));
+        match self.pool.as_ref().map_or(Life::Active, SupervisedPool::life) {
+            life if died && !life.is_over() => Life::Dead,
+            life => life,
+        }
+    }
+
+    /// Reads and writes as much as the socket allows. A handover may fill in `entry`.
+    pub fn serve_socket(&mut self, entry: &mut Entry, poller: &Poller) {
+        let was_complete = self.complete;
+        while !self.hung_up {
+            let is_handing_over = !self.complete && self.obstacle.is_none();
+            let outcome = match self.control.receive() {
+                Ok(Incoming::Nothing) => break,
+                Ok(Incoming::Message(Message::Denied(Denial::Failed(why)), _)) => {
+                    tracing::error!("target {} has turned a client away: {why}", entry.id);
+                    self.drop_closed_lanes(poller);
+                    Ok(())
+                }
+                Ok(Incoming::Message(message, fds)) if is_handing_over => {
+                    self.take_over(message, fds, entry, poller)
+                }
+                Ok(Incoming::Unknown(error)) if is_handing_over => Err(error),
+                // Whatever it says, it lives.
+                Ok(Incoming::Message(..) | Incoming::Unknown(_)) => Ok(()),
+                Ok(Incoming::Closed) => {
+                    self.hung_up = true;
+                    Ok(())
+                }
+                Err(error) => {
+                    tracing::error!("cannot supervise target {}: {error}", entry.id);
+                    self.hung_up = true;
+                    Ok(())
+                }
+            };
+            if let Err(error) = outcome {
+                self.give_up_handover(entry, &error, poller);
+            }
+        }
+        if !was_complete {
+            // A spinning target goes on with its handover only when it is called.
+            self.pool.iter().for_each(SupervisedPool::call_attention);
+        }
+        self.send_outbox();
+    }
+
+    /// What svcd lacks or cannot read is no reason to end a target or its lanes.
+    fn give_up_handover(&mut self, entry: &Entry, error: &Error, poller: &Poller) {
+        let remedy = match error {
+            Error::System { .. } => "be restarted",
+            _ => "be of a later release",
+        };
+        let why = format!("svcd must {remedy} to take over target {}: {error}", entry.id);
+        tracing::error!("{why}");
+        self.obstacle = Some(why);
+        std::mem::take(&mut self.lanes).values_mut().for_each(|watch| _ = watch.unwatch(poller));
+    }
+
+    fn take_over(
+        &mut self,
+        message: Message,
+        fds: Vec<Fd>,
+        entry: &mut Entry,
+        poller: &Poller,
+    ) -> Result<()> {
+        match (message, &self.pool) {
+            (Message::Resume(told), None) => {
+                let [board, ledger, pidfd] = descriptors(fds)?;
+                self.pool = Some(SupervisedPool::adopt(&told, board, ledger)?);
+                self.watch_process(pidfd, poller)?;
+                failpoint("svcd.handover.took_pool");
+                let Entry { token, id, nucid, pid, uid, .. } = *entry;
+                *entry =
+                    Entry { token, id, nucid, pid, uid, stale: 0, ..told }.with_history_of(entry);
+            }
+            (Message::Lane(info), Some(pool)) => {
+                let [memory, wire, pidfd] = descriptors(fds)?;
+                let lane = SupervisedLane::adopt(pool, info.account, memory, wire)?;
+                failpoint("svcd.handover.took_lane");
+                self.lanes.insert(
+                    info.account,
+                    LaneWatch::new(
+                        lane,
+                        info,
+                        pidfd,
+                        Token::ClientGone(self.serial, info.account),
+                        poller,
+                    )?
+                    .count_from_now(),
+                );
+            }
+            (Message::Resumed, Some(pool)) => {
+                failpoint("svcd.handover.took_all");
+                // Lanes that the last svcd made, and died before it could pass on.
+                pool.accounts()
+                    .filter(|account| !self.lanes.contains_key(account))
+                    .for_each(|account| pool.close(account));
+                self.complete = true;
+            }
+            _ => return Err(Error::Protocol("its handover is out of order".into())),
+        }
+        Ok(())
+    }
+
+    /// Makes a lane, and gives it to the target and to the client at `socket`.
+    pub fn attach(
+        &mut self,
+        entry: &Entry,
+        socket: &Packets,
+        info: LaneInfo,
+        pidfd: Fd,
+        poller: &Poller,
+    ) -> Result<(), Denial> {
+        self.drop_closed_lanes(poller);
+        let (Some(pool), Some(target)) = (&self.pool, &self.pidfd) else {
+            return Err(Denial::Absent(Absence::Gone));
+        };
+        let account = (0..entry.max_clients).find(|account| !self.lanes.contains_key(account)).ok_or_else(|| {
+            Denial::Failed(format!("target {} already has its {} clients; the most is 8192, or a third of its ulimit -Hn", entry.id, entry.max_clients))
+        })?;
+        let for_target = duplicate(&pidfd)?;
+        let (lane, clients_wire) = SupervisedLane::create(pool, account)?;
+        failpoint("svcd.attach.made_lane");
+        let watch = LaneWatch::new(
+            lane,
+            LaneInfo { account, ..info },
+            pidfd,
+            Token::ClientGone(self.serial, account),
+            poller,
+        )
+        .inspect_err(|_| pool.close(account))?;
+        let [board, ledger] = pool.for_client();
+        self.lanes.insert(account, watch);
+        self.outbox.push_back(Outgoing::Lane(account, for_target));
+        // The target first: should svcd die in between, no message is stranded.
+        send_all(&mut self.outbox, &self.control, &self.lanes, pool);
+        failpoint("svcd.attach.told_target");
+        let fds = [
+            self.lanes[&account].lane.memory(),
+            clients_wire.as_fd(),
+            board,
+            ledger,
+            target.as_fd(),
+        ];
+        // On failure the client's end of the wire closes, which ends the lane.
+        socket
+            .send(&Message::Attached(*entry, account), &fds)
+            .map_err(|error| Denial::Failed(format!("cannot pass descriptors: {error}")))
+    }
+
+    fn send_outbox(&mut self) {
+        if let Some(pool) = self.pool.as_ref().filter(|_| self.complete) {
+            send_all(&mut self.outbox, &self.control, &self.lanes, pool);
+        }
+    }
+
+    pub fn client_gone(&mut self, account: u32, poller: &Poller) {
+        let (Some(pool), Some(watch)) = (&mut self.pool, self.lanes.get_mut(&account)) else {
+            return;
+        };
+        failpoint("svcd.leave.noticed");
+        watch.forget_client(poller);
+        failpoint("svcd.leave.ended_lane");
+        let is_unsent_lane = |outgoing: &Outgoing| matches!(outgoing, Outgoing::Lane(unsent, _) if *unsent == account);
+        if watch.reclaim_from_departed(pool)
+            && let Some(index) = self.outbox.iter().position(is_unsent_lane)
+        {
+            self.outbox.remove(index);
+            pool.close(account);
+        }
+        failpoint("svcd.leave.reclaimed");
+        pool.call_attention();
+        pool.measure();
+        self.lanes.values_mut().for_each(|watch| watch.offer_room(pool, true));
+        self.drop_closed_lanes(poller);
+    }
+
+    /// Applies CT, and takes back what idle clients do not need.
+    pub fn tick(&mut self, entry: &mut Entry, now: Duration, poller: &Poller) {
+        let Some(pool) = &self.pool else { return };
+        let timeouts_before = entry.timeouts;
+        let mut garbled = Vec::new();
+        for watch in self
+            .lanes
+            .values_mut()
+            .filter(|watch| watch.client_lives() && pool.is_open(watch.info.account))
+        {
+            let findings = watch.inspect(pool, now, entry.timeout());
+            entry.timeouts += findings.expired.len() as u64;
+            findings.expired.iter().for_each(|element| log_timeout(entry, &watch.info, element));
+            if findings.unheard {
+                self.outbox.push_back(Outgoing::Nudge(watch.info.account));
+            }
+            garbled.extend(findings.garbled.then_some(watch.info));
+        }
+        for LaneInfo { account, job, pid, .. } in garbled {
+            let (id, job) = (entry.id, job.text());
+            tracing::warn!(
+                "target {id}, job {job}, pid {pid}: its lane holds garbage, and is ended"
+            );
+            self.client_gone(account, poller);
+        }
+        self.take_stock(entry, poller);
+        if let Some(pool) = &self.pool {
+            self.lanes
+                .values_mut()
+                .for_each(|watch| watch.offer_room(pool, entry.timeouts != timeouts_before));
+        }
+        self.send_outbox();
+    }
+
+    /// Brings the entry's counts up to date.
+    pub fn take_stock(&mut self, entry: &mut Entry, poller: &Poller) {
+        self.drop_closed_lanes(poller);
+        self.count_messages(entry);
+        let Some(pool) = &mut self.pool else { return };
+        for watch in self.lanes.values_mut().filter(|watch| !watch.client_lives()) {
+            watch.reclaim_from_departed(pool);
+        }
+        (entry.elements_in_use, entry.buffers_in_use) = pool.measure();
+        entry.peak_elements = entry.peak_elements.max(entry.elements_in_use);
+        entry.peak_buffers = entry.peak_buffers.max(entry.buffers_in_use);
+        let mut shares = BTreeMap::<u32, u64>::new();
+        for watch in self.lanes.values().filter(|watch| watch.lane.has_quota(pool)) {
+            *shares.entry(watch.info.pid).or_default() += watch.lane.share(pool);
+        }
+        let users = shares.into_iter().filter(|&(_, share)| share > 0);
+        entry.top_client = users.max_by_key(|&(_, share)| share).map_or(0, |(pid, _)| pid);
+        entry.clients = self.clients();
+    }
+
+    pub fn count_messages(&mut self, entry: &mut Entry) {
+        let Some(pool) = &self.pool else { return };
+        let new: u64 = self.lanes.values_mut().map(|watch| watch.count_messages(pool)).sum();
+        entry.messages = entry.messages.wrapping_add(new + std::mem::take(&mut self.uncounted));
+    }
+
+    pub fn client_rows(&self, entry: &Entry) -> Vec<ClientRow> {
+        let Some(pool) = &self.pool else { return Vec::new() };
+        let live = self.lanes.values().filter(|watch| watch.client_lives());
+        live.map(|watch| watch.row(pool, entry)).collect()
+    }
+
+    pub fn queue(&mut self) -> Vec<Element> {
+        let Some(pool) = &self.pool else { return Vec::new() };
+        let open = self.lanes.values_mut().filter(|watch| pool.is_open(watch.info.account));
+        open.flat_map(|watch| watch.lane.elements(pool, watch.info)).collect()
+    }
+
+    pub fn clients(&self) -> u32 {
+        self.lanes.values().filter(|watch| watch.client_lives()).count() as u32
+    }
+
+    fn drop_closed_lanes(&mut self, poller: &Poller) {
+        let Some(pool) = &self.pool else { return };
+        self.lanes.retain(|&account, watch| {
+            let open = pool.is_open(account);
+            if !open {
+                self.uncounted += watch.count_messages(pool);
+                watch.forget_client(poller);
+            }
+            open
+        });
+    }
+
+    /// Tells the target and every client that it is over.
+    pub fn end(mut self, life: Life, poller: &Poller) {
+        self.pool.iter().for_each(|pool| pool.advance(life));
+        failpoint("svcd.force.announced");
+        if life == Life::ForcedOut {
+            let _ = self.control.send(&Message::ForcedOut, &[]);
+        }
+        self.lanes.values_mut().for_each(|watch| watch.forget_client(poller));
+        self.pidfd.iter().for_each(|pidfd| poller.remove(pidfd));
+        poller.remove(&self.control);
+        self.control.shut_down();
+    }
+}
+
+fn send_all(
+    outbox: &mut VecDeque<Outgoing>,
+    control: &Packets,
+    lanes: &BTreeMap<u32, LaneWatch>,
+    pool: &SupervisedPool,
+) {
+    while let Some(outgoing) = outbox.front() {
+        let sent = match outgoing {
+            Outgoing::Lane(account, pidfd) => lanes.get(account).map_or(Ok(()), |watch| {
+                control.send(
+                    &Message::Lane(watch.info),
+                    &[watch.lane.memory(), watch.lane.wire(), pidfd.as_fd()],
+                )
+            }),
+            Outgoing::Nudge(account) => control.send(&Message::Nudge(*account), &[]),
+            Outgoing::Adopted(epoch) => control.send(&Message::Adopted, &[epoch.as_fd()]),
+        };
+        // Any other failure means a hang-up, which is reported on its own.
+        if sent.is_err_and(|error| is_backpressure(&error)) {
+            return;
+        }
+        failpoint("svcd.attach.calling_target");
+        outbox.pop_front();
+        pool.call_attention();
+    }
+}
+
+fn log_timeout(target: &Entry, client: &LaneInfo, element: &Awaited) {
+    let neglect = match element.duty {
+        Duty::Send => "a loan was not sent",
+        Duty::Collect => "a reply was not collected",
+        Duty::Return => "a reply was not returned",
+    };
+    tracing::warn!(
+        "ADAM93 user gone: target {}, job {}, user {}, pid {}: {neglect} within {:?}; its element and buffers are released",
+        target.id,
+        client.job.text(),
+        client.uid,
+        client.pid,
+        target.timeout(),
+    );
+}
