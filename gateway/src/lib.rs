@@ -26,7 +26,8 @@ pub use options::Options;
 pub use tokio_util::sync::CancellationToken as Stop;
 
 /// Runs a gateway until `stop`. It calls `ready` once it has joined the network.
-pub fn run(svc: &Svc, options: &Options, stop: Stop, ready: impl FnOnce()) -> Result<()> {
+// Not generic, which would have the whole gateway compiled in each caller, with the caller's profile.
+pub fn run(svc: &Svc, options: &Options, stop: Stop, ready: fn()) -> Result<()> {
     let access = security::Access::read(&options.security)?;
     svc.targets()?;
     let _lock = lock_installation(svc)?;

@@ -4,11 +4,12 @@ use std::os::fd::AsFd;
 
 use crossmem::daemon::Context;
 use crossmem::{Error, Result, Svc};
-use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::daemon::Daemon;
-pub use crate::server::notify_ready;
+// The released SQL example finds it here.
+pub use crate::server::block_end_signals;
+use crate::server::notify_ready;
 
 /// The flags that every command takes.
 #[derive(Debug, clap::Args)]
@@ -53,25 +54,9 @@ pub struct DaemonFlags {
     group: Option<String>,
 }
 
-/// Sends `tracing` events to standard error.
-pub fn log_to_stderr() {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_ansi(false)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-}
-
 /// 2 for wrong parameters, else 1.
 pub fn exit_code(error: &Error) -> u8 {
     if matches!(error, Error::Invalid(_)) { 2 } else { 1 }
-}
-
-/// Blocks SIGTERM and SIGINT in this thread and its future ones, so that they can be waited for.
-pub fn block_end_signals() -> Result<SigSet> {
-    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
-    signals.thread_block().context("block signals").map(|()| signals)
 }
 
 /// Runs the daemon until SIGTERM or SIGINT.

@@ -19,7 +19,7 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    cli::log_to_stderr();
+    crossmem_svcd::server::log_to_stderr();
     match cli::run(&arguments.svc.svc(), &arguments.daemon) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -11,7 +11,7 @@ use crossmem_engine::nucleus::Nucleus;
 use crossmem_engine::operator::Operator;
 use crossmem_engine::record::Command;
 use crossmem_engine::report::{Cell, Format};
-use crossmem_harness::stage::{Actor, Stage, wait_for};
+use crossmem_svcd::server::installation::{Installation, Process, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::ids;
@@ -42,34 +42,38 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return be_dawdler();
     }
     let out = &mut std::io::stdout();
-    let stage = Stage::new(&std::env::temp_dir())?;
-    let log = stage.dir().join("svcd.log");
-    let svcd = stage.spawn(&["svcd"], File::create(&log)?.into())?;
-    let hub = stage.spawn(&["hub", &HUB.to_string(), "--ct", "1"], Stdio::null())?;
-    wait_for("the hub", || hub_entry(stage.svc()))?;
+    let installation = Installation::new(&std::env::temp_dir())?;
+    let log = installation.dir().join("svcd.log");
+    let svcd = installation.spawn(&["svcd"], File::create(&log)?.into())?;
+    let hub = installation.spawn(&["hub", &HUB.to_string(), "--ct", "1"], Stdio::null())?;
+    wait_for("the hub", || hub_entry(installation.svc()))?;
     writeln!(out, "svcd (pid {}) and hub {HUB} (pid {}) are running.\n", svcd.pid(), hub.pid())?;
-    stream_records(&stage, arguments, out)?;
-    show_timeout(&stage, &log, out)
+    stream_records(&installation, arguments, out)?;
+    show_timeout(&installation, &log, out)
 }
 
-fn stream_records(stage: &Stage, arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+fn stream_records(
+    installation: &Installation,
+    arguments: &Arguments,
+    out: &mut impl Write,
+) -> Result<()> {
     let records = arguments.records.to_string();
     let start = |dbid: u16| {
-        stage.spawn(
+        installation.spawn(
             &["demo", "--as-nucleus", &dbid.to_string(), "--records", &records],
             Stdio::inherit(),
         )
     };
-    let mut nuclei = (1..=arguments.nuclei).map(start).collect::<Result<Vec<Actor>>>()?;
+    let mut nuclei = (1..=arguments.nuclei).map(start).collect::<Result<Vec<Process>>>()?;
     nuclei.iter_mut().try_for_each(|nucleus| nucleus.listen().map(drop))?;
-    ids::write_table(out, &stage.svc().targets()?)?;
+    ids::write_table(out, &installation.svc().targets()?)?;
 
     let started = Instant::now();
     nuclei.iter_mut().try_for_each(|nucleus| nucleus.tell("go"))?;
     nuclei.iter_mut().try_for_each(|nucleus| nucleus.listen().map(drop))?;
     let seconds = started.elapsed().as_secs_f64();
 
-    let report = Operator::new(stage.svc(), HUB).report("summary-by-file")?;
+    let report = Operator::new(installation.svc(), HUB).report("summary-by-file")?;
     writeln!(out, "\nThe hub's summary-by-file, over a made-up workload:\n")?;
     report.write_to(&mut *out, Format::Table)?;
     let column = report
@@ -90,11 +94,15 @@ fn stream_records(stage: &Stage, arguments: &Arguments, out: &mut impl Write) ->
     )?)
 }
 
-fn show_timeout(stage: &Stage, svcd_log: &std::path::Path, out: &mut impl Write) -> Result<()> {
-    let mut dawdler = stage.spawn(&["demo", "--as-dawdler"], Stdio::inherit())?;
+fn show_timeout(
+    installation: &Installation,
+    svcd_log: &std::path::Path,
+    out: &mut impl Write,
+) -> Result<()> {
+    let mut dawdler = installation.spawn(&["demo", "--as-dawdler"], Stdio::inherit())?;
     dawdler.listen()?;
     dawdler.signal(Signal::SIGSTOP)?;
-    let before = hub_entry(stage.svc())?.context("the hub has ended")?;
+    let before = hub_entry(installation.svc())?.context("the hub has ended")?;
     writeln!(
         out,
         "\nA client (pid {}) is frozen with SIGSTOP while it writes a message.",
@@ -107,7 +115,7 @@ fn show_timeout(stage: &Stage, svcd_log: &std::path::Path, out: &mut impl Write)
         before.timeout()
     )?;
     let after = wait_for("the timeout", || {
-        Ok(hub_entry(stage.svc())?.filter(|hub| hub.timeouts() > before.timeouts()))
+        Ok(hub_entry(installation.svc())?.filter(|hub| hub.timeouts() > before.timeouts()))
     })?;
     let log = std::fs::read_to_string(svcd_log)?;
     let message =

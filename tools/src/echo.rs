@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use crossmem::{Error, Svc};
+use crossmem_svcd::server::EndSignals;
 
 use crate::flags::{self, TargetFlags};
-use crate::signals::EndSignals;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
@@ -21,7 +21,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let stopper = target.stopper();
     signals.on_arrival(move || stopper.stop());
     tracing::info!("echo {} is active", arguments.id);
-    crossmem_svcd::cli::notify_ready();
+    crossmem_svcd::server::notify_ready();
     loop {
         match target.receive() {
             Ok(request) if request.is_call() => {

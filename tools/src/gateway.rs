@@ -3,9 +3,9 @@
 use anyhow::Result;
 use crossmem::Svc;
 use crossmem_gateway::{Options, Stop};
+use crossmem_svcd::server::EndSignals;
 
 use crate::flags::STARTUP_PATIENCE;
-use crate::signals::EndSignals;
 
 pub fn run(svc: &Svc, options: &Options) -> Result<()> {
     let stop = Stop::new();
@@ -14,5 +14,5 @@ pub fn run(svc: &Svc, options: &Options) -> Result<()> {
     // Each remote client takes a connection here.
     crossmem::daemon::raise_descriptor_limit();
     let svc = svc.clone().with_patience(STARTUP_PATIENCE);
-    crossmem_gateway::run(&svc, options, stop, crossmem_svcd::cli::notify_ready)
+    crossmem_gateway::run(&svc, options, stop, crossmem_svcd::server::notify_ready)
 }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use crossmem::Svc;
 use crossmem_engine::hub::Hub;
+use crossmem_svcd::server::EndSignals;
 
 use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags};
 use crate::monitor_flags::MonitorFlags;
-use crate::signals::EndSignals;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
@@ -27,7 +27,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let stopper = hub.stopper();
     signals.on_arrival(move || stopper.stop());
     tracing::info!("hub {} is active", arguments.id);
-    crossmem_svcd::cli::notify_ready();
+    crossmem_svcd::server::notify_ready();
     let totals = hub.run()?;
     if totals.is_cancelled {
         tracing::warn!("hub {} is cancelled", arguments.id);

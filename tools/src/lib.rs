@@ -5,24 +5,30 @@
 
 mod adarun;
 mod batch;
+#[cfg(feature = "bench")]
 mod bench;
 mod call;
 mod completions;
 mod demo;
 mod echo;
 mod flags;
+#[cfg(feature = "gateway")]
 mod gateway;
+#[cfg(feature = "sqlite")]
 mod history;
 mod hub;
 mod ids;
 mod metrics;
+mod missing;
 mod monitor_flags;
 mod nucleus;
 mod oper;
 mod progress;
 mod report;
-mod signals;
+#[cfg(feature = "top")]
 mod top;
+// Some of its figures only `top` shows.
+#[cfg_attr(not(feature = "top"), allow(dead_code))]
 mod watch;
 
 use std::io::ErrorKind;
@@ -31,7 +37,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use crossmem::Svc;
-use crossmem_svcd::cli;
+use crossmem_svcd::{cli, server};
 
 /// Calls and streams between the processes of one machine, through shared memory.
 ///
@@ -54,6 +60,7 @@ enum Command {
     /// Show the ID table
     Ids(ids::Arguments),
     /// Watch targets, clients, rates and a hub's reports, live
+    #[cfg(feature = "top")]
     Top(top::Arguments),
     /// Print the figures of `top` for Prometheus, or serve them
     Metrics(metrics::Arguments),
@@ -74,21 +81,40 @@ enum Command {
     /// Run reports over a command log
     Batch(batch::Arguments),
     /// View, compress or delete stored history
+    #[cfg(feature = "sqlite")]
     #[command(subcommand)]
     History(history::Action),
     /// Join this machine to others, over NATS
+    #[cfg(feature = "gateway")]
     Gateway(Box<crossmem_gateway::Options>),
     /// Measure this machine: crossmem against a bare ring, a Unix socket and a pipe
+    #[cfg(feature = "bench")]
     Bench(crossmem_harness::Options),
     /// Check the guarantees while processes are killed, stopped and forced out at random
+    #[cfg(feature = "torture")]
     Torture(crossmem_torture::Options),
     /// Print a shell's completion script
     Completions(completions::Arguments),
+    #[command(flatten)]
+    Missing(missing::Missing),
+}
+
+impl Command {
+    fn is_server(&self) -> bool {
+        match self {
+            Self::Svcd(_) | Self::Echo(_) | Self::Hub(_) | Self::Nucleus(_) | Self::Metrics(_) => {
+                true
+            }
+            #[cfg(feature = "gateway")]
+            Self::Gateway(_) => true,
+            _ => false,
+        }
+    }
 }
 
 /// Runs the command with this process's arguments.
 pub fn main() -> ExitCode {
-    crossmem_harness::stage::end_with_parent();
+    server::installation::end_with_parent();
     let Arguments { svc, command } = Arguments::parse();
     let Err(error) = run(&svc, svc.svc(), command) else { return ExitCode::SUCCESS };
     // Whoever reads the output has had enough.
@@ -105,21 +131,14 @@ pub fn main() -> ExitCode {
 }
 
 fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
-    if matches!(
-        command,
-        Command::Svcd(_)
-            | Command::Echo(_)
-            | Command::Gateway(_)
-            | Command::Hub(_)
-            | Command::Nucleus(_)
-            | Command::Metrics(_)
-    ) {
-        cli::log_to_stderr();
+    if command.is_server() {
+        server::log_to_stderr();
     }
     match command {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Svcd(flags) => Ok(cli::run(&svc, &flags)?),
         Command::Ids(arguments) => ids::run(&svc, &arguments),
+        #[cfg(feature = "top")]
         Command::Top(arguments) => top::run(&svc, &arguments),
         Command::Metrics(arguments) => metrics::run(&svc, &arguments),
         Command::Echo(arguments) => echo::run(&svc, &arguments),
@@ -127,16 +146,21 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Hub(arguments) => hub::run(&svc, &arguments),
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),
+        #[cfg(feature = "bench")]
         Command::Bench(options) => crossmem_harness::run(&options, bench::TRANSPORTS, &["bench"]),
         Command::Oper(arguments) => oper::run(&svc, &arguments),
         Command::Adarun(arguments) => match adarun::translate(flags, &arguments)? {
             Some((svc, words)) => run(flags, svc, Arguments::parse_from(words).command),
             None => Ok(()),
         },
+        #[cfg(feature = "gateway")]
         Command::Gateway(options) => gateway::run(&svc, &options),
         Command::Batch(arguments) => batch::run(&arguments),
+        #[cfg(feature = "sqlite")]
         Command::History(action) => history::run(&action),
+        #[cfg(feature = "torture")]
         Command::Torture(options) => crossmem_torture::run(&options),
         Command::Completions(arguments) => completions::run(Arguments::command(), &arguments),
+        Command::Missing(command) => Err(command.refusal().into()),
     }
 }

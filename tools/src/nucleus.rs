@@ -13,13 +13,13 @@ use crossmem::{Error, Svc, Target};
 use crossmem_engine::nucleus::{Action, Desk, End, Event, Nucleus, NucleusOptions, Outcome};
 use crossmem_engine::report::{Definitions, Format};
 use crossmem_engine::trace::TraceReader;
+use crossmem_svcd::server::EndSignals;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags, YesNo};
 use crate::monitor_flags::MonitorFlags;
 use crate::progress::Progress;
 use crate::report;
-use crate::signals::EndSignals;
 
 /// How often a nucleus that waits for its hub looks whether it should end.
 const WAIT_SLICE: Duration = Duration::from_millis(100);
@@ -95,7 +95,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     }
     let (stopper, desk, on_signal) = (target.stopper(), nucleus.desk(), Arc::clone(&ending));
     signals.on_arrival(move || on_signal.begin(None));
-    crossmem_svcd::cli::notify_ready();
+    crossmem_svcd::server::notify_ready();
     let (logged, flushed) = std::thread::scope(|scope| {
         scope.spawn(|| hold_entry(target, desk, &ending));
         let input = Input { file, woken, bytes_read: &Cell::new(0) };

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 use crossmem::Force;
-use crossmem_harness::stage::{Actor, Stage};
+use crossmem_svcd::server::installation::{Installation, Process};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
@@ -21,7 +21,7 @@ const LONGEST_LULL: Duration = Duration::from_millis(20);
 
 /// A process, which may be frozen or on its way out.
 struct Player {
-    actor: Actor,
+    process: Process,
     frozen_until: Option<Instant>,
     /// It has been told to end, or has been forced out.
     is_leaving: bool,
@@ -31,9 +31,9 @@ impl Player {
     /// Thaws it when it is time. True once it has left as it should.
     fn has_left(&mut self, part: &str) -> Result<bool> {
         if self.frozen_until.take_if(|until| *until <= Instant::now()).is_some() {
-            self.actor.signal(Signal::SIGCONT)?;
+            self.process.signal(Signal::SIGCONT)?;
         }
-        match self.actor.status()? {
+        match self.process.status()? {
             Some(status) if self.is_leaving && status.success() => Ok(true),
             Some(status) => bail!("a {part} ended by itself, with {status}"),
             None => Ok(false),
@@ -41,7 +41,7 @@ impl Player {
     }
 
     fn kill(mut self, part: &str) -> Result<()> {
-        let status = self.actor.kill()?;
+        let status = self.process.kill()?;
         let is_killed = status.signal() == Some(Signal::SIGKILL as i32);
         ensure!(is_killed || (self.is_leaving && status.success()), "a {part} ended with {status}");
         Ok(())
@@ -49,7 +49,7 @@ impl Player {
 
     fn terminate(&mut self) -> Result<()> {
         self.is_leaving = true;
-        self.actor.signal(Signal::SIGTERM)
+        self.process.signal(Signal::SIGTERM)
     }
 }
 
@@ -62,7 +62,7 @@ struct Office {
 }
 
 pub struct Cast<'a> {
-    stage: &'a Stage,
+    installation: &'a Installation,
     board: &'a Counts,
     rng: Rng,
     arguments: Vec<String>,
@@ -77,12 +77,17 @@ pub struct Cast<'a> {
 }
 
 impl<'a> Cast<'a> {
-    pub fn new(stage: &'a Stage, board: &'a Counts, seed: u64, bug: Option<Bug>) -> Self {
+    pub fn new(
+        installation: &'a Installation,
+        board: &'a Counts,
+        seed: u64,
+        bug: Option<Bug>,
+    ) -> Self {
         let mut arguments = vec!["torture".into(), format!("--seed={seed}")];
         let bug = bug.and_then(|bug| bug.to_possible_value());
         arguments.extend(bug.map(|bug| format!("--plant={}", bug.get_name())));
         Self {
-            stage,
+            installation,
             board,
             rng: Rng::with_seed(seed),
             arguments,
@@ -166,7 +171,9 @@ impl<'a> Cast<'a> {
     fn terminate_svcd(&mut self) -> Result<Option<&'static str>> {
         // Until it answers, it may not have taken over the signal.
         let is_ready = |svcd: &&mut Player| {
-            svcd.frozen_until.is_none() && !svcd.is_leaving && self.stage.svc().targets().is_ok()
+            svcd.frozen_until.is_none()
+                && !svcd.is_leaving
+                && self.installation.svc().targets().is_ok()
         };
         let svcd = self.svcd.as_mut().filter(is_ready);
         svcd.map(|svcd| svcd.terminate().map(|()| "terminated")).transpose()
@@ -211,7 +218,7 @@ impl<'a> Cast<'a> {
 
     fn start(&self, arguments: &[&str], log: Stdio) -> Result<Player> {
         Ok(Player {
-            actor: self.stage.spawn(arguments, log)?,
+            process: self.installation.spawn(arguments, log)?,
             frozen_until: None,
             is_leaving: false,
         })
@@ -232,5 +239,5 @@ fn freeze(player: &mut Player, until: Instant) -> Result<Option<&'static str>> {
         return Ok(None);
     }
     player.frozen_until = Some(until);
-    player.actor.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
+    player.process.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
 }

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::{ValueEnum, value_parser};
 use crossmem::Svc;
-use crossmem_harness::stage::Stage;
+use crossmem_svcd::server::installation::Installation;
 
 use audit::Auditor;
 use cast::Cast;
@@ -85,9 +85,9 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn conduct(options: &Options, seed: u64) -> Result<()> {
-    let stage = Stage::new(&std::env::temp_dir())?;
-    let board = Scoreboard::create(stage.dir())?;
-    let mut cast = Cast::new(&stage, &board, seed, options.plant);
+    let installation = Installation::new(&std::env::temp_dir())?;
+    let board = Scoreboard::create(installation.dir())?;
+    let mut cast = Cast::new(&installation, &board, seed, options.plant);
     let mut auditor = Auditor::new(&board, Duration::from_secs(options.patience.into()));
     let (started, length) = (Instant::now(), Duration::from_secs(options.seconds.into()));
     while started.elapsed() < length {
@@ -96,7 +96,7 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
         while Instant::now() < end {
             cast.strike()?;
         }
-        auditor.audit(&mut cast, stage.svc())?;
+        auditor.audit(&mut cast, installation.svc())?;
         let (faults, messages) = (cast.faults.values().sum::<u64>(), auditor.messages);
         eprintln!("{:.0} s: {faults} faults, {messages} messages", started.elapsed().as_secs_f64());
     }

@@ -13,7 +13,7 @@ use crate::workload::{self, CT, LEAKER, Message, POOLS};
 pub const FORCES: [Force; 3] = [Force::No, Force::Stale, Force::Yes];
 
 pub fn run(board: &Counts, index: usize, run: u64, force: usize, seed: u64) -> Result<()> {
-    let signals = crossmem_svcd::cli::block_end_signals()?;
+    let signals = crossmem_svcd::server::block_end_signals()?;
     let mut rng = Rng::with_seed(seed ^ run << 32);
     let target = register(index, FORCES[force], &mut rng).context(format!("run {run}"))?;
     let stopper = target.stopper();

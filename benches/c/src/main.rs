@@ -20,7 +20,7 @@ struct Arguments {
 }
 
 fn main() -> Result<()> {
-    crossmem_harness::stage::end_with_parent();
+    crossmem_harness::installation::end_with_parent();
     crossmem_harness::run(&Arguments::parse().options, &[&C], &[])
 }
 

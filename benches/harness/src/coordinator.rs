@@ -7,13 +7,13 @@ use std::io::{IsTerminal, Write};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use crossmem_svcd::server::installation::{Installation, Process, next_to_speak};
 
 use crate::Options;
 use crate::cases::{Case, Entrant};
 use crate::footprint;
 use crate::results::{CaseResult, Sample, Series};
 use crate::round::{Outcome, Pace, Round, now};
-use crate::stage::{Actor, Stage, next_to_speak};
 use crate::transport::{Pattern, Setup, Twist};
 use crate::worker::{Order, Report};
 
@@ -25,9 +25,9 @@ pub fn measure(
     own_arguments: &[&str],
 ) -> Result<Vec<CaseResult>> {
     // In memory, as a peer may map the files that it keeps there.
-    let stage = Stage::new("/dev/shm".as_ref())?;
+    let installation = Installation::new("/dev/shm".as_ref())?;
     let arguments = [own_arguments, &["--worker"]].concat();
-    let spawn = || stage.spawn(&arguments, Stdio::inherit());
+    let spawn = || installation.spawn(&arguments, Stdio::inherit());
     let mut svcd = spawn()?;
     order(&mut svcd, &Order::RunSvcd)?;
     // First, so that svcd's memory is that of this many clients and not of its past.
@@ -36,13 +36,13 @@ pub fn measure(
     if let Some(case) = cases.iter().find(|case| has_attach(case)) {
         show_progress("idle cost", 0, 1);
         let entrant = footprint::entrant(&case.entrants[0]);
-        let crew = Crew::open(&stage, &spawn, std::slice::from_ref(&entrant))?;
+        let crew = Crew::open(&installation, &spawn, std::slice::from_ref(&entrant))?;
         footprint = Some(footprint::measure(&svcd, crew, &entrant, options.quick)?);
     }
     let mut results = Vec::new();
     for case in cases {
         let mut crew =
-            Crew::open(&stage, &spawn, &case.entrants).with_context(|| case.name.clone())?;
+            Crew::open(&installation, &spawn, &case.entrants).with_context(|| case.name.clone())?;
         let series = take_turns(&mut crew, case, options).with_context(|| case.name.clone())?;
         crew.close()?;
         results.push(CaseResult {
@@ -92,33 +92,33 @@ fn take_turns(crew: &mut Crew, case: &Case, options: &Options) -> Result<Vec<Ser
 
 /// The processes of one case: the receiver, then the senders.
 #[derive(Debug)]
-pub struct Crew(Vec<Actor>);
+pub struct Crew(Vec<Process>);
 
 impl Crew {
     fn open(
-        stage: &Stage,
-        spawn: &impl Fn() -> Result<Actor>,
+        installation: &Installation,
+        spawn: &impl Fn() -> Result<Process>,
         entrants: &[Entrant],
     ) -> Result<Self> {
         let senders = entrants.iter().map(|entrant| entrant.senders).max().unwrap_or(0);
-        let mut actors = (0..=senders).map(|_| spawn()).collect::<Result<Vec<_>>>()?;
+        let mut processes = (0..=senders).map(|_| spawn()).collect::<Result<Vec<_>>>()?;
         for entrant in entrants {
-            let setup = Setup { dir: stage.dir().into(), ..entrant.setup.clone() };
-            order(&mut actors[0], &Order::OpenReceiver(entrant.transport.into(), setup.clone()))
+            let setup = Setup { dir: installation.dir().into(), ..entrant.setup.clone() };
+            order(&mut processes[0], &Order::OpenReceiver(entrant.transport.into(), setup.clone()))
                 .context(entrant.transport)?;
-            for sender in &mut actors[1..=entrant.senders as usize] {
+            for sender in &mut processes[1..=entrant.senders as usize] {
                 order(sender, &Order::OpenSender(entrant.transport.into(), setup.clone()))
                     .context(entrant.transport)?;
             }
         }
-        Ok(Self(actors))
+        Ok(Self(processes))
     }
 
     pub fn close(mut self) -> Result<()> {
-        self.0.iter_mut().rev().try_for_each(|actor| order(actor, &Order::CloseAll).map(drop))
+        self.0.iter_mut().rev().try_for_each(|process| order(process, &Order::CloseAll).map(drop))
     }
 
-    pub fn receiver(&self) -> &Actor {
+    pub fn receiver(&self) -> &Process {
         &self.0[0]
     }
 
@@ -139,16 +139,16 @@ impl Crew {
         // Time for every process to get its order and to move to its core.
         let start = now() + MILLISECOND + u64::from(senders) * MILLISECOND / 2;
         let round = Round { pattern, pace, senders, start, length };
-        let actors = &mut self.0[..=senders as usize];
-        for (index, actor) in actors.iter_mut().enumerate() {
+        let processes = &mut self.0[..=senders as usize];
+        for (index, process) in processes.iter_mut().enumerate() {
             let cpus = if index == 0 { &entrant.receiver_cpus } else { &entrant.sender_cpus };
-            tell(actor, &Order::Run(entrant.setup.id, round, cpus.clone()))?;
+            tell(process, &Order::Run(entrant.setup.id, round, cpus.clone()))?;
         }
         // In the order in which they finish: after one has failed, the others may hang.
-        let mut outcomes: Vec<Outcome> = actors.iter().map(|_| Outcome::default()).collect();
-        for _ in 0..actors.len() {
-            let index = next_to_speak(actors)?;
-            outcomes[index] = hear(&mut actors[index]).context(entrant.label.clone())?;
+        let mut outcomes: Vec<Outcome> = processes.iter().map(|_| Outcome::default()).collect();
+        for _ in 0..processes.len() {
+            let index = next_to_speak(processes)?;
+            outcomes[index] = hear(&mut processes[index]).context(entrant.label.clone())?;
         }
         let (received, sent) = outcomes.split_first().context("a round has a receiver")?;
         let messages: u64 = sent.iter().map(|outcome| outcome.messages).sum();
@@ -170,17 +170,17 @@ impl Crew {
     }
 }
 
-fn order(actor: &mut Actor, order: &Order) -> Result<Outcome> {
-    tell(actor, order)?;
-    hear(actor)
+fn order(process: &mut Process, order: &Order) -> Result<Outcome> {
+    tell(process, order)?;
+    hear(process)
 }
 
-fn tell(actor: &mut Actor, order: &Order) -> Result<()> {
-    actor.tell(&serde_json::to_string(order)?)
+fn tell(process: &mut Process, order: &Order) -> Result<()> {
+    process.tell(&serde_json::to_string(order)?)
 }
 
-fn hear(actor: &mut Actor) -> Result<Outcome> {
-    let line = actor.listen()?;
+fn hear(process: &mut Process) -> Result<Outcome> {
+    let line = process.listen()?;
     serde_json::from_str::<Report>(&line)
         .with_context(|| format!("a worker said {line:?}"))?
         .map_err(|error| anyhow!(error))

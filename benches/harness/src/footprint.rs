@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use crossmem_svcd::server::installation::Process;
 use serde::Serialize;
 
 use crate::cases::Entrant;
 use crate::coordinator::Crew;
 use crate::round::Pace;
-use crate::stage::Actor;
 use crate::transport::{Setup, Twist};
 
 pub const CLIENTS: u32 = 100;
@@ -30,7 +30,12 @@ pub fn entrant(like: &Entrant) -> Entrant {
     }
 }
 
-pub fn measure(svcd: &Actor, mut crew: Crew, entrant: &Entrant, quick: bool) -> Result<Footprint> {
+pub fn measure(
+    svcd: &Process,
+    mut crew: Crew,
+    entrant: &Entrant,
+    quick: bool,
+) -> Result<Footprint> {
     crew.run(entrant, Pace::Flat, 1)?;
     crew.leave_waiting(entrant)?;
     std::thread::sleep(SETTLE);

@@ -1,4 +1,4 @@
-//! Runs crossmem's demo and benchmark processes in a private installation.
+//! crossmem's benchmark: its cases, its method and its output.
 //!
 //! This serves the `crossmem` command and the comparison with peers. It is not a stable
 //! interface.
@@ -7,19 +7,18 @@ mod cases;
 mod coordinator;
 mod footprint;
 mod machine;
-pub mod nats;
 mod options;
 mod output;
 pub mod payload;
 mod plot;
 mod results;
 mod round;
-pub mod stage;
 pub mod transport;
 mod transports;
 mod worker;
 
 use anyhow::Result;
+pub use crossmem_svcd::server::installation;
 pub use options::Options;
 use transport::Transport;
 

@@ -12,8 +12,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use crossmem_harness::installation::wait_for;
 use crossmem_harness::payload;
-use crossmem_harness::stage::wait_for;
 use crossmem_harness::transport::{Receiver, Sender, Setup, Transport};
 use rusteron_client::{
     Aeron, AeronBufferClaim, AeronContext, AeronExclusivePublication, AeronImage,

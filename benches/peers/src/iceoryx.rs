@@ -6,8 +6,8 @@ use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result, bail};
+use crossmem_harness::installation::shared_memory_prefix;
 use crossmem_harness::payload;
-use crossmem_harness::stage::shared_memory_prefix;
 use crossmem_harness::transport::{Pattern, Receiver, Sender, Setup, Transport};
 use iceoryx2::port::{
     client::Client, publisher::Publisher, server::Server, subscriber::Subscriber,

@@ -22,6 +22,6 @@ struct Arguments {
 }
 
 fn main() -> anyhow::Result<()> {
-    crossmem_harness::stage::end_with_parent();
+    crossmem_harness::installation::end_with_parent();
     crossmem_harness::run(&Arguments::parse().options, PEERS, &[])
 }

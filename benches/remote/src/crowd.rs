@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use crossmem::{Client, Svc, Target};
 use crossmem_harness::payload;
-use crossmem_harness::stage::{Actor, Stage, wait_for};
 use crossmem_svcd::Svcd;
+use crossmem_svcd::server::installation::{Installation, Process, wait_for};
 
 use crate::POST_BYTES;
 
@@ -18,31 +18,37 @@ const TICKS: u32 = 2000;
 const IDLE: Duration = Duration::from_secs(6);
 
 /// Each node is one process, with its svcd, its gateway and its program.
-pub fn measure(stage: &Stage, broker: &Actor, url: &str, nodes: u16, rate: u32) -> Result<()> {
+pub fn measure(
+    installation: &Installation,
+    broker: &Process,
+    url: &str,
+    nodes: u16,
+    rate: u32,
+) -> Result<()> {
     let spawn = |id: u16| {
         let (name, numbers) = (format!("n{id}"), [id, nodes].map(|number| number.to_string()));
-        let dir = stage.node(&name)?.dir().display().to_string();
+        let dir = installation.node(&name)?.dir().display().to_string();
         let words = ["node", &dir, &numbers[0], &numbers[1], "--node", &name, "--nats", url];
-        stage.spawn(&words, Stdio::inherit())
+        installation.spawn(&words, Stdio::inherit())
     };
     let started = Instant::now();
-    let mut actors = (HUB..=nodes).map(spawn).collect::<Result<Vec<_>>>()?;
-    actors.iter_mut().try_for_each(|actor| actor.listen().map(drop))?;
+    let mut processes = (HUB..=nodes).map(spawn).collect::<Result<Vec<_>>>()?;
+    processes.iter_mut().try_for_each(|process| process.listen().map(drop))?;
     println!("{nodes} nodes list each other's targets after {:.1?}", started.elapsed());
 
-    let watched = [broker, &actors[1]];
+    let watched = [broker, &processes[1]];
     let before = [watched[0].cpu_time()?, watched[1].cpu_time()?];
     std::thread::sleep(IDLE);
-    for ((name, actor), before) in ["the broker", "a node"].into_iter().zip(watched).zip(before) {
-        let percent = 100.0 * (actor.cpu_time()? - before).div_duration_f64(IDLE);
-        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", actor.pid()))?.count();
-        let mib = actor.resident_kib()? / 1024;
+    for ((name, process), before) in ["the broker", "a node"].into_iter().zip(watched).zip(before) {
+        let percent = 100.0 * (process.cpu_time()? - before).div_duration_f64(IDLE);
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", process.pid()))?.count();
+        let mib = process.resident_kib()? / 1024;
         println!(
             "Idle, {name} takes {percent:.2}% of a core, {mib} MiB, {descriptors} descriptors"
         );
     }
 
-    let (senders, per_tick) = (&mut actors[1..], rate.div_ceil(100));
+    let (senders, per_tick) = (&mut processes[1..], rate.div_ceil(100));
     let started = Instant::now();
     senders.iter_mut().try_for_each(|sender| sender.tell(&per_tick.to_string()))?;
     senders.iter_mut().try_for_each(|sender| sender.listen().map(drop))?;

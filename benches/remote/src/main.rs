@@ -4,6 +4,8 @@
 
 mod bare;
 mod crowd;
+#[path = "../../../tests/system/network/nats.rs"]
+mod nats;
 mod through;
 
 use std::os::unix::process::CommandExt;
@@ -14,9 +16,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use crossmem::Svc;
-use crossmem_harness::nats;
-use crossmem_harness::stage::{Actor, Stage, wait_for};
 use crossmem_svcd::Svcd;
+use crossmem_svcd::server::installation::{Installation, Process, wait_for};
 use nix::sys::signal::Signal;
 
 const CALL_BYTES: usize = 64;
@@ -69,17 +70,19 @@ enum Role {
 }
 
 fn main() -> Result<()> {
-    crossmem_harness::stage::end_with_parent();
+    crossmem_svcd::server::installation::end_with_parent();
     let Arguments { rounds, nodes, rate, role } = Arguments::parse();
     match role {
         None => {
             nats::server_program()?;
-            let stage = Stage::new(&std::env::temp_dir())?;
-            let broker = stage.spawn(&["broker", &text(stage.dir())], Stdio::null())?;
-            let url = wait_for("the broker", || Ok(nats::url_of(stage.dir(), broker.pid())))?;
+            let installation = Installation::new(&std::env::temp_dir())?;
+            let broker =
+                installation.spawn(&["broker", &text(installation.dir())], Stdio::null())?;
+            let url =
+                wait_for("the broker", || Ok(nats::url_of(installation.dir(), broker.pid())))?;
             match nodes {
-                Some(nodes) => crowd::measure(&stage, &broker, &url, nodes, rate),
-                None => measure(&stage, &url, rounds),
+                Some(nodes) => crowd::measure(&installation, &broker, &url, nodes, rate),
+                None => measure(&installation, &url, rounds),
             }
         }
         Some(Role::Node { dir, id, of, options }) => {
@@ -102,12 +105,12 @@ fn text(dir: &Path) -> String {
     dir.display().to_string()
 }
 
-fn measure(stage: &Stage, url: &str, rounds: u32) -> Result<()> {
-    let (near, far) = (stage.svc(), &stage.node("far")?);
+fn measure(installation: &Installation, url: &str, rounds: u32) -> Result<()> {
+    let (near, far) = (installation.svc(), &installation.node("far")?);
     let _daemons = [Svcd::start(near)?, Svcd::start(far)?];
-    let start = |arguments: &[&str]| -> Result<Actor> {
-        let mut actor = stage.spawn(arguments, Stdio::inherit())?;
-        actor.listen().map(|_| actor)
+    let start = |arguments: &[&str]| -> Result<Process> {
+        let mut process = installation.spawn(arguments, Stdio::inherit())?;
+        process.listen().map(|_| process)
     };
     let gateway =
         |svc: &Svc, node| start(&["gateway", &text(svc.dir()), "--node", node, "--nats", url]);

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use crossmem::{Client, Svc, Target};
 use crossmem_harness::payload;
-use crossmem_harness::stage::wait_for;
+use crossmem_svcd::server::installation::wait_for;
 
 use crate::{CALL_BYTES, POST_BYTES, POSTS_PER_ROUND};
 

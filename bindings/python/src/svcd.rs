@@ -51,5 +51,5 @@ impl Svcd {
 #[pyfunction]
 pub fn log_to_stderr() {
     static LOGGING: std::sync::Once = std::sync::Once::new();
-    LOGGING.call_once(crossmem_svcd::cli::log_to_stderr);
+    LOGGING.call_once(crossmem_svcd::server::log_to_stderr);
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::repository::Interval;
+use crate::report::Interval;
 
 const VERSION: u32 = 1;
 

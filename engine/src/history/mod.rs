@@ -8,12 +8,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-pub(crate) use repository::Interval;
 use repository::{Outcome, timestamp};
 use rusqlite::{Connection, TransactionBehavior, params};
 pub(crate) use writer::{Writer, check};
 
-use crate::report::{Cell, Definition, Report, Totals};
+use crate::report::{Cell, Definition, Interval, Report, Totals};
 use crate::{Error, Result, printable};
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);

@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use rusqlite::types::{Type, Value as Sql};
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row as SqlRow, TransactionBehavior, params};
-use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use crate::record::{Field, Kind};
-use crate::report::{Definition, Key, Measure, Row, Totals};
+use crate::report::{Definition, Interval, Key, Measure, Row, Totals};
 use crate::rule::Source;
 use crate::{Error, printable};
 
@@ -51,16 +50,6 @@ CREATE VIEW history AS
     JOIN intervals ON intervals.id = totals.interval
     JOIN reports ON reports.id = intervals.report;
 ";
-
-/// One summary's totals over a stretch of time, in Unix seconds.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Interval {
-    pub definition: String,
-    pub hub: u16,
-    pub began: u64,
-    pub ended: u64,
-    pub totals: Totals,
-}
 
 #[derive(Debug)]
 pub enum Failure {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::alternate::{Alternate, Entry};
-use super::repository::{self, Failure, Interval, Outcome};
-use crate::report::{Definition, Definitions};
+use super::repository::{self, Failure, Outcome};
+use crate::report::{Definition, Definitions, Interval};
 use crate::{Error, Result};
 
 /// How long a locked repository is waited for, and how soon it is tried again.

@@ -11,6 +11,9 @@
 //! ```
 
 mod commands;
+#[cfg(not(feature = "sqlite"))]
+#[path = "no_history.rs"]
+mod history;
 mod options;
 mod running;
 
@@ -22,9 +25,10 @@ pub use options::MonitorOptions;
 use running::{Content, Running};
 
 use crate::command_log::Writer as LogWriter;
-use crate::history::{Interval, Writer as HistoryWriter};
+#[cfg(feature = "sqlite")]
+use crate::history;
 use crate::record::{Buffers, Record};
-use crate::report::{Definitions, Report};
+use crate::report::{Definitions, Interval, Report};
 use crate::rule::Rule;
 use crate::{Error, Result};
 
@@ -37,7 +41,7 @@ pub struct Monitor {
     definitions: Definitions,
     reports: Vec<Running>,
     interval_seconds: u64,
-    history: Option<HistoryWriter>,
+    history: Option<history::Writer>,
     log: Option<LogWriter>,
     exits: Exits,
     has_asked_for_tick: bool,
@@ -58,7 +62,7 @@ impl Monitor {
                 options.alternates.push(beside.into());
             }
             options.alternates.extend(last_resort);
-            HistoryWriter::start(repository, options.alternates, &mut options.definitions)
+            history::Writer::start(repository, options.alternates, &mut options.definitions)
         });
         let starting = options.definitions.reports.iter().filter(|report| report.1);
         Ok(Self {
@@ -204,7 +208,7 @@ impl Monitor {
     pub fn close(mut self) -> Result<Vec<Report>> {
         (0..self.reports.len()).for_each(|index| self.end_interval(index));
         self.log.take().into_iter().for_each(LogWriter::close);
-        self.history.take().into_iter().try_for_each(HistoryWriter::close)?;
+        self.history.take().into_iter().try_for_each(history::Writer::close)?;
         Ok(self.reports.iter().map(Running::report).collect())
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use crossmem::Svc;
 
-use super::Monitor;
+use super::{Monitor, history};
 use crate::command_log::CommandLogOptions;
 use crate::record::Record;
 use crate::report::{Definitions, Report};
-use crate::{Error, Result, history};
+use crate::{Error, Result};
 
 type DetailExit = Box<dyn FnMut(&str, &Record<'_>) -> bool + Send>;
 type SummaryExit = Box<dyn FnMut(&Report) + Send>;
@@ -56,6 +56,7 @@ impl MonitorOptions {
     }
 
     /// The SQLite file in which to keep the summaries' history. It is created if need be.
+    /// Without the `sqlite` feature, a monitor that is given one does not start.
     pub fn repository(self, path: impl Into<PathBuf>) -> Self {
         Self { repository: Some(path.into()), ..self }
     }

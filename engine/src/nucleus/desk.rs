@@ -64,12 +64,12 @@ impl Desk {
         }
     }
 
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     fn ask_local(&self, question: &Question) -> Option<Vec<u8>> {
         self.shared.local()?.as_mut()?.answer(question)
     }
 
-    #[cfg(not(feature = "hub"))]
+    #[cfg(not(feature = "monitor"))]
     fn ask_local(&self, _: &Question) -> Option<Vec<u8>> {
         None
     }

@@ -139,7 +139,7 @@ impl Nucleus {
     fn log_with_care(&mut self, command: &Command, failure: Option<crossmem::Error>) -> Outcome {
         let sequence = self.sequence.start;
         self.sequence.start += 1;
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "monitor")]
         if let Some(monitor) = self.shared.local().as_deref_mut().and_then(Option::as_mut) {
             let record = command.as_record();
             let dbid = (!record.names_its_database()).then_some(self.shared.stamp.dbid);
@@ -338,7 +338,7 @@ impl Nucleus {
     ///
     /// # Errors
     /// If their history could be saved nowhere.
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     pub fn close_reports(&self) -> Result<Vec<crate::report::Report>> {
         let monitor = self.shared.local().and_then(|mut local| local.take());
         monitor.map_or(Ok(Vec::new()), crate::monitor::Monitor::close)

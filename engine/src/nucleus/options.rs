@@ -63,7 +63,7 @@ pub struct NucleusOptions {
     pub(super) dbid: u16,
     pub(super) nucid: u16,
     pub(super) hub: Option<u16>,
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     pub(super) local: Option<crate::monitor::MonitorOptions>,
     pub(super) svc: Svc,
     pub(super) job: Option<String>,
@@ -83,7 +83,7 @@ impl NucleusOptions {
             dbid,
             nucid: 0,
             hub: None,
-            #[cfg(feature = "hub")]
+            #[cfg(feature = "monitor")]
             local: None,
             svc: Svc::default(),
             job: None,
@@ -105,7 +105,7 @@ impl NucleusOptions {
     }
 
     /// Runs reports, history or a command log inside this process, as a hub would.
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     pub fn local(self, monitor: crate::monitor::MonitorOptions) -> Self {
         Self { local: Some(monitor), ..self }
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use crossmem::{Client, Svc, Wait};
 
 use super::options::{EndHandler, Exit, NucleusOptions};
-#[cfg(feature = "hub")]
+#[cfg(feature = "monitor")]
 use crate::monitor::Monitor;
 use crate::record::{Cut, Stamp};
 use crate::wire::Orders;
@@ -161,7 +161,7 @@ pub struct Shared {
     pub wait: Wait,
     /// Whether the hub has yet to be told of a loss. It spares further losses the lock.
     pub has_untold_losses: AtomicBool,
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     monitor: Option<Mutex<Option<Monitor>>>,
     next_sequence: AtomicU64,
     state: Mutex<State>,
@@ -185,7 +185,7 @@ impl Shared {
             mailboxes: Vec::new(),
             of_past_handles: Counts::default(),
         };
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "monitor")]
         let monitor = options
             .local
             .map(|local| local.start_as(options.dbid, &options.svc, options.is_lossless));
@@ -201,7 +201,7 @@ impl Shared {
             job: options.job,
             wait: options.wait,
             has_untold_losses: AtomicBool::new(false),
-            #[cfg(feature = "hub")]
+            #[cfg(feature = "monitor")]
             monitor: monitor.transpose()?.map(|monitor| Mutex::new(Some(monitor))),
             next_sequence: AtomicU64::new(1),
             state: Mutex::new(state),
@@ -211,14 +211,14 @@ impl Shared {
     }
 
     pub fn has_local(&self) -> bool {
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "monitor")]
         return self.monitor.is_some();
-        #[cfg(not(feature = "hub"))]
+        #[cfg(not(feature = "monitor"))]
         false
     }
 
     /// The local monitor, until it is closed. Take this lock before the other.
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     pub fn local(&self) -> Option<MutexGuard<'_, Option<Monitor>>> {
         self.monitor.as_ref().map(|local| local.lock().unwrap_or_else(PoisonError::into_inner))
     }
@@ -274,7 +274,7 @@ impl Drop for Owner {
             return;
         }
         self.0.stir(|state| state.is_ending = true);
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "monitor")]
         if let Some(Err(error)) = self.0.local().and_then(|mut l| l.take()).map(Monitor::close) {
             tracing::error!("{error}");
         }

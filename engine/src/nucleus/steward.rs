@@ -94,7 +94,7 @@ impl Steward {
     }
 
     fn do_chores(&mut self) {
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "monitor")]
         self.tick();
         if self.next_watch.take_if(|watch| *watch <= Instant::now()).is_some() {
             self.shared.lock().check_in_is_due = true;
@@ -108,7 +108,7 @@ impl Steward {
         }
     }
 
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "monitor")]
     fn tick(&mut self) {
         use crate::monitor::{Monitor, TICK_DELAY};
         if std::mem::take(&mut self.shared.lock().tick_is_due) {

@@ -45,7 +45,7 @@ pub use value::Value;
 pub(crate) use cut::{Buffers, Cut};
 
 pub(crate) use field::Kind;
-#[cfg(feature = "hub")]
+#[cfg(feature = "monitor")]
 pub(crate) use layout::unpadded;
 pub(crate) use stamp::Stamp;
 #[cfg(feature = "trace")]

@@ -96,6 +96,7 @@ impl Definition {
     }
 
     /// Whether the totals of the two can be added.
+    #[cfg(feature = "sqlite")]
     pub fn counts_like(&self, other: &Self) -> bool {
         (&self.shown, &self.rules, self.measures())
             == (&other.shown, &other.rules, other.measures())

@@ -21,6 +21,8 @@ pub(crate) use detail::Detail;
 pub(crate) use packing::Key;
 pub use render::{Format, UnknownFormat};
 pub(crate) use summary::Summary;
+pub(crate) use totals::Interval;
+#[cfg(feature = "sqlite")]
 pub(crate) use totals::{Measure, Row, Totals};
 
 /// A report's content at one moment.
@@ -45,6 +47,7 @@ impl Report {
     }
 
     /// The rows of `parts` one after another, each after its part's `labels`.
+    #[cfg(feature = "sqlite")]
     pub(crate) fn stacked<const N: usize>(
         mut self,
         labels: [&str; N],

@@ -103,6 +103,16 @@ pub struct Totals {
     pub overflow: Option<Row>,
 }
 
+/// One summary's totals over a stretch of time, in Unix seconds.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Interval {
+    pub definition: String,
+    pub hub: u16,
+    pub began: u64,
+    pub ended: u64,
+    pub totals: Totals,
+}
+
 impl Totals {
     /// `None` stands for the overflow row.
     pub fn add(&mut self, keys: Option<Vec<Key>>, row: &Row) {

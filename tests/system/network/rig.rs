@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crossmem::{Target, TargetInfo};
-use crossmem_harness::nats;
 
+use super::nats;
 use crate::fixture::*;
 
 pub struct Broker {

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use crossmem::Svc;
+use crossmem_svcd::server::EndSignals;
 
-use crate::signals::EndSignals;
 use crate::watch::Watcher;
 
 /// Scrapes this close together share one look, so that no number of them loads svcd or a hub.
@@ -46,7 +46,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         TcpListener::bind(address).with_context(|| format!("cannot listen at {address}"))?;
     signals.on_arrival(|| std::process::exit(0));
     tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-    crossmem_svcd::cli::notify_ready();
+    crossmem_svcd::server::notify_ready();
     let page = Mutex::new(Page { watcher, with_clients, latest: None, was_up: true });
     http::serve(&listener, &|| page.lock().expect("rendering does not panic").text())
 }

@@ -2,48 +2,49 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use crossmem::Svc;
-use crossmem_svcd::Svcd;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::time::{clock_getcpuclockid, clock_gettime};
-use nix::unistd::Pid;
-use tempfile::TempDir;
+use nix::unistd::{Pid, mkdtemp};
+
+use super::signals::block_end_signals;
+use crate::Svcd;
 
 /// Set for children, which then ask the kernel to kill them when their parent ends.
-const STAGED: &str = "CROSSMEM_STAGED";
+const END_WITH_PARENT: &str = "CROSSMEM_END_WITH_PARENT";
 /// The subfolder that holds further installations.
 const NODES: &str = "nodes";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Call first in `main`.
 pub fn end_with_parent() {
-    if std::env::var_os(STAGED).is_some() {
+    if std::env::var_os(END_WITH_PARENT).is_some() {
         // Without it the child would merely outlive a parent that is killed.
         let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGKILL);
     }
 }
 
-/// POSIX shared memory whose name begins with this is deleted with the stage at `dir`.
+/// POSIX shared memory whose name begins with this is deleted with the installation at `dir`.
 pub fn shared_memory_prefix(dir: &Path) -> String {
     format!("{}_", dir.file_name().unwrap_or_default().to_string_lossy())
 }
 
 /// What must be cleared away, also after Ctrl-C.
 #[derive(Debug)]
-struct Props {
-    dir: Option<TempDir>,
+struct Resources {
+    dir: Option<PathBuf>,
     children: Vec<Child>,
 }
 
-impl Props {
+impl Resources {
     fn clear(&mut self) {
         for child in self.children.iter_mut().rev() {
             let _ = child.kill();
@@ -53,47 +54,47 @@ impl Props {
         }
         if let Some(dir) = self.dir.take() {
             // A daemon that ends normally deletes the ID table that a killed one left.
-            let inner = std::fs::read_dir(dir.path().join(NODES)).into_iter().flatten().flatten();
-            for installation in inner.map(|node| node.path()).chain([dir.path().to_owned()]) {
-                drop(Svcd::start(&Svc::new(installation)));
+            let inner = std::fs::read_dir(dir.join(NODES)).into_iter().flatten().flatten();
+            for folder in inner.map(|node| node.path()).chain([dir.clone()]) {
+                drop(Svcd::start(&Svc::new(folder)));
             }
-            let prefix = shared_memory_prefix(dir.path());
+            let prefix = shared_memory_prefix(&dir);
             let objects = std::fs::read_dir("/dev/shm").into_iter().flatten().flatten();
             for object in
                 objects.filter(|object| object.file_name().to_string_lossy().starts_with(&prefix))
             {
                 let _ = std::fs::remove_file(object.path());
             }
+            let _ = std::fs::remove_dir_all(dir);
         }
     }
 }
 
 /// A private runtime folder, and the processes that run in it.
 #[derive(Debug)]
-pub struct Stage {
+pub struct Installation {
     svc: Svc,
-    props: Arc<Mutex<Props>>,
+    resources: Arc<Mutex<Resources>>,
 }
 
-impl Stage {
-    /// Makes a folder in `parent`. Takes over SIGINT and SIGTERM, so call it before any other thread is started.
+impl Installation {
+    /// Makes a folder in `parent`. Takes over SIGINT and SIGTERM, so call it before any other
+    /// thread is started.
     pub fn new(parent: &Path) -> Result<Self> {
-        let signals = crossmem_svcd::cli::block_end_signals()?;
-        let dir = tempfile::Builder::new()
-            .prefix("crossmem-")
-            .tempdir_in(parent)
-            .context("cannot create a temporary folder")?;
-        let svc = Svc::new(dir.path()).with_patience(PATIENCE);
-        let props = Arc::new(Mutex::new(Props { dir: Some(dir), children: Vec::new() }));
-        let to_clear = Arc::clone(&props);
+        let signals = block_end_signals()?;
+        let dir = mkdtemp(&std::path::absolute(parent.join("crossmem-XXXXXX"))?)
+            .with_context(|| format!("cannot create a temporary folder in {parent:?}"))?;
+        let svc = Svc::new(&dir).with_patience(PATIENCE);
+        let resources = Arc::new(Mutex::new(Resources { dir: Some(dir), children: Vec::new() }));
+        let to_clear = Arc::clone(&resources);
         std::thread::spawn(move || {
             if let Ok(signal) = signals.wait() {
-                let mut props = lock(&to_clear);
-                props.clear();
+                let mut resources = lock(&to_clear);
+                resources.clear();
                 std::process::exit(128 + signal as i32);
             }
         });
-        Ok(Self { svc, props })
+        Ok(Self { svc, resources })
     }
 
     /// The installation. Its svcd is for the caller to start.
@@ -113,37 +114,42 @@ impl Stage {
     }
 
     /// Starts this program again, with other arguments and its log sent to `stderr`.
-    pub fn spawn(&self, arguments: &[&str], stderr: Stdio) -> Result<Actor> {
+    pub fn spawn(&self, arguments: &[&str], stderr: Stdio) -> Result<Process> {
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(arguments).env("CROSSMEM_DIR", self.dir()).env(STAGED, "1");
+        command.args(arguments).env("CROSSMEM_DIR", self.dir()).env(END_WITH_PARENT, "1");
         // Locked first, so that a signal cannot come between the start and the record of it.
-        let mut props = lock(&self.props);
+        let mut resources = lock(&self.resources);
         let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr).spawn();
         let mut child = spawned.with_context(|| format!("cannot start {arguments:?}"))?;
         let (input, output) =
             child.stdin.take().zip(child.stdout.take()).context("a child has no pipes")?;
         let pid = child.id();
-        props.children.push(child);
-        Ok(Actor { pid, input, output: BufReader::new(output), props: Arc::clone(&self.props) })
+        resources.children.push(child);
+        Ok(Process {
+            pid,
+            input,
+            output: BufReader::new(output),
+            resources: Arc::clone(&self.resources),
+        })
     }
 }
 
-impl Drop for Stage {
+impl Drop for Installation {
     fn drop(&mut self) {
-        lock(&self.props).clear();
+        lock(&self.resources).clear();
     }
 }
 
 /// A child process that is spoken to in lines. Dropping it kills it.
 #[derive(Debug)]
-pub struct Actor {
+pub struct Process {
     pid: u32,
     input: ChildStdin,
     output: BufReader<ChildStdout>,
-    props: Arc<Mutex<Props>>,
+    resources: Arc<Mutex<Resources>>,
 }
 
-impl Actor {
+impl Process {
     /// Its process ID.
     pub fn pid(&self) -> u32 {
         self.pid
@@ -194,25 +200,25 @@ impl Actor {
     }
 
     fn with_child<T>(&self, act: impl FnOnce(&mut Child) -> std::io::Result<T>) -> Result<T> {
-        let mut props = lock(&self.props);
-        let child = props.children.iter_mut().find(|child| child.id() == self.pid);
-        Ok(act(child.context("the stage has been cleared")?)?)
+        let mut resources = lock(&self.resources);
+        let child = resources.children.iter_mut().find(|child| child.id() == self.pid);
+        Ok(act(child.context("the installation has been cleared")?)?)
     }
 }
 
-impl Drop for Actor {
+impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.kill();
-        lock(&self.props).children.retain(|child| child.id() != self.pid);
+        lock(&self.resources).children.retain(|child| child.id() != self.pid);
     }
 }
 
-/// Waits until one of `actors` has written something or has ended, and gives its index.
+/// Waits until one of `processes` has written something or has ended, and gives its index.
 /// Each must write a line only when asked to.
-pub fn next_to_speak(actors: &[Actor]) -> Result<usize> {
-    let mut outputs: Vec<_> = actors
+pub fn next_to_speak(processes: &[Process]) -> Result<usize> {
+    let mut outputs: Vec<_> = processes
         .iter()
-        .map(|actor| PollFd::new(actor.output.get_ref().as_fd(), PollFlags::POLLIN))
+        .map(|process| PollFd::new(process.output.get_ref().as_fd(), PollFlags::POLLIN))
         .collect();
     while poll(&mut outputs, PollTimeout::try_from(4 * PATIENCE)?) == Err(Errno::EINTR) {}
     outputs
@@ -233,6 +239,6 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
     bail!("waited {PATIENCE:?} in vain for {what}")
 }
 
-fn lock(props: &Mutex<Props>) -> MutexGuard<'_, Props> {
-    props.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(resources: &Mutex<Resources>) -> MutexGuard<'_, Resources> {
+    resources.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,16 +1,24 @@
 //! Ending normally on SIGTERM and SIGINT.
 
-use anyhow::Result;
-use nix::sys::signal::SigSet;
+use crossmem::Result;
+use crossmem::daemon::Context;
+use nix::sys::signal::{SigSet, Signal};
+
+/// Blocks SIGTERM and SIGINT in this thread and its future ones, so that they can be waited for.
+pub fn block_end_signals() -> Result<SigSet> {
+    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+    signals.thread_block().context("block signals").map(|()| signals)
+}
 
 /// The two signals, held back until there is something to end.
+#[derive(Debug)]
 pub struct EndSignals(SigSet);
 
 impl EndSignals {
     /// Call before any thread is started, and before registering: a signal that came
     /// in between would leave a stale entry.
     pub fn hold() -> Result<Self> {
-        Ok(Self(crossmem_svcd::cli::block_end_signals()?))
+        block_end_signals().map(Self)
     }
 
     /// Runs `end` on the first signal. A second one ends the process at once.
