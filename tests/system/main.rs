@@ -13,6 +13,7 @@ mod crowd;
 mod death;
 #[cfg(debug_assertions)]
 mod failpoints;
+#[allow(dead_code, unused_imports, reason = "other test programs use the rest")]
 mod fixture;
 mod fork;
 mod home;

@@ -7,22 +7,11 @@ mod operator;
 mod sql;
 mod storage;
 
-use std::fs;
-
 use serde_json::Value;
 
 use crate::fixture::{Process, Site, until};
 
 impl Site {
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) {
-        fs::write(self.root().join(name), content).unwrap();
-    }
-
-    #[track_caller]
-    fn json(&self, arguments: &str) -> Value {
-        serde_json::from_str(&self.run(arguments).succeeds()).unwrap()
-    }
-
     /// A hub that answers. One that has only registered has yet to open its files.
     #[track_caller]
     fn hub(&self, arguments: &str) -> Process {
