@@ -38,4 +38,5 @@ mod threads;
 mod timeout;
 mod torture;
 mod users;
+mod versions;
 mod waiting;

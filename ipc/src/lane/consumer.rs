@@ -267,7 +267,7 @@ impl Consumer {
         self.calls_held -= 1;
     }
 
-    /// Releases a post. The caller must then look for a summons from a waiting client.
+    /// Releases a post. The caller must then look for a ring from a waiting client.
     #[inline(always)]
     pub fn release(&mut self, post: Receipt) {
         self.released = self.released.plus(post.cost());

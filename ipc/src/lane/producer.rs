@@ -557,7 +557,7 @@ impl Producer {
         let mut barrier = self.sleeper.announce(self.lane.bell(Party::Client), BellState::Asleep);
         failpoint("client.room.about_to_sleep");
         if want != Want::Nothing {
-            // The target looks for a summons after each release, with no fence.
+            // The target looks for a ring after each release, with no fence.
             self.ring_target();
             barrier = Barrier::Heavy;
         }

@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::handle::plain;
 use crate::sys::{Instant, Span};
 
-type Handle = Arc<Core<ClientSide>>;
+type SharedCore = Arc<Core<ClientSide>>;
 
 /// A [`Client`](crate::Client) that threads and tasks can use at once. Clones share one
 /// connection, which lasts until the last clone and the last guard are dropped.
@@ -29,7 +29,7 @@ type Handle = Arc<Core<ClientSide>>;
 /// the way, as another thread or task may drop them.
 #[derive(Clone)]
 pub struct Client {
-    core: Handle,
+    core: SharedCore,
     max_message: usize,
 }
 
@@ -151,18 +151,18 @@ impl Client {
 /// A loaned or collected element, which goes back when this is dropped.
 struct Element {
     /// `None` once the element has gone back or been passed on.
-    core: Option<Handle>,
+    core: Option<SharedCore>,
     slot: u32,
 }
 
 impl Element {
     #[inline]
-    fn core(&self) -> &Handle {
+    fn core(&self) -> &SharedCore {
         self.core.as_ref().expect("a guard has its element")
     }
 
     #[inline]
-    fn pass_on(mut self) -> Handle {
+    fn pass_on(mut self) -> SharedCore {
         self.core.take().expect("a guard has its element")
     }
 
@@ -228,7 +228,7 @@ impl Loan {
     }
 
     #[inline]
-    fn send(self, kind: Kind) -> Result<Handle> {
+    fn send(self, kind: Kind) -> Result<SharedCore> {
         let core = self.element.pass_on();
         let mut locked = core.lock()?;
         let state = &mut *locked;
@@ -265,7 +265,7 @@ impl DerefMut for Loan {
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending {
     /// `None` once it has passed to the reply.
-    core: Option<Handle>,
+    core: Option<SharedCore>,
     /// `None` once the answer has been collected.
     place: Option<Place>,
 }
@@ -296,7 +296,7 @@ impl Pending {
     }
 
     #[inline]
-    fn parts(&mut self) -> Result<(&Handle, Answer<'_>)> {
+    fn parts(&mut self) -> Result<(&SharedCore, Answer<'_>)> {
         Ok((self.core.as_ref().ok_or_else(collected_twice)?, Answer(&mut self.place)))
     }
 

@@ -15,14 +15,14 @@ use crate::handle::plain;
 use crate::lane::Delivery;
 use crate::target::{Arrival, Peer};
 
-type Handle = Arc<Core<TargetSide>>;
+type SharedCore = Arc<Core<TargetSide>>;
 
 /// A call or a post, read where its client wrote it. See [`crate::Request`].
 ///
 /// Dropping a post confirms it, and dropping a call gives its client response 22.
 pub struct Request {
     /// `None` once it is finished.
-    core: Option<Handle>,
+    core: Option<SharedCore>,
     account: u32,
     delivery: Delivery,
     bytes: SharedSpan,
@@ -32,7 +32,7 @@ pub struct Request {
 
 impl Request {
     #[inline]
-    pub(super) fn new(core: Handle, received: Received) -> Self {
+    pub(super) fn new(core: SharedCore, received: Received) -> Self {
         let Received { arrival: Arrival { account, delivery, bytes }, sender, reply_capacity } =
             received;
         Self { core: Some(core), account, delivery, bytes: bytes.into(), sender, reply_capacity }
@@ -99,7 +99,7 @@ impl Request {
     fn unwrap<T>(
         &mut self,
         step: impl FnOnce(crate::Request<'_>) -> Result<T>,
-    ) -> Result<(Handle, T)> {
+    ) -> Result<(SharedCore, T)> {
         let core = self.core.take().expect("a request is finished only once");
         let arrival =
             Arrival { account: self.account, delivery: self.delivery, bytes: self.bytes.span() };

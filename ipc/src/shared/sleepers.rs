@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::task::Waker;
 
-/// Names one wait. A later wait has a greater id.
+/// Names one wait. A later wait has a greater one.
 pub type WaitId = u64;
 
 /// Who sleeps, and how to wake them.

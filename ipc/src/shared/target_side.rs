@@ -24,7 +24,7 @@ impl Side for TargetSide {
     fn settle(&mut self, sleepers: &mut Sleepers<()>, spinners: u32) {
         let mut dispatcher = self.0.dispatcher_unchecked();
         if spinners == 0 && !dispatcher.is_fully_armed() && !dispatcher.arm_if_idle() {
-            // It wakes the next in turn, if there is more to do when it leaves.
+            // It wakes the next, if there is more to do when it leaves.
             sleepers.wake_enough_for_one();
         }
     }

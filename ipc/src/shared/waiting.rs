@@ -101,7 +101,7 @@ impl<S: Side> Core<S> {
                 }
                 Step::Check => {
                     state.drain();
-                    // It never sleeps, and yet must get its turn.
+                    // It never sleeps, and yet must not give way for good.
                     goal.after_sleep();
                     step = pacer.step();
                 }

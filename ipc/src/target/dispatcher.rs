@@ -1,4 +1,4 @@
-//! A target's event loop: the fast path through the polled lanes, and everything else.
+//! A target's event loop: the fast path through the active lanes, and everything else.
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -40,7 +40,7 @@ pub struct Dispatcher {
     readiness: Readiness,
     /// What the ledger's attention word holds while there is no news.
     no_news: u64,
-    /// The count of messages at the end of the last turn, and when there were last none left.
+    /// The count of messages at the end of the last burst, and when there were last none left.
     received: u64,
     caught_up_at: u64,
     wait: Wait,
@@ -109,7 +109,7 @@ impl Dispatcher {
         }
     }
 
-    /// Any other news can wait until the lane's turn ends.
+    /// Any other news can wait until the burst ends.
     #[inline(always)]
     fn may_have_ended(&self) -> bool {
         !self.pool.is_active() || self.registration.has_new_epoch()
@@ -144,7 +144,7 @@ impl Dispatcher {
                 Step::Check => self.idle(true)?,
                 Step::Sleep(limit) => {
                     self.sleep(limit)?;
-                    // The summons that woke us has been heard: deliver first.
+                    // The ring that woke us has been heard: deliver first.
                     if self.pool.is_active() && self.lanes.begin_burst(&self.pool, &self.poller) {
                         return Ok(());
                     }
@@ -408,7 +408,7 @@ impl Dispatcher {
     /// False, and not armed, if a receive has something to do now.
     pub fn arm_if_idle(&mut self) -> bool {
         self.readiness.disarm();
-        // Otherwise a lane that was given the turn here could lose it unused.
+        // Otherwise a burst that was begun here could end unused.
         if self.lanes.burst_goes_on() {
             return false;
         }

@@ -13,7 +13,7 @@ use crate::abi::Life;
 use crate::error::Result;
 use crate::handle::{Entered, ProcessCell};
 
-/// A server, registered in the ID table. It takes its clients' messages in turn.
+/// A server, registered in the ID table. It takes a few messages from each client in rotation.
 ///
 /// It starts no thread, and does its housekeeping while it receives. Dropping it is a
 /// normal end: the entry is deleted, and whatever is still queued is discarded. To serve

@@ -1,4 +1,4 @@
-//! A target's lanes. It polls the polled ones in turn; a parked one rings when it has news.
+//! A target's lanes. It polls the active ones; a parked one rings when it has news.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
@@ -21,10 +21,10 @@ const PARK_AFTER: Duration = Duration::from_millis(10);
 /// Idle lanes are polled on while they are this few and the rest are this quiet.
 const FEW_LANES: usize = 8;
 const FEW_MESSAGES: u64 = scaled(1024, 0) as u64;
-/// The most messages that are taken from one lane before the others get their turn.
+/// The most messages that are taken from one lane before the next is read.
 const BURST: u32 = 32;
 const NO_ACCOUNT: u32 = u32::MAX;
-/// Tidying reads the clock, so it waits for one of these. Without the second, many idle lanes
+/// A check for idle lanes reads the clock, so it waits for one of these. Without the second, many idle lanes
 /// would slow the very messages that lead to their parking.
 const MESSAGES_PER_CHECK: u64 = scaled(4096, 1) as u64;
 const EMPTY_LOOKS_PER_CHECK: u64 = 65_536;
@@ -32,7 +32,7 @@ const DESCRIPTOR_HEADROOM: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    Polled,
+    Active,
     Parked,
     /// Read to its end. It closes when the program lets go of its last request.
     Drained,
@@ -43,10 +43,10 @@ pub struct ServedLane {
     pub consumer: Consumer,
     pub info: LaneInfo,
     pub peer: Peer,
-    /// As of the client's last summons, until it is woken.
+    /// As of the client's last ring, until it is woken.
     pub want: Want,
     state: State,
-    /// A thread works on its last message, and none may have the next. It stays polled, but
+    /// A thread works on its last message, and none may have the next. It stays active, but
     /// is not polled.
     withheld: bool,
     client_gone: bool,
@@ -78,12 +78,12 @@ pub struct Arrival {
 #[derive(Debug)]
 pub struct Lanes {
     by_account: Vec<Option<Box<ServedLane>>>,
-    polled: Vec<u32>,
-    /// An index into `polled`, the account there, and how many more messages its turn lasts.
+    active: Vec<u32>,
+    /// An index into `active`, the account there, and how many more messages its burst may have.
     cursor: usize,
     current: u32,
     burst_left: u32,
-    /// Messages taken before the present turn.
+    /// Messages taken before the present burst.
     received: u64,
     streamed: bool,
     adopted: u64,
@@ -95,7 +95,7 @@ impl Lanes {
     pub fn new() -> Self {
         Self {
             by_account: Vec::new(),
-            polled: Vec::new(),
+            active: Vec::new(),
             cursor: 0,
             current: NO_ACCOUNT,
             burst_left: BURST,
@@ -112,10 +112,10 @@ impl Lanes {
         self.by_account.get_mut(account as usize)?.as_deref_mut()
     }
 
-    /// The served of a polled lane, or of a request that is still held.
+    /// An active lane, or that of a request that is still held.
     #[inline(always)]
     pub fn open(&mut self, account: u32) -> &mut ServedLane {
-        self.get(account).expect("a served in use stays open")
+        self.get(account).expect("a lane in use stays open")
     }
 
     /// The first lane from `account` on, as svcd gave it.
@@ -171,10 +171,10 @@ impl Lanes {
     pub fn unpark(&mut self, account: u32) {
         let Some(served) = self.get(account).filter(|served| !served.is_drained()) else { return };
         served.consumer.wake();
-        if std::mem::replace(&mut served.state, State::Polled) == State::Parked {
+        if std::mem::replace(&mut served.state, State::Active) == State::Parked {
             // Not idle until a whole period has passed.
             served.taken_at_last_check = served.consumer.taken().wrapping_sub(1);
-            self.polled.push(account);
+            self.active.push(account);
         }
     }
 
@@ -182,7 +182,7 @@ impl Lanes {
         (0..self.by_account.len() as u32).for_each(|account| self.unpark(account));
     }
 
-    /// A message from the lane whose turn it is.
+    /// A message from the present burst.
     #[inline(always)]
     pub fn take(&mut self) -> Option<Arrival> {
         let account = self.current;
@@ -202,7 +202,7 @@ impl Lanes {
         Some(Arrival { account, delivery, bytes: consumer.lane.request(&delivery.place) })
     }
 
-    /// Ends the present turn. Gives the number of messages so far.
+    /// Ends the present burst. Gives the number of messages so far.
     #[inline]
     pub fn end_burst(&mut self, pool: &Pool, poller: &Poller) -> u64 {
         let account = std::mem::replace(&mut self.current, NO_ACCOUNT);
@@ -226,17 +226,17 @@ impl Lanes {
         self.received
     }
 
-    /// Whether the last turn ended in a run of posts.
+    /// Whether the last burst ended in a run of posts.
     pub fn last_burst_streamed(&self) -> bool {
         self.streamed
     }
 
-    /// Gives the turn to the next polled lane that has a message. False if none has.
+    /// Begins a burst on the next active lane that has a message. False if none has.
     #[inline]
     pub fn begin_burst(&mut self, pool: &Pool, poller: &Poller) -> bool {
-        for _ in 0..self.polled.len() {
-            self.cursor = if self.cursor + 1 < self.polled.len() { self.cursor + 1 } else { 0 };
-            let account = self.polled[self.cursor];
+        for _ in 0..self.active.len() {
+            self.cursor = if self.cursor + 1 < self.active.len() { self.cursor + 1 } else { 0 };
+            let account = self.active[self.cursor];
             let served = self.open(account);
             if served.withheld {
                 continue;
@@ -248,20 +248,20 @@ impl Lanes {
             if served.client_gone {
                 self.finish(account, pool, poller);
                 // The next lane has moved up into its place.
-                self.cursor = self.cursor.checked_sub(1).unwrap_or(self.polled.len());
+                self.cursor = self.cursor.checked_sub(1).unwrap_or(self.active.len());
             }
             self.empty_looks += 1;
         }
         false
     }
 
-    /// Whether the present turn has more to give.
+    /// Whether the present burst has more to give.
     pub fn burst_goes_on(&mut self) -> bool {
         self.burst_left > 0
             && self.get(self.current).is_some_and(|served| served.consumer.has_message())
     }
 
-    /// Call between turns, for a polled lane.
+    /// Call between bursts, for an active lane.
     pub fn withhold(&mut self, account: u32) {
         self.open(account).withheld = true;
     }
@@ -271,21 +271,21 @@ impl Lanes {
     }
 
     pub fn withholds_any(&self) -> bool {
-        self.polled_lanes().any(|served| served.withheld)
+        self.active_lanes().any(|served| served.withheld)
     }
 
     /// Whether every lane that may be read rings when it has a message.
     pub fn all_ring(&self) -> bool {
-        self.polled_lanes().all(|served| served.withheld || served.consumer.has_announced_sleep())
+        self.active_lanes().all(|served| served.withheld || served.consumer.has_announced_sleep())
     }
 
-    fn polled_lanes(&self) -> impl Iterator<Item = &ServedLane> {
-        self.polled.iter().filter_map(|&account| self.by_account[account as usize].as_deref())
+    fn active_lanes(&self) -> impl Iterator<Item = &ServedLane> {
+        self.active.iter().filter_map(|&account| self.by_account[account as usize].as_deref())
     }
 
     #[cold]
     fn finish(&mut self, account: u32, pool: &Pool, poller: &Poller) {
-        self.polled.retain(|&polled| polled != account);
+        self.active.retain(|&active| active != account);
         let served = self.open(account);
         served.state = State::Drained;
         served.consumer.lane.end();
@@ -304,7 +304,7 @@ impl Lanes {
         }
     }
 
-    /// Asks every polled lane to ring. False if one turns out to have work.
+    /// Asks every active lane to ring. False if one turns out to have work.
     pub fn prepare_to_sleep(
         &mut self,
         state: BellState,
@@ -316,7 +316,7 @@ impl Lanes {
     }
 
     pub fn wake_from_nap(&mut self) {
-        for &account in &self.polled {
+        for &account in &self.active {
             self.by_account[account as usize].iter_mut().for_each(|served| served.consumer.wake());
         }
     }
@@ -325,14 +325,14 @@ impl Lanes {
     #[cold]
     pub fn park_idle(&mut self, pool: &Pool, poller: &Poller) {
         self.empty_looks = 0;
-        if self.polled.len() < 2 || self.last_check.elapsed() < PARK_AFTER {
+        if self.active.len() < 2 || self.last_check.elapsed() < PARK_AFTER {
             return;
         }
         self.last_check = Instant::now();
         let traffic =
             |served: &ServedLane| served.consumer.taken().wrapping_sub(served.taken_at_last_check);
-        if self.polled.len() > FEW_LANES
-            || self.polled_lanes().map(traffic).sum::<u64>() > FEW_MESSAGES
+        if self.active.len() > FEW_LANES
+            || self.active_lanes().map(traffic).sum::<u64>() > FEW_MESSAGES
         {
             self.park(
                 BellState::Asleep,
@@ -342,13 +342,13 @@ impl Lanes {
                 poller,
             );
         }
-        for index in 0..self.polled.len() {
-            let served = self.open(self.polled[index]);
+        for index in 0..self.active.len() {
+            let served = self.open(self.active[index]);
             served.taken_at_last_check = served.consumer.taken();
         }
     }
 
-    /// True if none of the `chosen` lanes had work. Napping lanes stay polled.
+    /// True if none of the `chosen` lanes had work. Napping lanes stay active.
     fn park(
         &mut self,
         state: BellState,
@@ -358,8 +358,8 @@ impl Lanes {
         poller: &Poller,
     ) -> bool {
         let chosen = |served: &ServedLane| !served.withheld && chosen(served);
-        for index in 0..self.polled.len() {
-            let served = self.open(self.polled[index]);
+        for index in 0..self.active.len() {
+            let served = self.open(self.active[index]);
             if chosen(served) {
                 barrier = barrier.max(served.consumer.announce_sleep(state));
             }
@@ -367,8 +367,8 @@ impl Lanes {
         barrier.pass();
         failpoint("target.receive.about_to_sleep");
         let mut quiet = true;
-        for index in (0..self.polled.len()).rev() {
-            let account = self.polled[index];
+        for index in (0..self.active.len()).rev() {
+            let account = self.active[index];
             let served = self.open(account);
             if !chosen(served) {
                 continue;
@@ -380,7 +380,7 @@ impl Lanes {
                 self.finish(account, pool, poller);
             } else if state == BellState::Asleep {
                 served.state = State::Parked;
-                self.polled.swap_remove(index);
+                self.active.swap_remove(index);
             }
         }
         quiet

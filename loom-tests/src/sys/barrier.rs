@@ -19,7 +19,7 @@ fn interrupts(cpu: usize) -> &'static AtomicU64 {
     &ALL[cpu]
 }
 
-pub fn enable_barriers() -> crate::Result<()> {
+pub fn enable_barriers() -> crate::error::Result<()> {
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! The kernel's objects. None is ever closed: a peer learns of an end from a shutdown or a pidfd.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::path::PathBuf;
@@ -7,11 +8,11 @@ use std::time::Duration;
 
 use super::Ordering;
 use super::atomic::{ALL, AtomicU64};
-use super::clock::Instant;
+use super::clock::{Instant, set_alarm};
 use super::machine;
 use super::stop::{before_write, unobserved};
 use super::threads::wake_sleepers;
-use crate::Result;
+use crate::error::Result;
 
 /// The bits of an object's state. A poller's word has a pair of them for each that it watches.
 pub(super) const READABLE: u64 = 1;
@@ -32,17 +33,24 @@ pub struct Object {
     pub peer: Option<Fd>,
     pub packets: VecDeque<(Vec<u8>, Vec<Fd>)>,
     pub path: Option<PathBuf>,
-    pub runs_out: Option<Instant>,
     /// The first word of its memory, and the length in bytes.
     pub memory: (usize, usize),
 }
 
+thread_local! {
+    static OBJECTS: RefCell<Vec<Object>> = RefCell::default();
+}
+
+pub(super) fn reset() {
+    OBJECTS.take();
+}
+
 impl Fd {
     pub(super) fn create() -> Self {
-        machine::with(|machine| {
-            let state = machine.allocate(1);
-            machine.objects.push(Object { state, ..Object::default() });
-            Self(machine.objects.len() - 1)
+        let state = machine::with(|machine| machine.allocate(1));
+        OBJECTS.with_borrow_mut(|objects| {
+            objects.push(Object { state, ..Object::default() });
+            Self(objects.len() - 1)
         })
     }
 
@@ -51,11 +59,11 @@ impl Fd {
     }
 
     pub(super) fn find(is_it: impl Fn(&Object) -> bool) -> Option<Self> {
-        machine::with(|machine| machine.objects.iter().position(is_it).map(Self))
+        OBJECTS.with_borrow(|objects| objects.iter().position(is_it).map(Self))
     }
 
     pub(super) fn with<T>(self, act: impl FnOnce(&mut Object) -> T) -> T {
-        machine::with(|machine| act(&mut machine.objects[self.0]))
+        OBJECTS.with_borrow_mut(|objects| act(&mut objects[self.0]))
     }
 
     pub(super) fn state(self) -> AtomicU64 {
@@ -147,15 +155,8 @@ impl Timer {
     }
 
     pub fn set(&self, delay: Duration) -> bool {
-        let time = (!delay.is_zero()).then(|| Instant::now() + delay);
-        self.0.with(|timer| timer.runs_out = time);
-        time.is_some()
-    }
-}
-
-pub(super) fn raise_timers() {
-    let now = Instant::now();
-    while let Some(timer) = Fd::find(|timer| timer.runs_out.is_some_and(|time| time <= now)) {
-        timer.raise(READABLE, |timer| timer.runs_out = None);
+        let timer = self.0;
+        set_alarm(timer.0, Instant::now() + delay, move || _ = timer.raise(READABLE, |_| {}));
+        true
     }
 }

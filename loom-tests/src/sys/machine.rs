@@ -10,11 +10,6 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::panic::resume_unwind;
 use std::rc::Rc;
-use std::time::Duration;
-
-use super::descriptor::Object;
-use super::stop::Trap;
-use super::threads::Sleep;
 
 /// One for each party of a race.
 pub const CPUS: usize = 3;
@@ -47,17 +42,11 @@ pub struct Shown {
 pub struct Machine {
     pub words: Vec<Word>,
     shown: BTreeMap<usize, Rc<Shown>>,
-    pub objects: Vec<Object>,
-    pub now: Duration,
-    pub timers_run_out: bool,
     /// The running party, and how many are in the race. 0 outside one.
     pub cpu: usize,
     pub parties: usize,
     pub runnable: usize,
-    pub sleeps: [Option<Sleep>; CPUS],
     pub cpu_names: u16,
-    pub trap: Option<Trap>,
-    pub has_stopped: bool,
     must_restart: bool,
 }
 
@@ -75,11 +64,9 @@ pub fn forget_sharing() {
     SHARED.take();
 }
 
-/// Call at the start of each schedule.
-pub fn boot() {
+pub fn reset() {
     let words = vec![Word::default(); RESERVED_WORDS];
-    // A schedule that unwound may have left a trap, which borrows from its stack.
-    std::mem::forget(MACHINE.replace(Machine { words, ..Machine::default() }).trap);
+    MACHINE.set(Machine { words, ..Machine::default() });
 }
 
 /// `act` must do nothing at which loom can switch threads.

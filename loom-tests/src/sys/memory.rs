@@ -10,11 +10,11 @@ use super::Ordering;
 use super::atomic::{ALL, AtomicU64};
 use super::descriptor::Fd;
 use super::machine::{self, WORDS, access};
-use super::stop::{before_write, unobserved};
-use crate::Result;
-use crate::abi::PAYLOAD_ALIGN;
+use super::stop::before_write;
+use crate::error::Result;
 
 const WORD_BYTES: usize = 8;
+const PAYLOAD_ALIGN: usize = 16;
 
 thread_local! {
     static PAYLOADS: Box<[UnsafeCell<u8>]> = (0..WORDS * WORD_BYTES).map(|_| 0.into()).collect();

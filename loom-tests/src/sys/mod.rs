@@ -21,7 +21,7 @@ pub use barrier::*;
 pub use clock::*;
 pub use descriptor::*;
 pub use interest::*;
-pub use machine::{Restart, boot, forget_sharing};
+pub use machine::{Restart, forget_sharing};
 pub use memory::*;
 pub use mutex::*;
 pub use poller::*;
@@ -31,6 +31,15 @@ pub use threads::*;
 
 /// Small, because every schedule builds its regions afresh.
 pub const PAGE_BYTES: usize = 64;
+
+/// Call at the start of each schedule.
+pub fn boot() {
+    machine::reset();
+    clock::reset();
+    descriptor::reset();
+    stop::reset();
+    threads::reset();
+}
 
 pub const fn scaled(_shipped: usize, modelled: usize) -> usize {
     modelled

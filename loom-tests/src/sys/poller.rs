@@ -12,7 +12,7 @@ use super::descriptor::{Fd, HUNG_UP, READABLE, wraps_descriptor};
 use super::interest::{Event, Interest};
 use super::stop::unobserved;
 use super::threads::{sleep_on, wake_sleepers};
-use crate::Result;
+use crate::error::Result;
 
 wraps_descriptor!(Poller);
 

@@ -1,14 +1,30 @@
 //! Freezing a party, or stopping it for good, just before one of its shared writes.
 
+use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::machine;
 
-pub struct Trap {
+struct Trap {
     cpu: usize,
     writes_left: usize,
     is_suspended: bool,
     action: Box<dyn FnOnce()>,
+}
+
+thread_local! {
+    static TRAP: RefCell<Option<Trap>> = RefCell::default();
+    static HAS_STOPPED: Cell<bool> = Cell::default();
+}
+
+pub(super) fn reset() {
+    // A schedule that unwound may have left a trap, which borrows from its stack.
+    std::mem::forget(TRAP.take());
+    HAS_STOPPED.set(false);
+}
+
+fn cpu() -> usize {
+    machine::with(|machine| machine.cpu)
 }
 
 /// Runs `party`, and `meanwhile` just before the write that follows its first `writes`.
@@ -23,19 +39,16 @@ pub fn freeze_after_writes<T>(
     // the schedule is over, and then it is never run or dropped.
     let action =
         unsafe { std::mem::transmute::<Box<dyn FnOnce() + '_>, Box<dyn FnOnce()>>(action) };
-    machine::with(|machine| {
-        let cpu = machine.cpu;
-        machine.trap = Some(Trap { cpu, writes_left: writes, is_suspended: false, action });
-    });
+    TRAP.set(Some(Trap { cpu: cpu(), writes_left: writes, is_suspended: false, action }));
     let outcome = party();
-    drop(machine::with(|machine| machine.trap.take()));
+    TRAP.take();
     outcome
 }
 
 pub(super) fn before_write() {
-    let sprung = machine::with(|machine| {
-        machine.trap.take_if(|trap| {
-            trap.cpu == machine.cpu
+    let sprung = TRAP.with_borrow_mut(|trap| {
+        trap.take_if(|trap| {
+            trap.cpu == cpu()
                 && !trap.is_suspended
                 && trap.writes_left.checked_sub(1).map(|left| trap.writes_left = left).is_none()
         })
@@ -48,8 +61,8 @@ pub(super) fn before_write() {
 /// Runs something of the machine's own, in the middle of which no party can stop.
 pub(super) fn unobserved<T>(act: impl FnOnce() -> T) -> T {
     let suspend = |to: bool| {
-        machine::with(|machine| {
-            let trap = machine.trap.as_mut().filter(|trap| trap.cpu == machine.cpu);
+        TRAP.with_borrow_mut(|trap| {
+            let trap = trap.as_mut().filter(|trap| trap.cpu == cpu());
             trap.is_some_and(|trap| std::mem::replace(&mut trap.is_suspended, to))
         })
     };
@@ -73,7 +86,7 @@ impl Fate {
         let stop = || resume_unwind(Box::new(Stopped));
         match catch_unwind(AssertUnwindSafe(|| freeze_after_writes(self.writes, stop, party))) {
             Ok(()) => {}
-            Err(cause) if cause.is::<Stopped>() => machine::with(|m| m.has_stopped = true),
+            Err(cause) if cause.is::<Stopped>() => HAS_STOPPED.set(true),
             Err(failure) => resume_unwind(failure),
         }
     }
@@ -81,5 +94,5 @@ impl Fate {
 
 /// Whether a party of this schedule has met its fate.
 pub fn has_stopped() -> bool {
-    machine::with(|machine| machine.has_stopped)
+    HAS_STOPPED.get()
 }

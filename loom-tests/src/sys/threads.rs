@@ -1,17 +1,27 @@
 //! The parties of a race: how they start and sleep.
 
+use std::cell::RefCell;
+
 use loom::thread::{self, Thread};
 
 use super::atomic::AtomicU64;
-use super::clock::{Instant, sleep};
+use super::clock::{Instant, skip_ahead, sleep};
 use super::machine::{self, is_racing, step};
 
 /// A party that waits in the kernel.
-pub struct Sleep {
+struct Sleep {
     thread: Thread,
     /// It wakes when one of these is not zero.
     words: Vec<AtomicU64>,
     deadline: Option<Instant>,
+}
+
+thread_local! {
+    static SLEEPS: RefCell<Vec<Sleep>> = RefCell::default();
+}
+
+pub(super) fn reset() {
+    SLEEPS.take();
 }
 
 pub fn run_side_by_side(parties: Vec<Box<dyn FnOnce() + '_>>) {
@@ -42,7 +52,7 @@ pub(super) fn sleep_on(words: &[AtomicU64], deadline: Option<Instant>) -> bool {
     if is_racing() {
         // Loom switches threads only at its own operations, so no event comes between.
         let asleep = Sleep { thread: thread::current(), words: words.into(), deadline };
-        machine::with(|machine| machine.sleeps[machine.cpu] = Some(asleep));
+        SLEEPS.with_borrow_mut(|sleeps| sleeps.push(asleep));
         stop_running();
         step(thread::park);
     } else {
@@ -51,33 +61,28 @@ pub(super) fn sleep_on(words: &[AtomicU64], deadline: Option<Instant>) -> bool {
     is_woken() || deadline.is_none_or(|deadline| deadline > Instant::now())
 }
 
-/// Call after changing a word that a party may sleep on.
+/// Call after changing a word that a party may sleep on, or the time.
 pub(super) fn wake_sleepers() {
-    wake_if(|asleep| asleep.words.iter().any(|word| word.peek() != 0));
-}
-
-fn wake_if(is_due: impl Fn(&Sleep) -> bool) {
-    let mut sleeps = machine::with(|machine| std::mem::take(&mut machine.sleeps));
-    for asleep in sleeps.iter_mut().filter_map(|sleep| sleep.take_if(|asleep| is_due(asleep))) {
-        machine::with(|machine| machine.runnable += 1);
-        asleep.thread.unpark();
-    }
-    machine::with(|machine| machine.sleeps = sleeps);
+    let is_due = |asleep: &mut Sleep| {
+        asleep.words.iter().any(|word| word.peek() != 0)
+            || asleep.deadline.is_some_and(|deadline| deadline <= Instant::now())
+    };
+    SLEEPS.with_borrow_mut(|sleeps| {
+        for asleep in sleeps.extract_if(.., is_due) {
+            machine::with(|machine| machine.runnable += 1);
+            asleep.thread.unpark();
+        }
+    });
 }
 
 /// The last party to do so lets time pass, if the model allows that.
 fn stop_running() {
     machine::with(|machine| machine.runnable -= 1);
-    while let Some(next) = machine::with(|machine| {
-        let sleeps = machine.sleeps.iter().flatten();
-        let is_stuck = machine.runnable == 0 && sleeps.clone().count() > 0;
-        let timers = machine.objects.iter().filter_map(|object| object.runs_out);
-        let deadlines = sleeps.filter_map(|asleep| asleep.deadline).chain(timers);
-        deadlines.min().filter(|_| is_stuck && machine.timers_run_out)
-    }) {
-        sleep(next - Instant::now());
-        super::descriptor::raise_timers();
-        wake_if(|asleep| asleep.deadline == Some(next));
+    while machine::with(|machine| machine.runnable == 0)
+        && SLEEPS.with_borrow(|sleeps| !sleeps.is_empty())
+        && skip_ahead(SLEEPS.with_borrow(|sleeps| sleeps.iter().filter_map(|s| s.deadline).min()))
+    {
+        wake_sleepers();
     }
 }
 
