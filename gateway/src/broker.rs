@@ -54,12 +54,12 @@ impl Broker {
                 note(&event, &tell);
                 async {}
             });
-        let mut complaint = Complaint::default();
+        let mut failure = FailureLog::default();
         let client = loop {
             match options.clone().connect(access.servers.as_slice()).await {
                 Ok(client) => break client,
                 Err(error) if is_passing(&error) => {
-                    complaint.make(format!(
+                    failure.warn(format!(
                         "cannot reach NATS at {place}, and will go on trying: {error}"
                     ));
                 }
@@ -179,17 +179,17 @@ fn is_passing(error: &async_nats::ConnectError) -> bool {
 
 /// Logs a failure that is retried, but not the same one twice in a row.
 #[derive(Debug, Default)]
-pub struct Complaint(String);
+pub struct FailureLog(String);
 
-impl Complaint {
-    pub fn make(&mut self, text: String) {
+impl FailureLog {
+    pub fn warn(&mut self, text: String) {
         if self.0 != text {
             tracing::warn!("{text}");
             self.0 = text;
         }
     }
 
-    pub fn withdraw(&mut self) {
+    pub fn clear(&mut self) {
         self.0.clear();
     }
 }

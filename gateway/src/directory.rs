@@ -26,7 +26,7 @@ pub struct Directory {
 
 /// This node's own targets.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Home {
+pub struct OwnTargets {
     /// The IDs of all, even of those that are stale or have LOCAL=YES.
     pub ids: BTreeSet<u16>,
     pub offers: Vec<Offer>,
@@ -42,13 +42,13 @@ pub struct Plan {
 }
 
 #[derive(Clone, Copy)]
-struct Claim<'a> {
+struct Candidate<'a> {
     node: &'a str,
     offer: &'a Offer,
     is_heard: bool,
 }
 
-impl Claim<'_> {
+impl Candidate<'_> {
     /// Members of a cluster share an ID by right.
     fn clashes_with(&self, other: &Self) -> bool {
         let (own, others) = (self.offer.key.1, other.offer.key.1);
@@ -99,13 +99,19 @@ impl Directory {
     }
 
     /// `bound` gives the node that a key leads to now. In a conflict that one is kept.
-    pub fn plan<'a>(&self, own: &str, home: &Home, bound: impl Fn(Key) -> Option<&'a str>) -> Plan {
-        let mut claims = BTreeMap::<u16, Vec<Claim<'_>>>::new();
+    pub fn plan<'a>(
+        &self,
+        own: &str,
+        own_targets: &OwnTargets,
+        bound: impl Fn(Key) -> Option<&'a str>,
+    ) -> Plan {
+        let mut claims = BTreeMap::<u16, Vec<Candidate<'_>>>::new();
         let remote = self.peers.iter().flat_map(|(node, peer)| {
             let is_heard = peer.silence < SILENT_AFTER;
-            peer.offers.values().map(move |offer| Claim { node, offer, is_heard })
+            peer.offers.values().map(move |offer| Candidate { node, offer, is_heard })
         });
-        let local = home.offers.iter().map(|offer| Claim { node: own, offer, is_heard: true });
+        let local =
+            own_targets.offers.iter().map(|offer| Candidate { node: own, offer, is_heard: true });
         for claim in local.chain(remote) {
             claims.entry(claim.offer.key.0).or_default().push(claim);
         }
@@ -113,7 +119,7 @@ impl Directory {
         for (id, mut claims) in claims {
             claims
                 .sort_by_key(|claim| (!claim.is_heard, bound(claim.offer.key) != Some(claim.node)));
-            let (mut winners, mut rivals) = (Vec::<Claim<'_>>::new(), BTreeSet::new());
+            let (mut winners, mut rivals) = (Vec::<Candidate<'_>>::new(), BTreeSet::new());
             for claim in claims {
                 match winners.iter().find(|winner| winner.clashes_with(&claim)) {
                     None => winners.push(claim),
@@ -124,9 +130,10 @@ impl Directory {
             if !rivals.is_empty() {
                 plan.conflicts.insert((id, rivals.into_iter().map(String::from).collect()));
             }
-            if !home.ids.contains(&id) {
-                let entry =
-                    |claim: Claim<'_>| (claim.offer.key, (claim.node.into(), claim.offer.clone()));
+            if !own_targets.ids.contains(&id) {
+                let entry = |claim: Candidate<'_>| {
+                    (claim.offer.key, (claim.node.into(), claim.offer.clone()))
+                };
                 plan.proxies.extend(winners.into_iter().map(entry));
             }
         }
@@ -187,7 +194,7 @@ mod tests {
             let key = |_| (random.u16(65_500..), random.u16(..3) * 32_500);
             let keys = Vec::from_iter(BTreeSet::from_iter((0..count).map(key)));
             tell(&mut directory, &"n".repeat(32), &keys);
-            let plan = directory.plan("own", &Home::default(), |_| None);
+            let plan = directory.plan("own", &OwnTargets::default(), |_| None);
             assert_eq!(Vec::from_iter(plan.proxies.into_keys()), keys);
         }
     }
@@ -197,7 +204,7 @@ mod tests {
         let mut directory = Directory::default();
         tell(&mut directory, "a", &[(5, 0), (6, 1)]);
         tell(&mut directory, "b", &[(5, 0), (6, 2)]);
-        let plan = directory.plan("own", &Home::default(), |key| (key.0 == 5).then_some("b"));
+        let plan = directory.plan("own", &OwnTargets::default(), |key| (key.0 == 5).then_some("b"));
         assert_eq!(routes(&plan), [((5, 0), "b"), ((6, 1), "a"), ((6, 2), "b")]);
         assert_eq!(plan.conflicts, [(5, ["a".into(), "b".into()].into())].into());
     }
@@ -206,8 +213,8 @@ mod tests {
     fn a_local_target_wins_and_conflicts_only_if_it_is_offered() {
         let mut directory = Directory::default();
         tell(&mut directory, "a", &[(5, 0), (6, 0)]);
-        let home = Home { ids: [5, 6].into(), offers: offers(&[(6, 0)]) };
-        let plan = directory.plan("own", &home, |_| None);
+        let own_targets = OwnTargets { ids: [5, 6].into(), offers: offers(&[(6, 0)]) };
+        let plan = directory.plan("own", &own_targets, |_| None);
         assert_eq!(routes(&plan), []);
         assert_eq!(plan.conflicts, [(6, ["a".into(), "own".into()].into())].into());
     }
@@ -219,9 +226,9 @@ mod tests {
         assert!(!directory.pass(HEARTBEAT, LONG) && directory.pass(SILENT_AFTER, LONG));
         assert_eq!(directory.run_of("a"), None);
         tell(&mut directory, "b", &[(6, 0)]);
-        let plan = directory.plan("own", &Home::default(), |_| Some("a"));
+        let plan = directory.plan("own", &OwnTargets::default(), |_| Some("a"));
         assert_eq!((routes(&plan), plan.conflicts.len()), (vec![((5, 0), "a"), ((6, 0), "b")], 0));
         assert!(directory.pass(LONG, LONG));
-        assert_eq!(routes(&directory.plan("own", &Home::default(), |_| None)), []);
+        assert_eq!(routes(&directory.plan("own", &OwnTargets::default(), |_| None)), []);
     }
 }

@@ -12,8 +12,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::broker::{Broker, Complaint};
-use crate::directory::{self, Conflict, Directory, HEARTBEAT, Home};
+use crate::broker::{Broker, FailureLog};
+use crate::directory::{self, Conflict, Directory, HEARTBEAT, OwnTargets};
 use crate::inbound::Exports;
 use crate::outbound::Proxy;
 use crate::wire::{self, Announcement, Key, Offer};
@@ -31,7 +31,7 @@ pub struct Node<'a> {
     options: &'a Options,
     broker: Broker,
     run: u64,
-    home: Home,
+    own_targets: OwnTargets,
     directory: Directory,
     conflicts: BTreeSet<Conflict>,
     proxies: BTreeMap<Key, Proxy>,
@@ -40,17 +40,17 @@ pub struct Node<'a> {
     exports: Exports,
     tasks: TaskTracker,
     next_heartbeat: Instant,
-    complaints: Complaints,
+    failures: FailureLogs,
     announcements: Subscriber,
     roll_calls: Subscriber,
     namesakes: Subscriber,
 }
 
 #[derive(Default)]
-struct Complaints {
-    svcd: Complaint,
-    announcement: Complaint,
-    proxies: BTreeMap<Key, Complaint>,
+struct FailureLogs {
+    svcd: FailureLog,
+    announcement: FailureLog,
+    proxies: BTreeMap<Key, FailureLog>,
 }
 
 impl<'a> Node<'a> {
@@ -70,14 +70,14 @@ impl<'a> Node<'a> {
             options,
             broker,
             run: fastrand::u64(..),
-            home: Home::default(),
+            own_targets: OwnTargets::default(),
             directory: Directory::default(),
             conflicts: BTreeSet::new(),
             proxies: BTreeMap::new(),
             wanted: BTreeMap::new(),
             tasks,
             next_heartbeat: Instant::now(),
-            complaints: Complaints::default(),
+            failures: FailureLogs::default(),
         };
         // First, or an empty list would withdraw what an earlier gateway of this node offered.
         node.take_in(&node.svc.targets()?).await;
@@ -141,7 +141,7 @@ impl<'a> Node<'a> {
     async fn follow_table(&mut self, listed: crossmem::Result<Vec<TargetInfo>>) {
         match listed {
             Ok(targets) => {
-                self.complaints.svcd.withdraw();
+                self.failures.svcd.clear();
                 if self.take_in(&targets).await {
                     self.follow_plan();
                 }
@@ -149,7 +149,7 @@ impl<'a> Node<'a> {
                 self.open_proxies().await;
             }
             // Traffic goes on without svcd.
-            Err(error) => self.complaints.svcd.make(error.to_string()),
+            Err(error) => self.failures.svcd.warn(error.to_string()),
         }
     }
 
@@ -157,14 +157,16 @@ impl<'a> Node<'a> {
     async fn take_in(&mut self, targets: &[TargetInfo]) -> bool {
         let own = || targets.iter().filter(|target| target.node().is_none());
         let offered = own().filter(|target| !target.is_local() && !target.is_stale());
-        let home =
-            Home { ids: own().map(TargetInfo::id).collect(), offers: offered.map(offer).collect() };
-        let before = std::mem::replace(&mut self.home, home);
-        if before.offers != self.home.offers {
-            self.exports.follow(&self.home.offers).await;
+        let own_targets = OwnTargets {
+            ids: own().map(TargetInfo::id).collect(),
+            offers: offered.map(offer).collect(),
+        };
+        let before = std::mem::replace(&mut self.own_targets, own_targets);
+        if before.offers != self.own_targets.offers {
+            self.exports.follow(&self.own_targets.offers).await;
             self.announce().await;
         }
-        before != self.home
+        before != self.own_targets
     }
 
     async fn call_roll(&mut self) {
@@ -183,7 +185,7 @@ impl<'a> Node<'a> {
 
     async fn announce(&mut self) {
         self.next_heartbeat = Instant::now() + HEARTBEAT;
-        let (offers, part_bytes) = (&self.home.offers, self.broker.part_bytes());
+        let (offers, part_bytes) = (&self.own_targets.offers, self.broker.part_bytes());
         for page in directory::announcements(&self.options.node, self.run, offers, part_bytes) {
             self.broker.tell(subjects::ANNOUNCEMENTS, wire::encode(&page, &[])).await;
         }
@@ -202,13 +204,13 @@ impl<'a> Node<'a> {
             Ok(_) => "its node's name is not valid".into(),
             Err(unreadable) => unreadable.to_string(),
         };
-        self.complaints.announcement.make(format!("ignoring an announcement, as {why}"));
+        self.failures.announcement.warn(format!("ignoring an announcement, as {why}"));
         false
     }
 
     fn follow_plan(&mut self) {
         let bound = |key| self.proxies.get(&key).map(Proxy::node);
-        let plan = self.directory.plan(&self.options.node, &self.home, bound);
+        let plan = self.directory.plan(&self.options.node, &self.own_targets, bound);
         for (id, nodes) in plan.conflicts.difference(&self.conflicts) {
             let nodes = Vec::from_iter(nodes.iter().map(String::as_str)).join(" and ");
             tracing::error!(
@@ -229,16 +231,15 @@ impl<'a> Node<'a> {
     }
 
     async fn open_proxies(&mut self) {
-        let mut complaints = std::mem::take(&mut self.complaints.proxies);
+        let mut failures = std::mem::take(&mut self.failures.proxies);
         for (key, (node, offer)) in std::mem::take(&mut self.wanted) {
             let remote = (node.as_str(), &offer, self.gateway_of(&node));
             match Proxy::open(&self.svc, self.options, &self.broker, &self.tasks, remote).await {
                 Ok(proxy) => drop(self.proxies.insert(key, proxy)),
                 Err(error) => {
-                    let mut complaint = complaints.remove(&key).unwrap_or_default();
-                    complaint
-                        .make(format!("cannot enter target {} of node {node}: {error}", key.0));
-                    self.complaints.proxies.insert(key, complaint);
+                    let mut failure = failures.remove(&key).unwrap_or_default();
+                    failure.warn(format!("cannot enter target {} of node {node}: {error}", key.0));
+                    self.failures.proxies.insert(key, failure);
                     self.wanted.insert(key, (node, offer));
                 }
             }

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use crossmem::{Client, Error, Svc};
 
-use crate::cast::Cast;
+use crate::processes::Processes;
 use crate::scoreboard::Counts;
 use crate::workload::{self, POOLS};
 
 pub struct Auditor<'a> {
-    board: &'a Counts,
+    scoreboard: &'a Counts,
     patience: Duration,
     /// The first connection that has yet to be audited.
     next: u64,
@@ -20,48 +20,50 @@ pub struct Auditor<'a> {
 }
 
 impl<'a> Auditor<'a> {
-    pub fn new(board: &'a Counts, patience: Duration) -> Self {
-        Self { board, patience, next: 0, connections: 0, messages: 0, calls: 0 }
+    pub fn new(scoreboard: &'a Counts, patience: Duration) -> Self {
+        Self { scoreboard, patience, next: 0, connections: 0, messages: 0, calls: 0 }
     }
 
-    pub fn audit(&mut self, cast: &mut Cast<'_>, svc: &Svc) -> Result<()> {
-        let board = self.board;
-        let audit = board.audit.add_one() + 1;
-        self.wait(cast, "a target or svcd hangs", |cast| Ok(cast.is_at_peace()))?;
-        let all_rest = |_: &Cast<'_>| Ok(board.resting.iter().all(|rests| rests.get() == audit));
-        self.wait(cast, "a client hangs", all_rest)?;
-        let connections = self.next..board.connections_begun.get();
+    pub fn audit(&mut self, processes: &mut Processes<'_>, svc: &Svc) -> Result<()> {
+        let scoreboard = self.scoreboard;
+        let audit = scoreboard.audit.add_one() + 1;
+        self.wait(processes, "a target or svcd hangs", |processes| Ok(processes.is_at_peace()))?;
+        let all_rest =
+            |_: &Processes<'_>| Ok(scoreboard.resting.iter().all(|rests| rests.get() == audit));
+        self.wait(processes, "a client hangs", all_rest)?;
+        let connections = self.next..scoreboard.connections_begun.get();
         for number in connections.clone() {
-            self.check_delivery(cast, number)?;
+            self.check_delivery(processes, number)?;
         }
         for (index, pool) in POOLS.into_iter().enumerate() {
             let id = workload::id(index);
-            self.wait(cast, &format!("the pool of target {id} is not whole"), |_| {
+            self.wait(processes, &format!("the pool of target {id} is not whole"), |_| {
                 is_whole(svc, id, pool)
             })?;
         }
         // With the pools empty, nothing more can arrive.
         connections.clone().try_for_each(|number| self.count(number))?;
         self.next = connections.end;
-        board.audit.add_one();
+        scoreboard.audit.add_one();
         Ok(())
     }
 
     /// Whatever was sent must arrive, unless the target was killed or forced out.
-    fn check_delivery(&self, cast: &mut Cast<'_>, number: u64) -> Result<()> {
-        let connection = self.board.connection(number);
+    fn check_delivery(&self, processes: &mut Processes<'_>, number: u64) -> Result<()> {
+        let connection = self.scoreboard.connection(number);
         let (run, sent) = (connection.run(), connection.sent.messages.get());
-        let lives = self.board.runs.iter().any(|runs| runs.wanted.get() == run);
-        if (lives || cast.orderly_runs.contains(&run)) && connection.received.messages.get() < sent
+        let lives = self.scoreboard.runs.iter().any(|runs| runs.wanted.get() == run);
+        if (lives || processes.orderly_runs.contains(&run))
+            && connection.received.messages.get() < sent
         {
             let failure = format!("connection {number} has lost some of its {sent} messages");
-            self.wait(cast, &failure, |_| Ok(connection.received.messages.get() >= sent))?;
+            self.wait(processes, &failure, |_| Ok(connection.received.messages.get() >= sent))?;
         }
         Ok(())
     }
 
     fn count(&mut self, number: u64) -> Result<()> {
-        let connection = self.board.connection(number);
+        let connection = self.scoreboard.connection(number);
         let (sent, received) = (connection.sent.messages.get(), connection.received.messages.get());
         // Its client may have been killed or cut off as it sent one more.
         ensure!(received <= sent + 1, "connection {number} sent {sent}, but {received} arrived");
@@ -75,14 +77,14 @@ impl<'a> Auditor<'a> {
 
     fn wait(
         &self,
-        cast: &mut Cast<'_>,
+        processes: &mut Processes<'_>,
         failure: &str,
-        holds: impl Fn(&Cast<'_>) -> Result<bool>,
+        holds: impl Fn(&Processes<'_>) -> Result<bool>,
     ) -> Result<()> {
         let started = Instant::now();
         loop {
-            cast.tend()?;
-            if holds(cast)? {
+            processes.tend()?;
+            if holds(processes)? {
                 return Ok(());
             }
             ensure!(started.elapsed() < self.patience, "VIOLATION: {failure}");

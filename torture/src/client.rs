@@ -16,19 +16,19 @@ const BREATH: Duration = Duration::from_millis(1);
 /// One element in so many is kept for up to twice CT.
 const DAWDLE_EVERY: u32 = 50_000;
 
-pub fn run(board: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Result<()> {
+pub fn run(scoreboard: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Result<()> {
     loop {
-        let number = board.connections_begun.add_one();
+        let number = scoreboard.connections_begun.add_one();
         let mut rng = Rng::with_seed(seed ^ number);
-        let Some((target, client)) = connect(board, number, &mut rng)? else {
+        let Some((target, client)) = connect(scoreboard, number, &mut rng)? else {
             sleep(2 * BREATH);
-            rest_for_audit(board, index);
+            rest_for_audit(scoreboard, index);
             continue;
         };
         let mut conversation = Conversation {
-            board,
+            scoreboard,
             client: &client,
-            record: board.connection(number),
+            record: scoreboard.connection(number),
             seed,
             number,
             next: 0,
@@ -40,7 +40,7 @@ pub fn run(board: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Result<
         };
         let outcome = conversation.hold().or_else(|error| conversation.judge_end(error, target));
         outcome.with_context(|| format!("client of connection {number}"))?;
-        match bug.filter(|_| board.is_audit_due()) {
+        match bug.filter(|_| scoreboard.is_audit_due()) {
             Some(Bug::Hang) => sleep(Duration::MAX),
             Some(Bug::Leak) => {
                 let leaker = Client::options(workload::id(target)).job(LEAKER).connect();
@@ -49,21 +49,21 @@ pub fn run(board: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Result<
             _ => {}
         }
         // Still connected: whatever quota it has cached must be there for the auditor.
-        rest_for_audit(board, index);
+        rest_for_audit(scoreboard, index);
     }
 }
 
 /// `None` while svcd or the target is away.
-fn connect(board: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(usize, Client)>> {
+fn connect(scoreboard: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(usize, Client)>> {
     let target = rng.usize(..TARGETS);
-    let runs = &board.runs[target];
+    let runs = &scoreboard.runs[target];
     let run = runs.registered.get();
     let options = Client::options(workload::id(target)).job(number.to_string());
     let connected = options.wait(workload::choose_wait(rng)).connect();
     let is_unharmed = run != 0 && runs.wanted.get() == run;
     match connected {
         Ok(client) => {
-            board.connection(number).sent.run.set(if is_unharmed { run } else { 0 });
+            scoreboard.connection(number).sent.run.set(if is_unharmed { run } else { 0 });
             Ok(Some((target, client)))
         }
         Err(Error::NoDaemon(_)) => Ok(None),
@@ -72,11 +72,11 @@ fn connect(board: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(usize, 
     }
 }
 
-fn rest_for_audit(board: &Counts, index: usize) {
-    while let audit = board.audit.get()
+fn rest_for_audit(scoreboard: &Counts, index: usize) {
+    while let audit = scoreboard.audit.get()
         && audit % 2 == 1
     {
-        board.resting[index].set(audit);
+        scoreboard.resting[index].set(audit);
         sleep(BREATH);
     }
 }
@@ -88,7 +88,7 @@ struct Call<'a> {
 }
 
 struct Conversation<'a> {
-    board: &'a Counts,
+    scoreboard: &'a Counts,
     client: &'a Client,
     record: &'a Connection,
     seed: u64,
@@ -105,7 +105,7 @@ struct Conversation<'a> {
 impl<'a> Conversation<'a> {
     fn hold(&mut self) -> Result<()> {
         let length = 1 << self.rng.u32(..22);
-        while self.next < length && !self.board.is_audit_due() {
+        while self.next < length && !self.scoreboard.is_audit_due() {
             // Early enough to judge a 254 by, and no clock read per message.
             let began = Instant::now();
             for _ in 0..self.rng.u32(1..64) {
@@ -115,7 +115,7 @@ impl<'a> Conversation<'a> {
                 self.flush()?;
             }
         }
-        if self.bug == Some(Bug::Lose) && self.board.is_audit_due() {
+        if self.bug == Some(Bug::Lose) && self.scoreboard.is_audit_due() {
             self.record.sent.messages.set(self.next + 1);
         }
         self.collect_until(0)?;
@@ -221,17 +221,17 @@ impl<'a> Conversation<'a> {
             return Ok(Some(result?));
         }
         ensure!(began.elapsed() >= CT, "response 254 came after only {:?}", began.elapsed());
-        self.board.expired.add_one();
+        self.scoreboard.expired.add_one();
         Ok(None)
     }
 
     /// Only 148 may end a conversation, and only once its target has been harmed.
     fn judge_end(&mut self, error: anyhow::Error, target: usize) -> Result<()> {
-        let is_harmed = self.record.run() != self.board.runs[target].wanted.get();
+        let is_harmed = self.record.run() != self.scoreboard.runs[target].wanted.get();
         if !is_harmed || error.downcast_ref().and_then(Error::response) != Some(148) {
             return Err(error);
         }
-        self.board.cut_off.add_one();
+        self.scoreboard.cut_off.add_one();
         self.in_flight.clear();
         match self.client.flush() {
             Err(Error::Unconfirmed { posts, .. }) => self.check_confirmed(posts),

@@ -6,8 +6,8 @@
 //! This crate serves the `crossmem` command. It is not a stable interface.
 
 mod audit;
-mod cast;
 mod client;
+mod processes;
 mod scoreboard;
 mod target;
 mod workload;
@@ -21,7 +21,7 @@ use crossmem::Svc;
 use crossmem_svcd::server::installation::Installation;
 
 use audit::Auditor;
-use cast::Cast;
+use processes::Processes;
 use scoreboard::Scoreboard;
 
 /// How long faults go on between two audits: briefly at first, to fail early.
@@ -74,45 +74,47 @@ pub fn run(options: &Options) -> Result<()> {
     if options.as_client.is_none() && options.as_target.is_empty() {
         return conduct(options, seed).with_context(|| format!("seed {seed}"));
     }
-    let board = Scoreboard::open(Svc::default().dir())?;
+    let scoreboard = Scoreboard::open(Svc::default().dir())?;
     match (options.as_client, &options.as_target[..]) {
-        (Some(index), _) => client::run(&board, index, seed, options.plant),
-        (_, &[index, run, force]) => target::run(&board, index as usize, run, force as usize, seed),
+        (Some(index), _) => client::run(&scoreboard, index, seed, options.plant),
+        (_, &[index, run, force]) => {
+            target::run(&scoreboard, index as usize, run, force as usize, seed)
+        }
         _ => Err(anyhow::anyhow!("--as-target takes three numbers")),
     }
     // Counted as well, as a kill may come before this process's exit.
-    .inspect_err(|error| board.report_violation(error))
+    .inspect_err(|error| scoreboard.report_violation(error))
 }
 
 fn conduct(options: &Options, seed: u64) -> Result<()> {
     let installation = Installation::new(&std::env::temp_dir())?;
-    let board = Scoreboard::create(installation.dir())?;
-    let mut cast = Cast::new(&installation, &board, seed, options.plant);
-    let mut auditor = Auditor::new(&board, Duration::from_secs(options.patience.into()));
+    let scoreboard = Scoreboard::create(installation.dir())?;
+    let mut processes = Processes::new(&installation, &scoreboard, seed, options.plant);
+    let mut auditor = Auditor::new(&scoreboard, Duration::from_secs(options.patience.into()));
     let (started, length) = (Instant::now(), Duration::from_secs(options.seconds.into()));
     while started.elapsed() < length {
         let end = (Instant::now() + started.elapsed().clamp(FIRST_BOUT, LONGEST_BOUT))
             .min(started + length);
         while Instant::now() < end {
-            cast.strike()?;
+            processes.strike()?;
         }
-        auditor.audit(&mut cast, installation.svc())?;
-        let (faults, messages) = (cast.faults.values().sum::<u64>(), auditor.messages);
+        auditor.audit(&mut processes, installation.svc())?;
+        let (faults, messages) = (processes.faults.values().sum::<u64>(), auditor.messages);
         eprintln!("{:.0} s: {faults} faults, {messages} messages", started.elapsed().as_secs_f64());
     }
 
     let out = &mut std::io::stdout().lock();
     writeln!(out, "Seed {seed}, {:.0} s", started.elapsed().as_secs_f64())?;
-    writeln!(out, "{:>12} faults", cast.faults.values().sum::<u64>())?;
-    for ((part, fault), count) in &cast.faults {
+    writeln!(out, "{:>12} faults", processes.faults.values().sum::<u64>())?;
+    for ((part, fault), count) in &processes.faults {
         writeln!(out, "{count:>12}   {part} {fault}")?;
     }
     writeln!(out, "{:>12} messages", auditor.messages)?;
     writeln!(out, "{:>12}   calls", auditor.calls)?;
     writeln!(out, "{:>12}   posts", auditor.messages - auditor.calls)?;
     writeln!(out, "{:>12} connections", auditor.connections)?;
-    writeln!(out, "{:>12} times response 148", board.cut_off.get())?;
-    writeln!(out, "{:>12} times response 254", board.expired.get())?;
+    writeln!(out, "{:>12} times response 148", scoreboard.cut_off.get())?;
+    writeln!(out, "{:>12} times response 254", scoreboard.expired.get())?;
     writeln!(out, "None torn, repeated, reordered or lost; no hang; every pool is whole.")?;
     Ok(())
 }

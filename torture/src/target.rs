@@ -12,13 +12,13 @@ use crate::workload::{self, CT, LEAKER, Message, POOLS};
 /// A worker is told one by its index.
 pub const FORCES: [Force; 3] = [Force::No, Force::Stale, Force::Yes];
 
-pub fn run(board: &Counts, index: usize, run: u64, force: usize, seed: u64) -> Result<()> {
+pub fn run(scoreboard: &Counts, index: usize, run: u64, force: usize, seed: u64) -> Result<()> {
     let signals = crossmem_svcd::server::block_end_signals()?;
     let mut rng = Rng::with_seed(seed ^ run << 32);
     let target = register(index, FORCES[force], &mut rng).context(format!("run {run}"))?;
     let stopper = target.stopper();
     std::thread::spawn(move || signals.wait().map(|_| stopper.stop()));
-    let runs = &board.runs[index];
+    let runs = &scoreboard.runs[index];
     runs.registered.raise_to(run);
 
     let most_held = rng.usize(..4);
@@ -35,7 +35,7 @@ pub fn run(board: &Counts, index: usize, run: u64, force: usize, seed: u64) -> R
                 std::mem::forget(request);
                 return Ok(());
             }
-            let message = check(board, &request, job.parse()?, run, seed)?;
+            let message = check(scoreboard, &request, job.parse()?, run, seed)?;
             held.push((request, message));
         }
         while held.len() > limit {
@@ -82,13 +82,13 @@ fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
 
 /// Checks that a request is the next of its connection, and counts it.
 fn check(
-    board: &Counts,
+    scoreboard: &Counts,
     request: &Request<'_>,
     connection: u64,
     run: u64,
     seed: u64,
 ) -> Result<Message> {
-    let received = &board.connection(connection).received;
+    let received = &scoreboard.connection(connection).received;
     let number = received.messages.get();
     let message = Message::new(seed, connection, number);
     message.request.check(request).with_context(|| format!("connection {connection}"))?;

@@ -7,11 +7,9 @@ use crossmem::Error;
 
 use crate::Options;
 use crate::machine::choose_cpus;
-use crate::transport::{Pattern, Setup, Transport, Twist, WaitMode};
-use crate::transports::{BATCHING_TOKIO_SOCKET, TOKIO_SOCKET};
+use crate::transport::{Pattern, Setup, Transport, Variation, WaitMode};
+use crate::transports::{BATCHING_TOKIO_SOCKET, CROSSMEM, FLOOR, TOKIO_SOCKET};
 
-pub const CROSSMEM: &str = "crossmem";
-pub const FLOOR: &str = "floor";
 const SOCKET: &str = "unix-socket";
 
 /// One transport in one configuration.
@@ -25,7 +23,7 @@ pub struct Entrant {
     pub receiver_cpus: Vec<usize>,
 }
 
-/// Entrants that take turns. The first is crossmem, and the second the floor.
+/// Entrants whose rounds are interleaved. The first is crossmem, and the second the floor.
 #[derive(Debug)]
 pub struct Case {
     pub name: String,
@@ -128,7 +126,8 @@ impl Catalogue<'_> {
     fn on_tokio(&self) -> Vec<Case> {
         let case = |(name, tasks)| {
             let mut crossmem = self.entrant(Pattern::Call, 64);
-            (crossmem.setup.wait, crossmem.setup.twist) = (WaitMode::Adaptive, Twist::Tasks(tasks));
+            (crossmem.setup.wait, crossmem.setup.variation) =
+                (WaitMode::Adaptive, Variation::Tasks(tasks));
             let sockets =
                 [TOKIO_SOCKET].into_iter().chain((tasks > 1).then_some(BATCHING_TOKIO_SOCKET));
             let others = sockets.map(|socket| over(socket.name(), &crossmem)).collect();
@@ -138,9 +137,9 @@ impl Catalogue<'_> {
     }
 
     fn scale(&self) -> Vec<Case> {
-        let twisted = |size, twist| {
+        let twisted = |size, variation| {
             let mut entrant = self.entrant(Pattern::Call, size);
-            entrant.setup.twist = twist;
+            entrant.setup.variation = variation;
             entrant.setup.nab = entrant.setup.nab.max(size.div_ceil(4096) as u32);
             entrant
         };
@@ -150,17 +149,17 @@ impl Catalogue<'_> {
         let (call, post) = (self.entrant(Pattern::Call, 64), self.entrant(Pattern::Post, 368));
         let mut one_of_many = self.with_senders(&post, 2);
         one_of_many.senders = 1;
-        let mut attach = twisted(64, Twist::Attach);
+        let mut attach = twisted(64, Variation::Attach);
         attach.setup.wait = WaitMode::Adaptive;
         vec![
             self.case(
                 "call-16m-untouched",
-                twisted(16 << 20, Twist::Untouched),
-                baseline("4096", twisted(4096, Twist::Untouched)),
+                twisted(16 << 20, Variation::Untouched),
+                baseline("4096", twisted(4096, Variation::Untouched)),
             ),
             self.case(
                 "call-64-1000-idle",
-                twisted(64, Twist::IdleClients(1000)),
+                twisted(64, Variation::IdleClients(1000)),
                 baseline("alone", call.clone()),
             ),
             self.case(
@@ -179,9 +178,11 @@ impl Catalogue<'_> {
 
     /// The floor is always one sender and one receiver, spinning on two cores.
     fn case(&self, name: &str, crossmem: Entrant, mut others: Vec<Entrant>) -> Case {
-        let Setup { pattern, size, twist, .. } = crossmem.setup;
-        let floor =
-            over(FLOOR, &self.entrant(pattern, if twist == Twist::Untouched { 8 } else { size }));
+        let Setup { pattern, size, variation, .. } = crossmem.setup;
+        let floor = over(
+            FLOOR,
+            &self.entrant(pattern, if variation == Variation::Untouched { 8 } else { size }),
+        );
         let chosen = &self.options.transport;
         others.retain(|other| {
             chosen.is_empty() || other.transport == CROSSMEM || chosen.contains(&other.label)
@@ -201,7 +202,7 @@ impl Catalogue<'_> {
             wait: WaitMode::Spin,
             nc,
             nab,
-            twist: Twist::None,
+            variation: Variation::None,
         };
         let [sender, receiver] = self.cpus;
         Entrant {

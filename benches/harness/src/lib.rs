@@ -5,6 +5,7 @@
 
 mod cases;
 mod coordinator;
+mod ends;
 mod footprint;
 mod machine;
 mod options;
@@ -16,6 +17,7 @@ mod round;
 pub mod transport;
 mod transports;
 mod worker;
+mod workers;
 
 use anyhow::Result;
 pub use crossmem_svcd::server::installation;

@@ -4,10 +4,18 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::cases::{CROSSMEM, Entrant};
-use crate::footprint::Footprint;
+use crate::cases::Entrant;
 use crate::round::{Pace, histogram};
 use crate::transport::WaitMode;
+use crate::transports::CROSSMEM;
+
+/// With one target and its idle clients, each of which has made a call.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Footprint {
+    /// svcd and the target together, as a percentage of one core.
+    pub idle_cpu_percent: f64,
+    pub svcd_resident_kib: u64,
+}
 
 /// One entrant's part in one round.
 #[derive(Debug)]

@@ -1,21 +1,23 @@
-//! The measured loops. Times are nanoseconds on the monotonic clock, which all processes share.
+//! A round and its outcome. Times are nanoseconds on the monotonic clock, which all processes share.
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-use crate::payload::TORN;
-use crate::transport::{Pattern, Receiver, Sender};
-
 /// Each sender's last message in a round.
 pub const END: u64 = u64::MAX;
-/// Batches grow until the clock is read about this often.
-const BATCH_NS: u64 = 50_000;
-/// A lone sender spins for the last of its wait, so that it starts on a warm core.
-const SPIN_START_NS: u64 = 2_000_000;
+pub const MILLISECOND: u64 = 1_000_000;
+
+/// What one operation is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Pattern {
+    /// A request, and a reply of the same size.
+    Call,
+    /// One message of a stream, published on its own.
+    Post,
+}
 
 /// How a round sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -71,156 +73,4 @@ pub fn now() -> u64 {
 /// From 1 ns to a minute, to three digits.
 pub fn histogram() -> Histogram<u64> {
     Histogram::new_with_bounds(1, 60_000_000_000, 3).expect("the bounds are valid")
-}
-
-#[inline(always)]
-pub fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
-    let mut latencies = touched_histogram();
-    let mut outcome = Outcome { started: wait_for_start(round), ..Outcome::default() };
-    // Several senders share one end, so that a late starter cannot make up for it.
-    let end = round.length + if round.senders == 1 { outcome.started } else { round.start };
-    let mut time = outcome.started;
-    let mut batch = 1;
-    match round.pace {
-        Pace::Flat => {
-            while time < end {
-                let values = outcome.messages..outcome.messages + batch;
-                match round.pattern {
-                    Pattern::Call => values.clone().try_for_each(|value| call(sender, value))?,
-                    Pattern::Post => values.clone().try_for_each(|value| sender.post(value))?,
-                }
-                outcome.messages += batch;
-                outcome.sum = outcome.sum.wrapping_add(values.sum());
-                let before = std::mem::replace(&mut time, now());
-                batch += if time - before < BATCH_NS { batch } else { 0 };
-            }
-        }
-        Pace::Timed => {
-            while time < end {
-                call(sender, time)?;
-                let before = std::mem::replace(&mut time, now());
-                latencies.saturating_record(time - before);
-                outcome.messages += 1;
-            }
-        }
-        Pace::Every(interval) => {
-            for due in (outcome.started..end).step_by(interval as usize) {
-                spin_until(due);
-                if round.pattern == Pattern::Call {
-                    call(sender, due)?;
-                    latencies.saturating_record(now() - due);
-                } else {
-                    sender.post(due)?;
-                }
-                outcome.messages += 1;
-                outcome.sum = outcome.sum.wrapping_add(due);
-            }
-        }
-    }
-    match round.pattern {
-        Pattern::Call => call(sender, END)?,
-        Pattern::Post => sender.post(END)?,
-    }
-    Ok(Outcome { latencies: recorded(&latencies), ..outcome })
-}
-
-#[inline(always)]
-pub fn receive<R: Receiver + ?Sized>(receiver: &mut R, round: &Round) -> Result<Outcome> {
-    let mut latencies = touched_histogram();
-    let (mut messages, mut sum) = (0, 0_u64);
-    for _ in 0..round.senders {
-        match (round.pattern, round.pace) {
-            (Pattern::Call, _) => while receiver.answer()? != END {},
-            (Pattern::Post, pace) => loop {
-                let value = receiver.take()?;
-                if value >= TORN {
-                    ensure!(value == END, "a post arrived torn");
-                    break;
-                }
-                if pace != Pace::Flat {
-                    latencies.saturating_record(now() - value);
-                }
-                messages += 1;
-                sum = sum.wrapping_add(value);
-            },
-        }
-    }
-    Ok(Outcome {
-        messages,
-        sum,
-        started: round.start,
-        ended: now(),
-        latencies: recorded(&latencies),
-    })
-}
-
-#[inline(always)]
-fn call<S: Sender + ?Sized>(sender: &mut S, value: u64) -> Result<()> {
-    ensure!(sender.call(value)? == value, "a reply does not match its request");
-    Ok(())
-}
-
-/// Gives the time at which this sender starts.
-pub fn wait_for_start(round: &Round) -> u64 {
-    let spin = if round.senders == 1 { SPIN_START_NS } else { 0 };
-    std::thread::sleep(Duration::from_nanos(round.start.saturating_sub(now() + spin)));
-    spin_until(round.start)
-}
-
-fn spin_until(time: u64) -> u64 {
-    loop {
-        let now = now();
-        if now >= time {
-            return now;
-        }
-    }
-}
-
-/// So that no page of it faults during the round.
-pub fn touched_histogram() -> Histogram<u64> {
-    let mut histogram = histogram();
-    histogram.clear();
-    std::hint::black_box(histogram)
-}
-
-pub fn recorded(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
-    histogram
-        .iter_recorded()
-        .map(|step| (step.value_iterated_to(), step.count_at_value()))
-        .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Stalls once, for half of the round.
-    struct Staller(Option<Duration>);
-
-    impl Sender for Staller {
-        fn call(&mut self, value: u64) -> Result<u64> {
-            self.0.take().into_iter().for_each(std::thread::sleep);
-            Ok(value)
-        }
-
-        fn post(&mut self, _: u64) -> Result<()> {
-            unreachable!("the round is of calls")
-        }
-    }
-
-    #[test]
-    fn a_stall_counts_against_every_message_that_it_delays() {
-        let round = Round {
-            pattern: Pattern::Call,
-            pace: Pace::Every(100_000),
-            senders: 1,
-            start: now(),
-            length: 20_000_000,
-        };
-        let outcome = Staller(Some(Duration::from_millis(10))).run(&round).unwrap();
-        assert_eq!(outcome.messages, 200);
-        let delayed: u64 =
-            outcome.latencies.iter().filter(|step| step.0 >= 1_000_000).map(|step| step.1).sum();
-        assert!(delayed >= 90, "only {delayed} messages saw the stall");
-    }
 }

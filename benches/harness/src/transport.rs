@@ -5,17 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::round;
-pub use crate::round::{END, Outcome, Round};
-
-/// What one operation is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub enum Pattern {
-    /// A request, and a reply of the same size.
-    Call,
-    /// One message of a stream, published on its own.
-    Post,
-}
+pub use crate::ends::{Receiver, Sender};
+pub use crate::round::{END, Outcome, Pattern, Round};
 
 /// How crossmem waits. The floor and the peers spin; sockets and pipes sleep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
@@ -31,7 +22,7 @@ pub enum WaitMode {
 
 /// Something that only crossmem is measured on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub enum Twist {
+pub enum Variation {
     /// Nothing.
     None,
     /// Only the first 8 bytes of each payload are written and read.
@@ -57,7 +48,7 @@ pub struct Setup {
     pub wait: WaitMode,
     pub nc: u32,
     pub nab: u32,
-    pub twist: Twist,
+    pub variation: Variation,
 }
 
 impl Setup {
@@ -87,47 +78,4 @@ pub trait Transport: Sync {
 
     /// The receiver exists, but does not run yet.
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>>;
-}
-
-/// The sending end. Payloads go through [`crate::payload`].
-pub trait Sender {
-    /// Sends `value`, and gives the value of the reply.
-    fn call(&mut self, value: u64) -> Result<u64>;
-
-    /// Sends `value`, waiting for room if need be.
-    fn post(&mut self, value: u64) -> Result<()>;
-
-    /// Runs before each round, untimed, while the receiver runs.
-    fn prepare(&mut self) -> Result<()> {
-        Ok(())
-    }
-
-    /// Provided here so that each transport gets a loop of its own, with no indirect call.
-    fn run(&mut self, round: &Round) -> Result<Outcome> {
-        self.prepare()?;
-        round::send(self, round)
-    }
-}
-
-/// The receiving end.
-pub trait Receiver {
-    /// Waits for a call, replies with its value, and gives that value.
-    fn answer(&mut self) -> Result<u64>;
-
-    /// Waits for a post, and gives its value.
-    fn take(&mut self) -> Result<u64>;
-
-    /// Runs before each round, untimed.
-    fn prepare(&mut self) -> Result<()> {
-        Ok(())
-    }
-
-    /// Runs after each round, to quieten whatever would disturb the other transports.
-    fn rest(&mut self) {}
-
-    /// As [`Sender::run`].
-    fn run(&mut self, round: &Round) -> Result<Outcome> {
-        self.prepare()?;
-        round::receive(self, round).inspect(|_| self.rest())
-    }
 }

@@ -163,7 +163,7 @@ fn time_posts(post: impl Fn() -> Result<()>) -> Result<f64> {
     Ok(started.elapsed().as_nanos() as f64 / POSTS_PER_ROUND as f64)
 }
 
-/// The two take turns. The first round warms up, and does not count.
+/// The two alternate. The first round warms up, and does not count.
 fn compare(name: &str, rounds: u32, entrants: [&dyn Fn() -> Result<f64>; 2]) -> Result<()> {
     let mut times = Vec::new();
     for round in 0..=rounds as usize {

@@ -388,12 +388,6 @@ int crossmem_target_register(uint32_t id,
 // request or a reply loan is unfinished.
 CROSSMEM_API int crossmem_target_close(crossmem_target **target);
 
-// Waits for the next call or post.
-CROSSMEM_API
-int crossmem_target_receive(crossmem_target *target,
-                            int64_t timeout_ms,
-                            crossmem_request *request);
-
 // From now on clients get response 148 for anything new. The target receives what is queued,
 // and then `CROSSMEM_STOPPED`. Any thread or signal handler may call this, until the target's
 // closing begins. It sets no message for `crossmem_error`.
@@ -405,6 +399,12 @@ CROSSMEM_API int crossmem_target_fd(crossmem_target *target, int *fd);
 // Makes the descriptor readable once a receive has something to do. Receive with
 // `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
 CROSSMEM_API int crossmem_target_arm(crossmem_target *target);
+
+// Waits for the next call or post.
+CROSSMEM_API
+int crossmem_target_receive(crossmem_target *target,
+                            int64_t timeout_ms,
+                            crossmem_request *request);
 
 // Replies to a call with a copy of `data`. If the client has no room for it, both sides get
 // response 53.

@@ -3,11 +3,11 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 
-use crossmem::{Peer, ReplyLoan, Request};
+use crossmem::{Error, Peer, ReplyLoan, Request};
 
-use crate::arguments::{bytes, required};
+use crate::arguments::{Patience, bytes, required};
 use crate::held::Held;
-use crate::status::{Result, give, give_in_place, put, run};
+use crate::status::{Result, favour, give, give_in_place, put, run};
 use crate::target::crossmem_target;
 
 /// A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
@@ -56,10 +56,34 @@ pub struct crossmem_job {
 
 impl crossmem_request {
     #[inline(always)]
-    pub(crate) fn keep(request: Request<'static>, held: &Held<Request<'static>>) -> Self {
+    fn keep(request: Request<'static>, held: &Held<Request<'static>>) -> Self {
         let (data, len, is_call) = (request.as_ptr().cast(), request.len(), request.is_call());
         Self { data, len, token: held.keep(request), is_call }
     }
+}
+
+/// Waits for the next call or post.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_target_receive(
+    target: Option<&'static crossmem_target>,
+    timeout_ms: i64,
+    request: Option<&mut MaybeUninit<crossmem_request>>,
+) -> c_int {
+    give_in_place(request, |result| {
+        let crossmem_target { target, requests, .. } = required(target, "target")?;
+        favour(
+            timeout_ms < 0,
+            #[inline(always)]
+            move || {
+                let request = match Patience::of(timeout_ms) {
+                    Patience::Forever => target.receive()?,
+                    Patience::None => target.try_receive()?.ok_or(Error::TimedOut)?,
+                    Patience::For(limit) => target.receive_timeout(limit)?,
+                };
+                put(result, crossmem_request::keep(request, requests))
+            },
+        )
+    })
 }
 
 #[inline(always)]

@@ -4,13 +4,12 @@ use std::ffi::c_int;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-use crossmem::{Error, ReplyLoan, Request, Stopper, Target};
+use crossmem::{ReplyLoan, Request, Stopper, Target};
 
-use crate::arguments::{Patience, close, required};
+use crate::arguments::{close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_target_options};
-use crate::request::crossmem_request;
-use crate::status::{CROSSMEM_INVALID, favour, give, give_in_place, put, run};
+use crate::status::{CROSSMEM_INVALID, give, run};
 
 /// A server, registered in the ID table.
 pub struct crossmem_target {
@@ -18,7 +17,7 @@ pub struct crossmem_target {
     pub(crate) reply_loans: Held<ReplyLoan<'static>>,
     /// The only field that another thread or a signal handler touches.
     stopper: Stopper,
-    target: Target,
+    pub(crate) target: Target,
 }
 
 /// Registers under `id`, from 1 to 65535. `options` may be null.
@@ -43,30 +42,6 @@ pub extern "C" fn crossmem_target_close(
     target: Option<&mut Option<Box<crossmem_target>>>,
 ) -> c_int {
     close(target, |target| target.requests.count() + target.reply_loans.count())
-}
-
-/// Waits for the next call or post.
-#[unsafe(no_mangle)]
-pub extern "C" fn crossmem_target_receive(
-    target: Option<&'static crossmem_target>,
-    timeout_ms: i64,
-    request: Option<&mut MaybeUninit<crossmem_request>>,
-) -> c_int {
-    give_in_place(request, |result| {
-        let crossmem_target { target, requests, .. } = required(target, "target")?;
-        favour(
-            timeout_ms < 0,
-            #[inline(always)]
-            move || {
-                let request = match Patience::of(timeout_ms) {
-                    Patience::Forever => target.receive()?,
-                    Patience::None => target.try_receive()?.ok_or(Error::TimedOut)?,
-                    Patience::For(limit) => target.receive_timeout(limit)?,
-                };
-                put(result, crossmem_request::keep(request, requests))
-            },
-        )
-    })
 }
 
 /// From now on clients get response 148 for anything new. The target receives what is queued,

@@ -14,12 +14,10 @@ use pyo3::types::{PyBytes, PyTuple};
 use crate::blocking::Deadline;
 use crate::errors::{OrRaise, closed};
 use crate::loan::Loan;
-use crate::operation::Driven;
+use crate::operation::{Connection, Driven};
 use crate::options::{self, integer, optional_integer};
 use crate::pending::collect;
 use crate::views::with_bytes;
-
-pub type Connection = Arc<Driven<shared::Client>>;
 
 /// A connection to the target with this ID. Threads and tasks can share it.
 #[pyclass(frozen, module = "crossmem")]

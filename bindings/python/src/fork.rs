@@ -15,9 +15,9 @@ extern "C" fn next_generation() {
 
 /// The process that made an object. Unlike a process ID, it takes no system call to check.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Home(u32);
+pub struct Creator(u32);
 
-impl Home {
+impl Creator {
     pub fn here() -> Self {
         static WATCHING: Once = Once::new();
         WATCHING.call_once(|| {

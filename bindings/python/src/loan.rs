@@ -7,9 +7,9 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyMemoryView, PyTuple};
 
-use crate::client::Connection;
 use crate::errors::{OrRaise, closed};
-use crate::fork::Home;
+use crate::fork::Creator;
+use crate::operation::Connection;
 use crate::options::optional_integer;
 use crate::pending::Pending;
 use crate::views::{Payload, reclaim};
@@ -21,13 +21,13 @@ pub struct Loan {
     /// `Some` for as long as the guard is.
     connection: Option<Connection>,
     payload: Payload,
-    home: Home,
+    creator: Creator,
 }
 
 impl Loan {
     pub fn new(mut guard: shared::Loan, connection: Connection) -> Self {
-        let (payload, home) = (Payload::writable(&mut guard), Home::here());
-        Self { guard: Some(Arc::new(guard)), connection: Some(connection), payload, home }
+        let (payload, creator) = (Payload::writable(&mut guard), Creator::here());
+        Self { guard: Some(Arc::new(guard)), connection: Some(connection), payload, creator }
     }
 
     fn take(&mut self, py: Python<'_>, size: Option<i64>) -> PyResult<(shared::Loan, Connection)> {
@@ -49,7 +49,7 @@ impl Loan {
     /// A writable view of the bytes, which are not cleared. Sending or closing releases it.
     #[getter]
     fn data<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
-        self.home.check()?;
+        self.creator.check()?;
         let guard = self.guard.clone().ok_or_else(|| closed("loan"))?;
         // SAFETY: the payload was made from this guard.
         unsafe { self.payload.view(py, guard) }

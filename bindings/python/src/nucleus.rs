@@ -16,7 +16,7 @@ use pyo3::types::{PyDict, PyString, PyTuple};
 
 use crate::blocking::{Deadline, SLICE};
 use crate::errors::{OrRaise, closed, exception};
-use crate::fork::Home;
+use crate::fork::Creator;
 use crate::options::{self, integer};
 use crate::worker::check_interruptions;
 use crate::{fields, worker};
@@ -38,7 +38,7 @@ pub struct Nucleus {
     engine: ReentrantMutex<RefCell<Option<engine::Nucleus>>>,
     is_closed: Arc<AtomicBool>,
     is_lossless: bool,
-    home: Home,
+    creator: Creator,
 }
 
 impl Nucleus {
@@ -67,7 +67,7 @@ impl Nucleus {
         deadline: Deadline,
         step: impl Fn(&mut engine::Nucleus) -> Option<T> + Sync,
     ) -> PyResult<T> {
-        self.home.check()?;
+        self.creator.check()?;
         let mut pause = Duration::ZERO;
         loop {
             let outcome = py.detach(|| {
@@ -86,7 +86,7 @@ impl Nucleus {
     }
 
     fn log_command(&self, py: Python<'_>, command: &Command) -> PyResult<Py<PyString>> {
-        self.home.check()?;
+        self.creator.check()?;
         let log = |engine: &mut engine::Nucleus| engine.log(command);
         let at_once = (!self.is_lossless).then(|| self.try_with(Duration::ZERO, log)).flatten();
         let outcome = match at_once {
@@ -163,7 +163,7 @@ impl Nucleus {
             options = options.exit(move |event| wait_unless_interrupted(event, &is_closed));
         }
         let engine = ReentrantMutex::new(Some(py.detach(|| options.start()).or_raise()?).into());
-        Ok(Self { engine, is_closed, is_lossless: lossless, home: Home::here() })
+        Ok(Self { engine, is_closed, is_lossless: lossless, creator: Creator::here() })
     }
 
     /// Logs one command, such as `log(cmd="L3", file=12, adadura=0.00025)`.
@@ -211,7 +211,7 @@ impl Nucleus {
     /// Frees the ID and ends its waits. What has been logged is still delivered.
     fn close(&self, py: Python<'_>) {
         self.is_closed.store(true, Relaxed);
-        if self.home.check().is_ok() {
+        if self.creator.check().is_ok() {
             // If this is a signal handler, the wait that it interrupts drops the nucleus.
             py.detach(|| drop(self.engine.lock().try_borrow_mut().map(|mut own| own.take())));
         }

@@ -12,6 +12,8 @@ use pyo3::{IntoPyObjectExt, intern};
 
 use crate::errors::{OrRaise, closed};
 
+pub type Connection = Arc<Driven<crossmem::shared::Client>>;
+
 /// A shared client or target, with the driver that it gets when it is first awaited.
 pub struct Driven<H> {
     pub handle: H,
@@ -40,7 +42,7 @@ impl<H> Driven<H> {
             Python::attach(|py| output.into_py_any(py))
         };
         let operation =
-            Operation { future: Mutex::new(Some(Box::pin(future))), alarm: Arc::default() };
+            Operation { future: Mutex::new(Some(Box::pin(future))), task_waker: Arc::default() };
         asyncio_module(py)?.call_method1(intern!(py, "complete"), (operation, driver))
     }
 }
@@ -73,7 +75,7 @@ type Work = Pin<Box<dyn Future<Output = PyResult<Py<PyAny>>> + Send>>;
 pub struct Operation {
     /// Never locked while the future runs, as that can run Python code.
     future: Mutex<Option<Work>>,
-    alarm: Arc<Alarm>,
+    task_waker: Arc<TaskWaker>,
 }
 
 #[pymethods]
@@ -81,8 +83,8 @@ impl Operation {
     /// The result in a tuple, or None.
     fn poll(&self) -> PyResult<Option<(Py<PyAny>,)>> {
         let mut future = self.future.lock().take().ok_or_else(|| closed("operation"))?;
-        self.alarm.set(Bell::Silent);
-        let waker = Waker::from(Arc::clone(&self.alarm));
+        self.task_waker.set(WakeState::Idle);
+        let waker = Waker::from(Arc::clone(&self.task_waker));
         if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Ok(Some((result?,)));
         }
@@ -92,48 +94,48 @@ impl Operation {
 
     /// Whether it has been woken since the last `poll`.
     fn is_woken(&self) -> bool {
-        matches!(*self.alarm.0.lock(), Bell::Rung)
+        matches!(*self.task_waker.0.lock(), WakeState::Woken)
     }
 
     /// Has `callback` called once, on any thread, when it is or has been woken.
     fn on_wake(&self, callback: Py<PyAny>) {
-        if let Bell::Rung = self.alarm.set(Bell::Calls(callback)) {
-            self.alarm.wake_by_ref();
+        if let WakeState::Woken = self.task_waker.set(WakeState::Calls(callback)) {
+            self.task_waker.wake_by_ref();
         }
     }
 
     /// Gives up the wait.
     fn close(&self) {
-        self.alarm.set(Bell::Silent);
+        self.task_waker.set(WakeState::Idle);
         let future = self.future.lock().take();
         drop(future);
     }
 }
 
 #[derive(Default)]
-enum Bell {
+enum WakeState {
     #[default]
-    Silent,
+    Idle,
     Calls(Py<PyAny>),
-    Rung,
+    Woken,
 }
 
 #[derive(Default)]
-struct Alarm(Mutex<Bell>);
+struct TaskWaker(Mutex<WakeState>);
 
-impl Alarm {
-    fn set(&self, bell: Bell) -> Bell {
-        std::mem::replace(&mut self.0.lock(), bell)
+impl TaskWaker {
+    fn set(&self, state: WakeState) -> WakeState {
+        std::mem::replace(&mut self.0.lock(), state)
     }
 }
 
-impl Wake for Alarm {
+impl Wake for TaskWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if let Bell::Calls(callback) = self.set(Bell::Rung) {
+        if let WakeState::Calls(callback) = self.set(WakeState::Woken) {
             Python::try_attach(|py| {
                 // A message that is freed while an exception unwinds can wake a task.
                 let unwinding = PyErr::take(py);

@@ -9,8 +9,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
 use crate::blocking::{Deadline, look_briefly};
-use crate::client::Connection;
 use crate::errors::{OrRaise, closed};
+use crate::operation::Connection;
 use crate::views::Payload;
 
 enum State {

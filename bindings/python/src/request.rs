@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
 use crate::errors::{OrRaise, closed};
-use crate::fork::Home;
+use crate::fork::Creator;
 use crate::options::integer;
 use crate::views::{Payload, reclaim, release, with_bytes};
 
@@ -29,7 +29,7 @@ pub struct Request {
     payload: Payload,
     reply: Option<Payload>,
     sender: crossmem::Peer,
-    home: Home,
+    creator: Creator,
     /// Whether the client waits for a reply.
     #[pyo3(get)]
     is_call: bool,
@@ -44,7 +44,7 @@ impl Request {
             payload: Payload::read_only(&request),
             reply: None,
             sender: request.sender(),
-            home: Home::here(),
+            creator: Creator::here(),
             is_call: request.is_call(),
             reply_capacity: request.reply_capacity(),
             guard: Some(Arc::new(Mutex::new(Some(Stage::Received(request))))),
@@ -56,7 +56,7 @@ impl Request {
     }
 
     fn check_can_reply(&self) -> PyResult<()> {
-        self.home.check()?;
+        self.creator.check()?;
         self.guard()?;
         let fault = match (self.is_call, &self.reply) {
             (true, None) => return Ok(()),
@@ -88,7 +88,8 @@ impl Request {
         }
         let guard = Arc::clone(self.guard()?);
         let request = guard.lock().take().expect("no step is under way").into_request();
-        let mut loan = request.loan_reply(size).expect("it is a call, at home, and the reply fits");
+        let mut loan =
+            request.loan_reply(size).expect("it is a call, in its own process, and the reply fits");
         self.reply = Some(Payload::writable(&mut loan));
         *guard.lock() = Some(Stage::Replying(loan));
         Ok(())
@@ -172,7 +173,7 @@ impl ReplyLoan {
     #[getter]
     fn data<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
         let mut request = self.0.try_borrow_mut(py)?;
-        request.home.check()?;
+        request.creator.check()?;
         let guard = Arc::clone(request.guard()?);
         // SAFETY: the payload was made from this guard's last stage.
         unsafe { request.reply.as_mut().expect("the reply has been loaned").view(py, guard) }

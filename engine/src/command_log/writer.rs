@@ -43,11 +43,11 @@ impl Writer {
         let lost = Arc::new(AtomicU64::new(0));
         let current =
             Current::open(&options.path).map_err(|error| error.within(name(&options.path)))?;
-        let mut scribe = Scribe { options, current, gap: 0, lost: Arc::clone(&lost) };
+        let mut writer = WriterThread { options, current, gap: 0, lost: Arc::clone(&lost) };
         let (chunks, inbox) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
         let thread = std::thread::Builder::new().name("review-log".into()).spawn(move || {
-            scribe.write(Chunk::default());
-            inbox.into_iter().for_each(|chunk| scribe.write(chunk));
+            writer.write(Chunk::default());
+            inbox.into_iter().for_each(|chunk| writer.write(chunk));
         });
         let thread = thread.map_err(Error::failed)?;
         Ok(Self { cut, chunk: Chunk::default(), chunk_bytes, may_wait, chunks, lost, thread })
@@ -153,7 +153,7 @@ fn gap(records: u64) -> Vec<u8> {
     frame(&[GAP, &records.to_le_bytes()].concat())
 }
 
-struct Scribe {
+struct WriterThread {
     options: CommandLogOptions,
     current: Current,
     /// Records lost since the last write that succeeded.
@@ -161,7 +161,7 @@ struct Scribe {
     lost: Arc<AtomicU64>,
 }
 
-impl Scribe {
+impl WriterThread {
     fn write(&mut self, Chunk { mut bytes, records, left_out }: Chunk) {
         self.gap += left_out;
         let mut rest = &mut bytes[..];

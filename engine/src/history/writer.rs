@@ -53,7 +53,7 @@ impl Writer {
             }
         }
         let starting = known.reports.iter().filter(|report| report.1);
-        let mut clerk = Clerk {
+        let mut writer = WriterThread {
             path,
             alternates,
             run: crate::wire::new_run(),
@@ -62,11 +62,11 @@ impl Writer {
             definitions: starting.map(|report| (*report.0).clone()).collect(),
             is_behind: false,
         };
-        let _ = clerk.save();
+        let _ = writer.save();
         let (jobs, inbox) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("review-history".into())
-            .spawn(move || clerk.run(&inbox));
+            .spawn(move || writer.run(&inbox));
         Ok(Self { jobs, thread: thread.map_err(Error::failed)? })
     }
 
@@ -84,7 +84,7 @@ impl Writer {
     }
 }
 
-struct Clerk {
+struct WriterThread {
     path: PathBuf,
     alternates: Vec<PathBuf>,
     run: u64,
@@ -96,7 +96,7 @@ struct Clerk {
     is_behind: bool,
 }
 
-impl Clerk {
+impl WriterThread {
     fn run(mut self, inbox: &Receiver<Job>) -> Result<()> {
         loop {
             let first = inbox.recv_timeout(if self.is_behind { RETRY } else { Duration::MAX });

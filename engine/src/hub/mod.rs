@@ -10,13 +10,13 @@
 //! ```
 
 mod clients;
-mod courier;
+mod notifier;
 
 use std::time::{Duration, Instant, SystemTime};
 
 use clients::Clients;
-use courier::Courier;
 use crossmem::{Request, Stopper, Svc, Target, TargetOptions};
+use notifier::Notifier;
 use serde_json::json;
 
 use crate::monitor::{Monitor, MonitorOptions, TICK_DELAY};
@@ -34,7 +34,7 @@ const BATCH: usize = 1024;
 /// Serves any number of nuclei.
 pub struct Hub {
     target: Target,
-    clerk: Clerk,
+    service: Service,
 }
 
 /// How a hub's run went.
@@ -53,10 +53,10 @@ pub struct Totals {
 }
 
 /// All but the target, which requests borrow.
-struct Clerk {
+struct Service {
     monitor: Monitor,
     clients: Clients,
-    courier: Courier,
+    notifier: Notifier,
     answers: Answers,
     totals: Totals,
     /// As of the start of the batch.
@@ -78,15 +78,15 @@ impl Hub {
     pub fn register(svc: &Svc, entry: TargetOptions, monitor: MonitorOptions) -> Result<Self> {
         monitor.check()?;
         let target = entry.svc(svc).kind(KIND).batch_wakeups(WAKE_INTERVAL).register()?;
-        let clerk = Clerk {
+        let service = Service {
             monitor: monitor.start_as(target.id(), svc, true)?,
             clients: Clients::new(),
-            courier: Courier::start(svc.clone().with_patience(Duration::ZERO))?,
+            notifier: Notifier::start(svc.clone().with_patience(Duration::ZERO))?,
             answers: Answers::default(),
             totals: Totals::default(),
             now: SystemTime::now(),
         };
-        Ok(Self { target, clerk })
+        Ok(Self { target, service })
     }
 
     /// Makes [`Self::run`] process what is queued, and return.
@@ -99,9 +99,9 @@ impl Hub {
     /// # Errors
     /// If it is forced out, or some history could be saved nowhere.
     pub fn run(self) -> Result<Totals> {
-        let Self { target, mut clerk } = self;
-        let ending = clerk.serve(&target);
-        let totals = clerk.finish(ending, &target)?;
+        let Self { target, mut service } = self;
+        let ending = service.serve(&target);
+        let totals = service.finish(ending, &target)?;
         if totals.is_cancelled {
             // Dropping it would be a normal end.
             std::mem::forget(target);
@@ -110,7 +110,7 @@ impl Hub {
     }
 }
 
-impl Clerk {
+impl Service {
     fn finish(self, ending: crossmem::Result<Ending<'_>>, target: &Target) -> Result<Totals> {
         let (id, Self { monitor, mut answers, mut totals, .. }) = (target.id(), self);
         match ending {
@@ -230,7 +230,7 @@ impl Clerk {
                 let answer = self.monitor.answer(&question);
                 if matches!(name, "START" | "STOP") {
                     self.clients.change_orders();
-                    self.courier.notify(self.clients.local_stragglers());
+                    self.notifier.notify(self.clients.local_stragglers());
                 }
                 answer.unwrap_or_else(|| {
                     encode::<()>(Err(Error::invalid("that is for a nucleus, but this is a hub")))
@@ -244,7 +244,7 @@ impl Clerk {
     fn order_clients(&mut self, value: Option<&str>, stops: bool) -> Result<Response> {
         let dbid = database(value)?;
         let count = self.clients.set_stopped(dbid, stops);
-        self.courier.notify(self.clients.local_stragglers());
+        self.notifier.notify(self.clients.local_stragglers());
         if let Some(dbid) = dbid.filter(|_| count == 0) {
             return Err(Error::failed(format!("no client of database {dbid} is registered")));
         }

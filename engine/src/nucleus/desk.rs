@@ -39,7 +39,7 @@ impl Desk {
     fn answer(&self, question: Question, end: &mut Option<End>) -> Vec<u8> {
         match question {
             Question::OrdersHaveChanged => {
-                self.shared.stir(|state| state.check_in_is_due = true);
+                self.shared.update(|state| state.check_in_is_due = true);
                 encode(Ok(()))
             }
             Question::Stragglers => encode(Ok(0)),
@@ -89,7 +89,7 @@ impl Desk {
         let client = wire::connect(&self.shared.svc, hub, None)?;
         wire::ask::<()>(&client, &probe, super::START_PATIENCE, || false)
             .map_err(|error| error.within(format!("target {hub} does not answer as a hub")))?;
-        self.shared.stir(|state| {
+        self.shared.update(|state| {
             state.hub = Some(hub);
             state.lose_hub(state.epoch);
         });

@@ -12,10 +12,11 @@
 //! # Ok(()) }
 //! ```
 
+mod background;
 mod desk;
 mod options;
 mod shared;
-mod steward;
+mod start;
 
 use std::fmt;
 use std::ops::Range;
@@ -146,7 +147,7 @@ impl Nucleus {
             let cut = Cut { buffers: monitor.buffers(dbid), ..self.shared.cut };
             monitor.add(&encode(&self.shared, command, cut, sequence, &mut self.scratch));
             if monitor.asks_for_tick() {
-                self.shared.stir(|state| state.tick_is_due = true);
+                self.shared.update(|state| state.tick_is_due = true);
             }
         }
         let outcome = if !self.shared.has_hub {
@@ -228,7 +229,7 @@ impl Nucleus {
         if response == 148 {
             self.retired.extend(self.hub.take());
             if self.owner.is_here() {
-                self.shared.stir(|state| state.lose_hub(self.epoch));
+                self.shared.update(|state| state.lose_hub(self.epoch));
             }
         }
         response

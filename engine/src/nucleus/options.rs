@@ -1,14 +1,10 @@
-//! Setting up a nucleus.
+//! What a program can choose about its nucleus.
 
 use std::fmt;
-use std::sync::Arc;
 
-use crossmem::{Force, Svc, Target, Wait};
+use crossmem::{Svc, Wait};
 
-use super::shared::{Owner, Shared};
-use super::{Nucleus, steward};
 use crate::record::{Buffers, Cut, Record};
-use crate::{Error, Result};
 
 /// What exit 5 is told.
 #[derive(Debug)]
@@ -57,7 +53,7 @@ pub enum End {
 pub(super) type Exit = Box<dyn Fn(&Event<'_>) -> Action + Send + Sync>;
 pub(super) type EndHandler = Box<dyn Fn(End) + Send + Sync>;
 
-/// How a nucleus logs. Made by [`Nucleus::options`].
+/// How a nucleus logs. Made by [`Nucleus::options`](super::Nucleus::options).
 #[must_use]
 pub struct NucleusOptions {
     pub(super) dbid: u16,
@@ -162,8 +158,8 @@ impl NucleusOptions {
     }
 
     /// For a program that serves calls under its DBID, and so has registered it already.
-    /// It must pass each request through [`Nucleus::desk`]. Otherwise the nucleus
-    /// registers, and takes over a stale entry.
+    /// It must pass each request through [`Nucleus::desk`](super::Nucleus::desk). Otherwise the
+    /// nucleus registers, and takes over a stale entry.
     pub fn own_entry(self, has_own_entry: bool) -> Self {
         Self { has_own_entry, ..self }
     }
@@ -179,43 +175,6 @@ impl NucleusOptions {
     /// are refused.
     pub fn on_end(self, end: impl Fn(End) + Send + Sync + 'static) -> Self {
         Self { on_end: Some(Box::new(end)), ..self }
-    }
-
-    /// Starts the nucleus, and waits up to a second for the hub's first orders. Neither
-    /// svcd nor the hub need be running.
-    ///
-    /// # Errors
-    /// If a parameter is out of range, a live process holds the entry, or the local
-    /// monitor cannot start.
-    pub fn start(self) -> Result<Nucleus> {
-        self.check()?;
-        let entry = Target::options(self.dbid).svc(&self.svc).nucid(self.nucid).force(Force::Stale);
-        let entry = self.job.iter().fold(entry, |entry, job| entry.job(job));
-        let (target, unregistered) = match (!self.has_own_entry).then(|| entry.register()) {
-            Some(Err(crossmem::Error::NoDaemon(_))) => (None, Some(entry)),
-            registered => (registered.transpose()?, None),
-        };
-        let shared = Arc::new(Shared::new(self)?);
-        steward::start(&shared, target, unregistered)?;
-        Ok(Nucleus::new(Arc::new(Owner(shared))))
-    }
-
-    fn check(&self) -> Result<()> {
-        let Cut { each, total, .. } = self.cut;
-        let fault: String = if self.dbid == 0 || self.hub == Some(0) {
-            "an ID must be from 1 to 65535".into()
-        } else if self.hub == Some(self.dbid) {
-            "the hub's ID must differ from the nucleus's own".into()
-        } else if self.nucid > 65_000 {
-            format!("NUCID is {}, but must be from 0 to 65000", self.nucid)
-        } else if each > 30_000 {
-            format!("REVLOGBMAX is {each}, but must be at most 30000")
-        } else if !(each + 2000..=32_768).contains(&total) {
-            format!("REVLOGMAX is {total}, but must be from {} to 32768", each + 2000)
-        } else {
-            return Ok(());
-        };
-        Err(Error::invalid(fault))
     }
 }
 

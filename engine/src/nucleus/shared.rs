@@ -228,7 +228,7 @@ impl Shared {
     }
 
     /// Changes the state, and wakes whoever waits for that.
-    pub fn stir(&self, change: impl FnOnce(&mut State)) {
+    pub fn update(&self, change: impl FnOnce(&mut State)) {
         change(&mut self.lock());
         self.changed.notify_all();
     }
@@ -240,7 +240,7 @@ impl Shared {
     pub fn add_handle(&self) -> Arc<Handle> {
         let handle = Arc::new(Handle { has_mail: true.into(), ..Handle::default() });
         let mailbox = Mailbox { handle: Arc::clone(&handle), is_served: false, client: None };
-        self.stir(|state| state.mailboxes.push(mailbox));
+        self.update(|state| state.mailboxes.push(mailbox));
         handle
     }
 
@@ -251,9 +251,9 @@ impl Shared {
 
     /// Call after counting a loss.
     pub fn report_losses(&self) {
-        // AcqRel: pairs with the steward's exchange, which comes before it reads the counts.
+        // AcqRel: pairs with the background thread's exchange, made before it reads the counts.
         if !self.has_untold_losses.swap(true, Ordering::AcqRel) && self.pid == std::process::id() {
-            self.stir(|state| state.check_in_is_due = true);
+            self.update(|state| state.check_in_is_due = true);
         }
     }
 }
@@ -273,7 +273,7 @@ impl Drop for Owner {
         if !self.is_here() {
             return;
         }
-        self.0.stir(|state| state.is_ending = true);
+        self.0.update(|state| state.is_ending = true);
         #[cfg(feature = "monitor")]
         if let Some(Err(error)) = self.0.local().and_then(|mut l| l.take()).map(Monitor::close) {
             tracing::error!("{error}");

@@ -1,12 +1,10 @@
 //! What a report shows, and the set of reports that a monitor knows.
 
-use std::path::Path;
 use std::sync::Arc;
 
-use super::syntax;
 use crate::record::{Buffers, Field, UserField};
 use crate::rule::{Rule, Source};
-use crate::{Error, Result, parameter_file, printable};
+use crate::{Error, Result, printable};
 
 /// The most reports that one monitor knows.
 const MAX_REPORTS: usize = 256;
@@ -71,15 +69,6 @@ pub struct Definition {
 }
 
 impl Definition {
-    /// The inverse of `text`.
-    pub fn parse(text: &str) -> Result<Self> {
-        let mut definitions = Definitions::none();
-        definitions.add_text(text.as_bytes())?;
-        let only =
-            definitions.reports.pop().ok_or_else(|| Error::invalid("no report is defined"))?;
-        Ok(Arc::unwrap_or_clone(only.0))
-    }
-
     /// The fields that a summary adds up, each with whether it needs a histogram.
     /// COMMANDS is always counted, and is not among them.
     pub fn measures(&self) -> Vec<(Source, bool)> {
@@ -121,38 +110,9 @@ pub struct Definitions {
 }
 
 impl Definitions {
-    /// The supplied reports, of which `summary-by-file`, `commands-by-hour` and
-    /// `exceptional-response-codes` start.
-    pub fn supplied() -> Self {
-        let mut supplied = Self::none();
-        supplied
-            .add_text(include_bytes!("supplied.reports"))
-            .expect("the supplied reports are sound");
-        supplied
-    }
-
     /// No reports at all.
     pub fn none() -> Self {
         Self { reports: Vec::new(), fields: Vec::new(), input_limit: None }
-    }
-
-    /// Reads statements from a file of up to 1 MiB.
-    ///
-    /// # Errors
-    /// As [`Self::add_text`], with the file's name.
-    pub fn add_file(&mut self, path: impl AsRef<Path>) -> Result<()> {
-        parameter_file::read(path.as_ref(), |bytes| self.add_text(bytes))
-    }
-
-    /// Reads statements in UTF-8, UTF-16 or EBCDIC. A report replaces one of the same name.
-    ///
-    /// # Errors
-    /// At the first fault, whose line the message names. Nothing is added then.
-    pub fn add_text(&mut self, bytes: &[u8]) -> Result<()> {
-        let mut changed = self.clone();
-        syntax::read(&parameter_file::lines(bytes)?, &mut changed)?;
-        *self = changed;
-        Ok(())
     }
 
     /// Makes `name` the only report that starts.

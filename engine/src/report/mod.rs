@@ -2,6 +2,8 @@
 
 mod definition;
 mod detail;
+mod loading;
+mod operands;
 mod packing;
 mod render;
 mod rule_syntax;

@@ -2,7 +2,7 @@
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::syntax::{is_name_letter, split, unquote};
+use super::operands::{is_name_letter, split, unquote};
 use crate::printable::quote;
 use crate::record::{Field, Kind, Value, unpadded};
 use crate::rule::{Pattern, Rule, Source, Values};

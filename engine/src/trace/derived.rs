@@ -2,20 +2,8 @@
 //! out, and must agree with those it gave.
 
 use super::TraceError;
-use super::row::Row;
+use super::row::{DERIVED, Row};
 use crate::record::{Command, Field, Value};
-
-/// In the order of use: later ones depend on what earlier ones fill in.
-const DERIVED: [Field; 8] = [
-    Field::TotalTime,
-    Field::EndTime,
-    Field::Date,
-    Field::Hour,
-    Field::Ios,
-    Field::Commands,
-    Field::JobId,
-    Field::CallerId,
-];
 
 // The first part that is absent takes the remainder of a sum.
 const TIME_PARTS: &[Field] = &[Field::ProcessingTime, Field::QueueTime];
@@ -25,10 +13,6 @@ const CALLER_PARTS: &[Field] =
 
 /// Durations are commonly rounded to six decimals, each on its own.
 const ROUNDING_NANOS: u64 = 1_000;
-
-pub(super) fn is_derived(field: Field) -> bool {
-    DERIVED.contains(&field)
-}
 
 /// Expects the stored fields to be set already.
 pub(super) fn reconcile(row: &mut Row, command: &mut Command) -> Result<(), TraceError> {

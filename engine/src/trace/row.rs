@@ -6,10 +6,22 @@ use std::ops::Range;
 use unicode_normalization::UnicodeNormalization;
 
 use super::TraceError;
-use super::derived::is_derived;
 use crate::record::text::number::DecimalMark;
 use crate::record::text::time::parse_time_of_day;
 use crate::record::{Command, DAY_NANOS, Field, Kind, Value};
+
+/// The fields that follow from others, in the order of use:
+/// later ones depend on what earlier ones fill in.
+pub(super) const DERIVED: [Field; 8] = [
+    Field::TotalTime,
+    Field::EndTime,
+    Field::Date,
+    Field::Hour,
+    Field::Ios,
+    Field::Commands,
+    Field::JobId,
+    Field::CallerId,
+];
 
 #[derive(Default)]
 pub(super) struct Row {
@@ -89,7 +101,7 @@ impl Row {
     pub fn set_stored_fields(&mut self, command: &mut Command) -> Result<(), TraceError> {
         for index in 0..self.cells.len() {
             let Cell { field, ref text, .. } = self.cells[index];
-            if !is_derived(field) {
+            if !DERIVED.contains(&field) {
                 self.set_from(field, text.clone(), command)?;
             }
         }

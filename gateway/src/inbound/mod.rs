@@ -2,15 +2,15 @@
 
 mod calls;
 mod clients;
-mod ledger;
 mod posts;
+mod progress;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use clients::Clients;
 use crossmem::{Client, Svc, Wait};
-use ledger::Ledger;
+use progress::Progress;
 use tokio::sync::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -30,7 +30,7 @@ pub struct Exports {
     /// Each with its target's token.
     running: BTreeMap<Key, (u64, DropGuard)>,
     /// These pass from a target to its successor, once its last batch is settled.
-    ledgers: BTreeMap<Key, Rc<Mutex<Ledger>>>,
+    progress: BTreeMap<Key, Rc<Mutex<Progress>>>,
 }
 
 impl Exports {
@@ -43,7 +43,7 @@ impl Exports {
             broker: broker.clone(),
             tasks: tasks.clone(),
             running: BTreeMap::new(),
-            ledgers: BTreeMap::new(),
+            progress: BTreeMap::new(),
         }
     }
 
@@ -72,11 +72,11 @@ impl Exports {
             self.tasks.spawn_local(desk.serve(frames, end.clone()));
         }
         let store = Store { broker: self.broker.clone(), node: self.node.clone(), key };
-        let ledger = Rc::clone(self.ledgers.entry(key).or_default());
+        let progress = Rc::clone(self.progress.entry(key).or_default());
         let (replicas, end) = (self.replicas, end.clone());
         self.tasks.spawn_local(async move {
-            let ledger = &mut *ledger.lock().await;
-            posts::Courier { store, clients, ledger, end }.run(replicas).await;
+            let progress = &mut *progress.lock().await;
+            posts::Delivery { store, clients, progress, end }.run(replicas).await;
         });
         tracing::info!("target {} is offered to the other nodes", key.0);
     }

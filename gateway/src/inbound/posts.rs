@@ -12,22 +12,22 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::clients::Clients;
-use super::ledger::{ALL, Ledger};
-use crate::broker::{Complaint, RETRY};
+use super::progress::{ALL, Progress};
+use crate::broker::{FailureLog, RETRY};
 use crate::store::{ACK_WAIT, Store};
 use crate::subjects;
 use crate::wire::{self, BatchHeader, BatchName, Caller, Unreadable};
 
-pub struct Courier<'a> {
+pub struct Delivery<'a> {
     pub store: Store,
     pub clients: Rc<Clients>,
-    pub ledger: &'a mut Ledger,
+    pub progress: &'a mut Progress,
     pub end: CancellationToken,
 }
 
-impl Courier<'_> {
+impl Delivery<'_> {
     pub async fn run(mut self, replicas: u8) {
-        let (mut consumer, mut complaint) = (None, Complaint::default());
+        let (mut consumer, mut failure) = (None, FailureLog::default());
         // A batch that was left unfinished is the next to come.
         let (end, mut may_be_begun) = (self.end.clone(), true);
         while let Some(next) = end.run_until_cancelled(self.next(&mut consumer, replicas)).await {
@@ -40,11 +40,11 @@ impl Courier<'_> {
                 next => next.map(drop),
             };
             match outcome {
-                Ok(()) => complaint.withdraw(),
+                Ok(()) => failure.clear(),
                 Err(_) if end.is_cancelled() => {}
                 Err(error) => {
                     let id = self.store.key.0;
-                    complaint.make(format!("posts to target {id} must wait: {error:#}"));
+                    failure.warn(format!("posts to target {id} must wait: {error:#}"));
                     end.run_until_cancelled(sleep(RETRY)).await;
                 }
             }
@@ -72,7 +72,7 @@ impl Courier<'_> {
         let broker = self.store.broker.clone();
         let acknowledge = async |kind| {
             if broker.is_connected() {
-                // If this is lost the batch comes again, and the ledger knows of it.
+                // If this is lost the batch comes again, and is known as processed.
                 let _ = batch.ack_with(kind).await;
             }
         };
@@ -112,8 +112,8 @@ impl Courier<'_> {
         let broker = &store.broker;
         let bookmark =
             if may_be_begun { broker.while_connected(store.bookmark(name)).await? } else { None };
-        let before = self.ledger.look_up(&header).max(bookmark.unwrap_or(0));
-        self.ledger.record(name, before);
+        let before = self.progress.look_up(&header).max(bookmark.unwrap_or(0));
+        self.progress.record(name, before);
         if before != ALL {
             let payload = match header.parts {
                 0 => Some(inline),
@@ -121,7 +121,7 @@ impl Courier<'_> {
             };
             let payload = payload.ok_or(Unreadable::Partial)?;
             let (processed, outcome) = self.deliver(name.link, wire::runs(&payload)?, before).await;
-            self.ledger.record(name, processed);
+            self.progress.record(name, processed);
             if processed != before && processed != ALL {
                 broker.while_connected(store.set_bookmark(name, processed)).await?;
             }

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::held::Held;
-use crate::broker::{Complaint, RETRY};
+use crate::broker::{FailureLog, RETRY};
 use crate::store::Store;
 use crate::wire::{self, BatchName, Caller, Entry};
 
@@ -85,13 +85,13 @@ impl Poster {
     }
 
     async fn keep_storing(&self) {
-        let (mut last_number, mut complaint) = (0, Complaint::default());
+        let (mut last_number, mut failure) = (0, FailureLog::default());
         loop {
-            let work = self.store_while_all_is_well(&mut last_number, &mut complaint);
+            let work = self.store_while_all_is_well(&mut last_number, &mut failure);
             let Err(error) = self.store.broker.while_connected(work).await;
             if !self.batches.borrow().is_empty() {
                 let Store { node, key: (id, _), .. } = &self.store;
-                complaint.make(format!("posts to target {id} of node {node} must wait: {error}"));
+                failure.warn(format!("posts to target {id} of node {node} must wait: {error}"));
                 sleep(RETRY).await;
             }
         }
@@ -100,7 +100,7 @@ impl Poster {
     async fn store_while_all_is_well(
         &self,
         last_number: &mut u64,
-        complaint: &mut Complaint,
+        failure: &mut FailureLog,
     ) -> Result<Infallible> {
         // First, or a new batch would overtake one that the broker has lost.
         self.inquire().await?;
@@ -109,7 +109,7 @@ impl Poster {
             let under_way = self.batches.borrow().len();
             if let Some(number) = self.first_unstored() {
                 self.put(number).await?;
-                complaint.withdraw();
+                failure.clear();
             } else if under_way > 0 && Instant::now() >= inquiry_is_due {
                 self.inquire().await?;
             } else if self.queue.borrow().is_empty() {

@@ -1,7 +1,7 @@
 //! The figures that `top` and `metrics` show. Taking them never waits long for anyone.
 
-mod errand;
 mod hub;
+mod query;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use crossmem::Svc;
 use crossmem::daemon::{Census, ClientRow, Entry};
-use errand::Errand;
 pub use hub::HubFigures;
 #[cfg(test)]
 pub use hub::{Nucleus, ReportState};
+use query::Query;
 
 const SVCD_PATIENCE: Duration = Duration::from_secs(2);
 /// For all hubs together.
@@ -52,14 +52,14 @@ pub struct OpenReport {
 
 pub struct Watcher {
     svc: Svc,
-    census: Errand<(Census, Instant)>,
+    census: Query<(Census, Instant)>,
     /// By token.
-    hubs: BTreeMap<u64, Errand<HubFigures>>,
+    hubs: BTreeMap<u64, Query<HubFigures>>,
 }
 
 impl Watcher {
     pub fn new(svc: &Svc) -> Self {
-        Self { svc: svc.clone(), census: Errand::default(), hubs: BTreeMap::new() }
+        Self { svc: svc.clone(), census: Query::default(), hubs: BTreeMap::new() }
     }
 
     pub fn look(&mut self, open: Option<&OpenReport>) -> Result<Snapshot> {
@@ -90,10 +90,10 @@ impl Watcher {
         let mut earlier = std::mem::take(&mut self.hubs);
         for &hub in targets.iter().filter(is_hub) {
             let report = open.filter(|open| open.hub == hub.token).map(|open| open.name.clone());
-            let (svc, mut errand) =
+            let (svc, mut query) =
                 (self.svc.clone(), earlier.remove(&hub.token).unwrap_or_default());
-            errand.start(move || HubFigures::ask(&svc, &hub, report));
-            self.hubs.insert(hub.token, errand);
+            query.start(move || HubFigures::ask(&svc, &hub, report));
+            self.hubs.insert(hub.token, query);
         }
     }
 }

@@ -4,10 +4,11 @@ use anyhow::Result;
 use crossmem::{Client, ClientOptions, Target, Wait};
 
 use super::tasks;
-use crate::cases::CROSSMEM;
 use crate::payload;
 use crate::round::END;
-use crate::transport::{Receiver, Sender, Setup, Transport, Twist, WaitMode};
+use crate::transport::{Receiver, Sender, Setup, Transport, Variation, WaitMode};
+
+pub const CROSSMEM: &str = "crossmem";
 
 pub struct Crossmem;
 
@@ -22,7 +23,7 @@ impl Transport for Crossmem {
             .buffers(setup.nab)
             .wait(wait(setup))
             .register()?;
-        if let Twist::Tasks(_) = setup.twist {
+        if let Variation::Tasks(_) = setup.variation {
             return tasks::crossmem_receiver(target);
         }
         Ok(Box::new(Serving { target, touched: touched(setup) }))
@@ -38,13 +39,13 @@ impl Transport for Crossmem {
             idle_wanted: 0,
             options,
         };
-        Ok(match setup.twist {
-            Twist::Attach => Box::new(Attaching(sending)),
-            Twist::IdleClients(count) => {
+        Ok(match setup.variation {
+            Variation::Attach => Box::new(Attaching(sending)),
+            Variation::IdleClients(count) => {
                 Box::new(Sending { idle_wanted: count as usize, ..sending })
             }
-            Twist::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
-            Twist::None | Twist::Untouched => Box::new(sending),
+            Variation::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
+            Variation::None | Variation::Untouched => Box::new(sending),
         })
     }
 }
@@ -58,7 +59,7 @@ fn wait(setup: &Setup) -> Wait {
 }
 
 fn touched(setup: &Setup) -> usize {
-    if setup.twist == Twist::Untouched { size_of::<u64>() } else { setup.size }
+    if setup.variation == Variation::Untouched { size_of::<u64>() } else { setup.size }
 }
 
 struct Sending {

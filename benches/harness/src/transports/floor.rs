@@ -1,7 +1,7 @@
 //! The floor: a bare mailbox and a bare ring, with no checks, limits, sleeping or recovery.
 //!
 //! ```text
-//! mailbox   turn | payload           a large reply overwrites its request
+//! mailbox   step | payload           a large reply overwrites its request
 //! ring      written | read | slots   each count has a cache line of its own
 //! ```
 
@@ -14,9 +14,10 @@ use anyhow::Result;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use crate::cases::FLOOR;
 use crate::payload;
 use crate::transport::{Receiver, Sender, Setup, Transport};
+
+pub const FLOOR: &str = "floor";
 
 const LETTER: usize = 16;
 /// A cache line's distance from the cores depends on its address, so one mailbox would
@@ -114,8 +115,8 @@ impl End {
 
     /// With no pause instruction, which costs more than it saves here.
     #[inline(always)]
-    fn await_turn(&self, mailbox: usize, turn: u64) {
-        while self.word(mailbox).load(Ordering::Acquire) != turn {}
+    fn await_step(&self, mailbox: usize, step: u64) {
+        while self.word(mailbox).load(Ordering::Acquire) != step {}
     }
 
     /// Waits until the other end's count, plus `lead`, is ahead of this one's.
@@ -147,13 +148,13 @@ impl Sender for End {
     #[inline(always)]
     fn call(&mut self, value: u64) -> Result<u64> {
         let mailbox = self.mailbox();
-        // SAFETY: the turn is even, and so the sender's.
+        // SAFETY: the step is even, and so the sender's.
         payload::write(unsafe { self.payload(mailbox + LETTER) }, value);
         self.word(mailbox).store(self.count + 1, Ordering::Release);
         self.count += 2;
         let mailbox = self.mailbox_for_reply(mailbox);
-        self.await_turn(mailbox, self.count);
-        // SAFETY: the turn is even again.
+        self.await_step(mailbox, self.count);
+        // SAFETY: the step is even again.
         Ok(payload::read(unsafe { self.payload(mailbox + LETTER) }))
     }
 
@@ -174,9 +175,9 @@ impl Receiver for End {
     #[inline(always)]
     fn answer(&mut self) -> Result<u64> {
         let mailbox = self.mailbox();
-        self.await_turn(mailbox, self.count + 1);
+        self.await_step(mailbox, self.count + 1);
         self.count += 2;
-        // SAFETY: the turn is odd, and so the receiver's.
+        // SAFETY: the step is odd, and so the receiver's.
         let value = payload::read(unsafe { self.payload(mailbox + LETTER) });
         let mailbox = self.mailbox_for_reply(mailbox);
         // SAFETY: as above.

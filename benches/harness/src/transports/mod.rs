@@ -5,6 +5,8 @@ mod floor;
 mod kernel;
 mod tasks;
 
+pub use crossmem::CROSSMEM;
+pub use floor::FLOOR;
 pub use tasks::{BATCHING_TOKIO_SOCKET, TOKIO_SOCKET};
 
 use crate::transport::Transport;

@@ -13,9 +13,10 @@ use tokio::net::UnixStream;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::{JoinSet, LocalSet};
 
+use crate::ends;
 use crate::payload;
-use crate::round::{self, END, Outcome, Pace, Round, now};
-use crate::transport::{Receiver, Sender, Setup, Transport, Twist};
+use crate::round::{END, Outcome, Pace, Round, now};
+use crate::transport::{Receiver, Sender, Setup, Transport, Variation};
 
 pub const TOKIO_SOCKET: TokioSocket = TokioSocket { batches: false };
 pub const BATCHING_TOKIO_SOCKET: TokioSocket = TokioSocket { batches: true };
@@ -59,8 +60,8 @@ impl<C: Caller> Sender for OnTokio<Rc<C>> {
     }
 
     fn run(&mut self, round: &Round) -> Result<Outcome> {
-        let latencies = RefCell::new(round::touched_histogram());
-        let started = round::wait_for_start(round);
+        let latencies = RefCell::new(ends::touched_histogram());
+        let started = ends::wait_for_start(round);
         let tally = Rc::new(Tally {
             round: *round,
             end: started + round.length,
@@ -76,7 +77,7 @@ impl<C: Caller> Sender for OnTokio<Rc<C>> {
             tasks.join_all().await.into_iter().collect::<Result<()>>()
         })?;
         self.call(END)?;
-        let latencies = round::recorded(&tally.latencies.borrow());
+        let latencies = ends::recorded(&tally.latencies.borrow());
         Ok(Outcome { messages: tally.calls.get(), started, latencies, ..Outcome::default() })
     }
 }
@@ -166,7 +167,7 @@ impl Transport for TokioSocket {
     }
 
     fn supports(&self, setup: &Setup) -> bool {
-        matches!(setup.twist, Twist::Tasks(_))
+        matches!(setup.variation, Variation::Tasks(_))
     }
 
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
@@ -176,7 +177,7 @@ impl Transport for TokioSocket {
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
-        let Twist::Tasks(tasks) = setup.twist else { bail!("this needs tasks") };
+        let Variation::Tasks(tasks) = setup.variation else { bail!("this needs tasks") };
         let connect = async || UnixStream::connect(setup.path("socket")).await;
         let size = setup.size;
         if tasks == 1 {

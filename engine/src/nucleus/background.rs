@@ -20,7 +20,7 @@ const RETRY: Duration = Duration::from_millis(100);
 /// may be sending nothing, and for new orders, if its hub is on another node.
 const WATCH: Duration = Duration::from_secs(1);
 
-struct Steward {
+struct Background {
     shared: Arc<Shared>,
     run: u64,
     unregistered: Option<TargetOptions>,
@@ -38,7 +38,7 @@ pub fn start(
     target: Option<Target>,
     unregistered: Option<TargetOptions>,
 ) -> Result<()> {
-    let mut steward = Steward {
+    let mut background = Background {
         shared: Arc::clone(shared),
         run: wire::new_run(),
         unregistered,
@@ -48,8 +48,8 @@ pub fn start(
         next_tick: None,
         next_watch: None,
     };
-    target.into_iter().try_for_each(|target| steward.open_desk(target))?;
-    spawn("review-steward", move || steward.run()).map(drop)
+    target.into_iter().try_for_each(|target| background.open_desk(target))?;
+    spawn("review-connect", move || background.run()).map(drop)
 }
 
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
@@ -57,10 +57,10 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<
     spawned.map_err(|error| Error::failed(format!("cannot start a thread: {error}")))
 }
 
-impl Steward {
+impl Background {
     fn run(mut self) {
         while self.await_work() {
-            self.do_chores();
+            self.do_due_work();
             if self.open.is_some() && Instant::now() >= self.next_attempt {
                 self.check_in();
             }
@@ -70,7 +70,7 @@ impl Steward {
             stopper.stop();
             let _ = desk.join();
         }
-        self.shared.stir(|state| state.has_ended = true);
+        self.shared.update(|state| state.has_ended = true);
     }
 
     /// False once the nucleus ends.
@@ -93,7 +93,7 @@ impl Steward {
         !self.shared.lock().is_ending
     }
 
-    fn do_chores(&mut self) {
+    fn do_due_work(&mut self) {
         #[cfg(feature = "monitor")]
         self.tick();
         if self.next_watch.take_if(|watch| *watch <= Instant::now()).is_some() {
@@ -124,7 +124,7 @@ impl Steward {
     fn register(&mut self) -> bool {
         match self.unregistered.as_ref().map(TargetOptions::register) {
             Some(Err(error @ crossmem::Error::NoDaemon(_))) => {
-                self.shared.stir(|state| state.connect_error = Some(error.into()));
+                self.shared.update(|state| state.connect_error = Some(error.into()));
                 return false;
             }
             // If the entry is another's, this nucleus logs without one.
@@ -146,11 +146,11 @@ impl Steward {
                 }
             };
             if matches!(end, crossmem::Error::ForcedOut) {
-                shared.stir(|state| (state.has_entry, state.check_in_is_due) = (false, true));
+                shared.update(|state| (state.has_entry, state.check_in_is_due) = (false, true));
                 shared.on_end.iter().for_each(|end| end(End::ForcedOut));
             }
         };
-        self.shared.stir(|state| (state.has_entry, state.check_in_is_due) = (true, true));
+        self.shared.update(|state| (state.has_entry, state.check_in_is_due) = (true, true));
         self.desk = Some((stopper, spawn("review-desk", serve)?));
         Ok(())
     }
@@ -173,14 +173,14 @@ impl Steward {
                         self.open = Some((epoch, hub));
                         self.tell(&Event::Opened(hub));
                     }
-                    shared.stir(|state| {
+                    shared.update(|state| {
                         if state.epoch == epoch {
                             state.deliver_client(client);
                         }
                     });
                 }
                 Err(error) => {
-                    shared.stir(|state| state.connect_error = Some(error.into()));
+                    shared.update(|state| state.connect_error = Some(error.into()));
                     return false;
                 }
             }
@@ -197,7 +197,7 @@ impl Steward {
         let tells_of_losses = shared.has_untold_losses.swap(false, Ordering::AcqRel);
         let question = self.question(false);
         let is_patient = || {
-            self.do_chores();
+            self.do_due_work();
             let state = shared.lock();
             !state.is_ending && state.epoch == epoch
         };
@@ -210,7 +210,7 @@ impl Steward {
         let needs_watch =
             |orders: &Orders| orders.is_stopped || orders.filter.is_some() || orders.is_remote;
         self.next_watch = answer.as_ref().is_ok_and(needs_watch).then(|| Instant::now() + WATCH);
-        shared.stir(|state| match answer {
+        shared.update(|state| match answer {
             _ if state.epoch != epoch => {}
             Ok(orders) if ![0, orders.hub_run].contains(&state.orders.hub_run) => {
                 state.lose_hub(epoch)

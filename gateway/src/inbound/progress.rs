@@ -19,11 +19,11 @@ struct Link {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Progress {
     links: HashMap<u64, Link>,
 }
 
-impl Ledger {
+impl Progress {
     /// How many posts at the start of a batch have been processed.
     pub fn look_up(&mut self, header: &BatchHeader) -> usize {
         let (BatchName { link, number }, heard) = (header.name, Instant::now());
@@ -59,16 +59,16 @@ mod tests {
 
     #[test]
     fn only_what_was_processed_is_skipped() {
-        let mut ledger = Ledger::default();
+        let mut progress = Progress::default();
         for (batch, processed) in [(header(1, 1, 1), ALL), (header(1, 3, 1), 7)] {
-            assert_eq!(ledger.look_up(&batch), 0);
-            ledger.record(batch.name, processed);
+            assert_eq!(progress.look_up(&batch), 0);
+            progress.record(batch.name, processed);
         }
-        let skipped = [1, 2, 3].map(|number| ledger.look_up(&header(1, number, 1)));
+        let skipped = [1, 2, 3].map(|number| progress.look_up(&header(1, number, 1)));
         assert_eq!(skipped, [ALL, 0, 7]);
-        assert_eq!(ledger.look_up(&header(2, 1, 1)), 0);
-        assert_eq!(ledger.look_up(&header(1, 4, 4)), 0);
-        assert_eq!(ledger.look_up(&header(1, 2, 1)), ALL);
-        assert!(ledger.links[&1].processed.is_empty());
+        assert_eq!(progress.look_up(&header(2, 1, 1)), 0);
+        assert_eq!(progress.look_up(&header(1, 4, 4)), 0);
+        assert_eq!(progress.look_up(&header(1, 2, 1)), ALL);
+        assert!(progress.links[&1].processed.is_empty());
     }
 }

@@ -13,9 +13,9 @@ use crate::{Error, Result};
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
-pub struct Courier(Sender<Vec<Key>>);
+pub struct Notifier(Sender<Vec<Key>>);
 
-impl Courier {
+impl Notifier {
     pub fn start(svc: Svc) -> Result<Self> {
         let (rounds, inbox) = mpsc::channel::<Vec<Key>>();
         let deliver = move || {
@@ -33,7 +33,7 @@ impl Courier {
             }
         };
         std::thread::Builder::new()
-            .name("review-courier".into())
+            .name("review-notify".into())
             .spawn(deliver)
             .map_err(Error::failed)?;
         Ok(Self(rounds))

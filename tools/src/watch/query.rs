@@ -7,17 +7,17 @@ use anyhow::{Result, anyhow};
 
 /// Runs at most one question at a time, on a thread. While that is unanswered no other is
 /// put, so that a stopped process does not come back to a pile of them.
-pub struct Errand<T> {
+pub struct Query<T> {
     running: Option<Receiver<Result<T>>>,
 }
 
-impl<T> Default for Errand<T> {
+impl<T> Default for Query<T> {
     fn default() -> Self {
         Self { running: None }
     }
 }
 
-impl<T: Send + 'static> Errand<T> {
+impl<T: Send + 'static> Query<T> {
     /// An answer that came after its deadline is out of date, and is dropped here.
     pub fn start(&mut self, question: impl FnOnce() -> Result<T> + Send + 'static) {
         self.wait(Instant::now());

@@ -20,14 +20,14 @@ use crate::workload::CT;
 const LONGEST_LULL: Duration = Duration::from_millis(20);
 
 /// A process, which may be frozen or on its way out.
-struct Player {
+struct Victim {
     process: Process,
     frozen_until: Option<Instant>,
     /// It has been told to end, or has been forced out.
     is_leaving: bool,
 }
 
-impl Player {
+impl Victim {
     /// Thaws it when it is time. True once it has left as it should.
     fn has_left(&mut self, part: &str) -> Result<bool> {
         if self.frozen_until.take_if(|until| *until <= Instant::now()).is_some() {
@@ -55,31 +55,31 @@ impl Player {
 
 /// One ID.
 #[derive(Default)]
-struct Office {
-    holder: Option<(Player, u64)>,
+struct TargetSlot {
+    holder: Option<(Victim, u64)>,
     /// How the next holder must register, or the present one until it has.
     force: Force,
 }
 
-pub struct Cast<'a> {
+pub struct Processes<'a> {
     installation: &'a Installation,
-    board: &'a Counts,
+    scoreboard: &'a Counts,
     rng: Rng,
     arguments: Vec<String>,
-    svcd: Option<Player>,
-    clients: [Option<Player>; CLIENTS],
-    offices: [Office; TARGETS],
-    ousted: Vec<Player>,
+    svcd: Option<Victim>,
+    clients: [Option<Victim>; CLIENTS],
+    targets: [TargetSlot; TARGETS],
+    ousted: Vec<Victim>,
     runs: u64,
     /// The runs that served their queues before they ended.
     pub orderly_runs: HashSet<u64>,
     pub faults: BTreeMap<(&'static str, &'static str), u64>,
 }
 
-impl<'a> Cast<'a> {
+impl<'a> Processes<'a> {
     pub fn new(
         installation: &'a Installation,
-        board: &'a Counts,
+        scoreboard: &'a Counts,
         seed: u64,
         bug: Option<Bug>,
     ) -> Self {
@@ -88,12 +88,12 @@ impl<'a> Cast<'a> {
         arguments.extend(bug.map(|bug| format!("--plant={}", bug.get_name())));
         Self {
             installation,
-            board,
+            scoreboard,
             rng: Rng::with_seed(seed),
             arguments,
             svcd: None,
             clients: Default::default(),
-            offices: Default::default(),
+            targets: Default::default(),
             ousted: Vec::new(),
             runs: 0,
             orderly_runs: HashSet::new(),
@@ -103,12 +103,12 @@ impl<'a> Cast<'a> {
 
     /// Thaws whoever is due, and replaces whoever is missing.
     pub fn tend(&mut self) -> Result<()> {
-        ensure!(self.board.violations.get() == 0, "a promise was broken");
+        ensure!(self.scoreboard.violations.get() == 0, "a promise was broken");
         if self.svcd.as_mut().map_or(Ok(true), |svcd| svcd.has_left("svcd"))? {
             self.svcd = Some(self.start(&["svcd"], Stdio::null())?);
         }
         for index in 0..TARGETS {
-            self.tend_office(index)?;
+            self.tend_target(index)?;
         }
         for index in 0..CLIENTS {
             if self.clients[index].as_mut().map_or(Ok(true), |client| client.has_left("client"))? {
@@ -123,30 +123,30 @@ impl<'a> Cast<'a> {
         Ok(())
     }
 
-    fn tend_office(&mut self, index: usize) -> Result<()> {
-        if let Some((holder, run)) = &mut self.offices[index].holder {
+    fn tend_target(&mut self, index: usize) -> Result<()> {
+        if let Some((holder, run)) = &mut self.targets[index].holder {
             if !holder.has_left("target")? {
                 return Ok(());
             }
             self.orderly_runs.insert(*run);
         }
         self.runs += 1;
-        self.board.runs[index].wanted.set(self.runs);
-        let force = FORCES.iter().take_while(|&&force| force != self.offices[index].force).count();
+        self.scoreboard.runs[index].wanted.set(self.runs);
+        let force = FORCES.iter().take_while(|&&force| force != self.targets[index].force).count();
         let holder = self.start_worker(&format!("--as-target={index},{},{force}", self.runs))?;
-        self.offices[index].holder = Some((holder, self.runs));
+        self.targets[index].holder = Some((holder, self.runs));
         Ok(())
     }
 
-    /// Whether every part has one player, and no fault is still at work.
+    /// Whether every part has one process, and no fault is still at work.
     pub fn is_at_peace(&self) -> bool {
-        let holders = self.offices.iter().map(|office| office.holder.as_ref().map(|held| &held.0));
+        let holders = self.targets.iter().map(|slot| slot.holder.as_ref().map(|held| &held.0));
         let mut players =
             self.clients.iter().chain([&self.svcd]).map(Option::as_ref).chain(holders);
         self.ousted.is_empty()
             && players
-                .all(|player| player.is_some_and(|p| p.frozen_until.is_none() && !p.is_leaving))
-            && self.board.runs.iter().all(|runs| runs.registered.get() == runs.wanted.get())
+                .all(|victim| victim.is_some_and(|p| p.frozen_until.is_none() && !p.is_leaving))
+            && self.scoreboard.runs.iter().all(|runs| runs.registered.get() == runs.wanted.get())
     }
 
     /// Lets a moment pass, and then harms one process.
@@ -170,7 +170,7 @@ impl<'a> Cast<'a> {
 
     fn terminate_svcd(&mut self) -> Result<Option<&'static str>> {
         // Until it answers, it may not have taken over the signal.
-        let is_ready = |svcd: &&mut Player| {
+        let is_ready = |svcd: &&mut Victim| {
             svcd.frozen_until.is_none()
                 && !svcd.is_leaving
                 && self.installation.svc().targets().is_ok()
@@ -185,39 +185,39 @@ impl<'a> Cast<'a> {
         kind: u32,
         thaw_at: Instant,
     ) -> Result<Option<&'static str>> {
-        let (office, runs) = (&mut self.offices[index], &self.board.runs[index]);
-        let Some((mut holder, run)) = office.holder.take() else { return Ok(None) };
+        let (slot, runs) = (&mut self.targets[index], &self.scoreboard.runs[index]);
+        let Some((mut holder, run)) = slot.holder.take() else { return Ok(None) };
         let is_serving = runs.registered.get() == run && !holder.is_leaving;
         match kind {
             0 | 1 => {
                 runs.wanted.set(u64::MAX);
                 // One that had yet to force the last holder out leaves that to the next.
-                let must_force = office.force == Force::Yes && runs.registered.get() != run;
-                office.force = if must_force { Force::Yes } else { Force::Stale };
+                let must_force = slot.force == Force::Yes && runs.registered.get() != run;
+                slot.force = if must_force { Force::Yes } else { Force::Stale };
                 holder.kill("target").map(|()| Some("killed"))
             }
             2 if is_serving => {
-                (office.force, holder.is_leaving) = (Force::Yes, true);
+                (slot.force, holder.is_leaving) = (Force::Yes, true);
                 self.ousted.push(holder);
                 Ok(Some("forced out"))
             }
             3 if is_serving => {
                 runs.wanted.set(u64::MAX);
-                office.force = Force::No;
-                office.holder.insert((holder, run)).0.terminate().map(|()| Some("terminated"))
+                slot.force = Force::No;
+                slot.holder.insert((holder, run)).0.terminate().map(|()| Some("terminated"))
             }
-            _ => freeze(&mut office.holder.insert((holder, run)).0, thaw_at),
+            _ => freeze(&mut slot.holder.insert((holder, run)).0, thaw_at),
         }
     }
 
-    fn start_worker(&self, part: &str) -> Result<Player> {
+    fn start_worker(&self, part: &str) -> Result<Victim> {
         let arguments: Vec<&str> =
             self.arguments.iter().map(String::as_str).chain([part]).collect();
         self.start(&arguments, Stdio::inherit())
     }
 
-    fn start(&self, arguments: &[&str], log: Stdio) -> Result<Player> {
-        Ok(Player {
+    fn start(&self, arguments: &[&str], log: Stdio) -> Result<Victim> {
+        Ok(Victim {
             process: self.installation.spawn(arguments, log)?,
             frozen_until: None,
             is_leaving: false,
@@ -226,18 +226,18 @@ impl<'a> Cast<'a> {
 }
 
 /// Kills or freezes. Gives what it did.
-fn harm(place: &mut Option<Player>, kind: u32, thaw_at: Instant) -> Result<Option<&'static str>> {
+fn harm(place: &mut Option<Victim>, kind: u32, thaw_at: Instant) -> Result<Option<&'static str>> {
     match place.take() {
-        Some(player) if kind < 4 => player.kill("client or svcd").map(|()| Some("killed")),
-        Some(player) => freeze(place.insert(player), thaw_at),
+        Some(victim) if kind < 4 => victim.kill("client or svcd").map(|()| Some("killed")),
+        Some(victim) => freeze(place.insert(victim), thaw_at),
         None => Ok(None),
     }
 }
 
-fn freeze(player: &mut Player, until: Instant) -> Result<Option<&'static str>> {
-    if player.frozen_until.is_some() {
+fn freeze(victim: &mut Victim, until: Instant) -> Result<Option<&'static str>> {
+    if victim.frozen_until.is_some() {
         return Ok(None);
     }
-    player.frozen_until = Some(until);
-    player.process.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
+    victim.frozen_until = Some(until);
+    victim.process.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
 }
