@@ -38,9 +38,9 @@ soname=$(grep -o 'libcrossmem\.so\.[0-9]*' "$package/build.rs")
 if [[ -z $built ]]; then
     target=${CARGO_TARGET_DIR:-$package/../../target}
     # Without the rlib, which would rule out link-time optimisation.
-    cargo rustc --release --locked --manifest-path "$package/Cargo.toml" --target-dir "$target" \
-        --crate-type cdylib,staticlib
-    built=$target/release
+    cargo rustc --profile optimized --locked --manifest-path "$package/Cargo.toml" \
+        --target-dir "$target" --crate-type cdylib,staticlib
+    built=$target/optimized
 fi
 
 lib=${DESTDIR-}$prefix/$libdir

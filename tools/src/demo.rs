@@ -135,8 +135,11 @@ fn be_nucleus(dbid: u16, records: u32) -> Result<()> {
     let mut nucleus = Nucleus::options(dbid).hub(HUB).job("nucleus").lossless(true).start()?;
     let workload = workload()?;
     await_cue()?;
-    for command in workload.iter().cycle().take(records as usize) {
-        nucleus.log(command);
+    // Not an iterator, which in this unoptimised crate would cost as much as the logging.
+    let (commands, mut logged) = (workload.as_slice(), 0);
+    while logged < records as usize {
+        nucleus.log(&commands[logged % commands.len()]);
+        logged += 1;
     }
     nucleus.flush(Duration::MAX)?;
     println!("done");

@@ -1,7 +1,7 @@
 //! `crossmem echo`
 
 use anyhow::Result;
-use crossmem::{Error, Svc};
+use crossmem::Svc;
 use crossmem_svcd::server::EndSignals;
 
 use crate::flags::{self, TargetFlags};
@@ -22,15 +22,5 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     signals.on_arrival(move || stopper.stop());
     tracing::info!("echo {} is active", arguments.id);
     crossmem_svcd::server::notify_ready();
-    loop {
-        match target.receive() {
-            Ok(request) if request.is_call() => {
-                let len = request.len();
-                request.reply_with(len, |request, reply| reply.copy_from_slice(request))?;
-            }
-            Ok(_post) => {}
-            Err(Error::Stopped) => return Ok(()),
-            Err(error) => return Err(error.into()),
-        }
-    }
+    Ok(crossmem_svcd::server::echo(&target)?)
 }

@@ -1,12 +1,13 @@
 //! The `crossmem` command. It is a library only so that the system tests can build it too,
 //! and is not a stable interface.
+//!
+//! It holds flags and output, and the release profile does not optimise it. Work that is done
+//! for each message or record belongs in the other crates, in functions that are not generic.
 
 #![forbid(unsafe_code)]
 
 mod adarun;
 mod batch;
-#[cfg(feature = "bench")]
-mod bench;
 mod call;
 mod completions;
 mod demo;
@@ -147,7 +148,9 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),
         #[cfg(feature = "bench")]
-        Command::Bench(options) => crossmem_harness::run(&options, bench::TRANSPORTS, &["bench"]),
+        Command::Bench(options) => {
+            crossmem_harness::run(&options, crossmem_harness::MONITORED, &["bench"])
+        }
         Command::Oper(arguments) => oper::run(&svc, &arguments),
         Command::Adarun(arguments) => match adarun::translate(flags, &arguments)? {
             Some((svc, words)) => run(flags, svc, Arguments::parse_from(words).command),

@@ -23,6 +23,8 @@ use anyhow::Result;
 pub use crossmem_svcd::server::installation;
 pub use options::Options;
 use transport::Transport;
+#[cfg(feature = "monitor")]
+pub use transports::monitor::MONITORED;
 
 /// Runs the benchmark, with `peers` beside the built-in transports.
 ///

@@ -78,7 +78,6 @@ impl Monitor {
     }
 
     /// Gives a record to each running report, and to the command log.
-    #[inline]
     pub fn add(&mut self, record: &Record<'_>) {
         for report in self.reports.iter_mut().filter(|report| report.wants(record)) {
             report.records += 1;

@@ -105,7 +105,6 @@ impl Nucleus {
     ///
     /// The record gets SEQ, DBID, NUCID and the operating-system fields, where the
     /// command has not set them.
-    #[inline]
     pub fn log(&mut self, command: &Command) -> Outcome {
         if self.handle.has_mail.load(Ordering::Relaxed) || self.sequence.is_empty() {
             self.collect_mail();

@@ -3,12 +3,10 @@
 //! `csv_core` accepts any input. It is driven one value at a time here, to allow
 //! blanks around quotes and to refuse a stray quote that would swallow rows.
 
-use std::io::Read;
-
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
 use super::header::Header;
-use super::lines::Lines;
+use super::lines::AnyLines;
 use super::row::Row;
 use super::{MAX_ROW_LEN, TraceError};
 
@@ -36,11 +34,7 @@ impl CsvRows {
     }
 
     /// Fills `row` from the next row that has data; false at the end.
-    pub fn read(
-        &mut self,
-        lines: &mut Lines<impl Read>,
-        row: &mut Row,
-    ) -> Result<bool, TraceError> {
+    pub fn read(&mut self, lines: &mut AnyLines<'_>, row: &mut Row) -> Result<bool, TraceError> {
         while lines.advance_past_blanks()? {
             row.start(lines.number());
             let count = self.read_values(lines, row)?;
@@ -61,7 +55,7 @@ impl CsvRows {
     /// Returns how many values the row has, empty ones included.
     fn read_values(
         &mut self,
-        lines: &mut Lines<impl Read>,
+        lines: &mut AnyLines<'_>,
         row: &mut Row,
     ) -> Result<usize, TraceError> {
         (self.position, self.earlier_len) = (0, 0);
@@ -88,11 +82,7 @@ impl CsvRows {
         }
     }
 
-    fn read_value(
-        &mut self,
-        lines: &mut Lines<impl Read>,
-        index: usize,
-    ) -> Result<Parsed, TraceError> {
+    fn read_value(&mut self, lines: &mut AnyLines<'_>, index: usize) -> Result<Parsed, TraceError> {
         let first_line = lines.number();
         let delimiter = self.header.delimiter;
         let is_padding = move |byte: &&u8| matches!(**byte, b' ' | b'\t') && **byte != delimiter;
@@ -134,7 +124,7 @@ impl CsvRows {
 
     fn continue_on_next_line(
         &mut self,
-        lines: &mut Lines<impl Read>,
+        lines: &mut AnyLines<'_>,
         first_line: u64,
         index: usize,
     ) -> Result<(), TraceError> {

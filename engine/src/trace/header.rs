@@ -1,9 +1,7 @@
 //! Finds the start of a trace: its format and, for CSV, its delimiter and columns.
 
-use std::io::Read;
-
 use super::TraceError;
-use super::lines::Lines;
+use super::lines::AnyLines;
 use crate::record::Field;
 
 /// In rising order of preference, for a header that leaves the choice open.
@@ -23,7 +21,7 @@ pub(super) struct Header {
 }
 
 /// Reads through the header, or up to the first JSON object.
-pub(super) fn find(lines: &mut Lines<impl Read>) -> Result<Start, TraceError> {
+pub(super) fn find(lines: &mut AnyLines<'_>) -> Result<Start, TraceError> {
     let mut declared = None;
     // For each line taken as a title: its width, and its fault as a header.
     let mut titles: Vec<(usize, TraceError)> = Vec::new();

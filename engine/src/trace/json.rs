@@ -1,19 +1,18 @@
 //! Cuts JSON Lines objects into values.
 
 use std::fmt;
-use std::io::Read;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::TraceError;
 use super::header::is_comment;
-use super::lines::Lines;
+use super::lines::AnyLines;
 use super::row::Row;
 use crate::record::Field;
 
 /// Fills `row` from the next line that is not blank or a comment; false at the end.
-pub(super) fn read(lines: &mut Lines<impl Read>, row: &mut Row) -> Result<bool, TraceError> {
+pub(super) fn read(lines: &mut AnyLines<'_>, row: &mut Row) -> Result<bool, TraceError> {
     loop {
         if !lines.advance_past_blanks()? {
             return Ok(false);

@@ -10,8 +10,7 @@ const CHUNK_LEN: usize = 32 * 1024;
 /// Enough to tell UTF-16 from UTF-8, and no more than the shortest row.
 const SNIFFED_LEN: usize = 2;
 
-pub(super) struct Lines<R> {
-    input: R,
+pub(super) struct Lines<R: ?Sized> {
     chunk: Box<[u8]>,
     decoder: Option<Decoder>,
     decoded: String,
@@ -24,7 +23,12 @@ pub(super) struct Lines<R> {
     line: String,
     number: u64,
     repeat: bool,
+    input: R,
 }
+
+/// Lines of any input. The readers take this, so that they are compiled once, and with this
+/// crate's optimisation and not their caller's.
+pub(super) type AnyLines<'a> = Lines<dyn Read + 'a>;
 
 #[derive(Clone, Copy)]
 enum Ahead {
@@ -49,7 +53,9 @@ impl<R: Read> Lines<R> {
             repeat: false,
         }
     }
+}
 
+impl AnyLines<'_> {
     /// The current line. It ends in one LF, whatever ended it in the input.
     pub fn current(&self) -> &str {
         &self.line

@@ -26,7 +26,7 @@ use crate::record::Command;
 use csv::CsvRows;
 pub use error::TraceError;
 use header::Start;
-use lines::Lines;
+use lines::{AnyLines, Lines};
 use row::Row;
 
 /// The longest row, in bytes of UTF-8 and with any line breaks inside quotes.
@@ -81,9 +81,10 @@ impl<R: Read> TraceReader<R> {
     }
 
     fn read_command(&mut self) -> Result<bool, TraceError> {
+        let lines: &mut AnyLines<'_> = &mut self.lines;
         let has_row = match &mut self.state {
             State::Unread => {
-                self.state = match header::find(&mut self.lines)? {
+                self.state = match header::find(lines)? {
                     Start::Empty => State::Ended,
                     Start::JsonLines => State::JsonLines,
                     Start::Csv(header) => {
@@ -93,8 +94,8 @@ impl<R: Read> TraceReader<R> {
                 };
                 return self.read_command();
             }
-            State::Csv(rows) => rows.read(&mut self.lines, &mut self.row)?,
-            State::JsonLines => json::read(&mut self.lines, &mut self.row)?,
+            State::Csv(rows) => rows.read(lines, &mut self.row)?,
+            State::JsonLines => json::read(lines, &mut self.row)?,
             State::Ended => false,
         };
         if has_row {

@@ -1,10 +1,12 @@
 //! What every server of this project needs: signals, logging, readiness and a private
 //! installation. Not a stable interface.
 
+mod echo;
 pub mod installation;
 mod readiness;
 mod signals;
 
+pub use echo::echo;
 pub use readiness::notify_ready;
 pub use signals::{EndSignals, block_end_signals};
 

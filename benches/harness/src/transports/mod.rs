@@ -3,6 +3,8 @@
 mod crossmem;
 mod floor;
 mod kernel;
+#[cfg(feature = "monitor")]
+pub mod monitor;
 mod tasks;
 
 pub use crossmem::CROSSMEM;

@@ -12,15 +12,14 @@ use crossmem_engine::nucleus::{self, Nucleus};
 use crossmem_engine::operator::Operator;
 use crossmem_engine::record::{Command, FIXED_LEN};
 use crossmem_engine::report::Definitions;
-use crossmem_harness::transport::{
-    END, Outcome, Pattern, Receiver, Round, Sender, Setup, Transport,
-};
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, gettid};
 
+use crate::transport::{END, Outcome, Pattern, Receiver, Round, Sender, Setup, Transport};
+
 /// The nucleus's cost shows when the hub does next to nothing, and the hub's when it runs
 /// the three autostarted reports.
-pub const TRANSPORTS: &[&dyn Transport] = &[&Monitored("nucleus"), &Monitored("hub")];
+pub const MONITORED: &[&dyn Transport] = &[&Monitored("nucleus"), &Monitored("hub")];
 
 /// Above those of the benchmark's other entrants.
 const DBID_OFFSET: u16 = 1000;
