@@ -3,10 +3,17 @@
 //! The models are in `tests/models`. See `docs/model-checking.md`.
 
 #![allow(dead_code, unused_imports, reason = "some of it serves only the rest of svcd")]
+#![allow(
+    clippy::borrow_deref_ref,
+    clippy::modulo_one,
+    clippy::needless_borrows_for_generic_args,
+    reason = "the shipped source is written for the real `sys`"
+)]
 
 extern crate self as crossmem;
 
 mod explore;
+#[warn(dead_code, unused_imports)]
 pub mod sys;
 
 #[path = "../../ipc/src/abi/mod.rs"]

@@ -63,8 +63,7 @@ impl Arena {
         }
         self.blocks.extend(&self.fresh);
         self.fresh.clear();
-        // The second wrap ends a whole lap, wherever the first began.
-        let mut wraps = 0;
+        let mut has_wrapped = false;
         loop {
             while self.blocks.front().is_some_and(|block| !lives(block.owner)) {
                 self.blocks.pop_front();
@@ -77,10 +76,9 @@ impl Arena {
             if let Some(block) = ahead {
                 self.cursor = block.end;
                 self.blocks.rotate_left(1);
-            } else if wraps == 2 {
+            } else if std::mem::replace(&mut has_wrapped, true) {
                 return false;
             } else {
-                wraps += 1;
                 self.cursor = 0;
             }
         }

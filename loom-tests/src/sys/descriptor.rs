@@ -22,16 +22,18 @@ pub(super) const HUNG_UP: u64 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fd(usize);
 
+pub(super) type Packet = (Vec<u8>, Vec<Fd>);
+
 /// What a descriptor names. Each kind uses a few of the fields.
 #[derive(Default)]
-pub struct Object {
+pub(super) struct Object {
     state: usize,
     /// Each poller that watches it, the place of its bits there, and which of them count.
     pub watchers: Vec<(Fd, usize, u64)>,
     /// A poller's tokens.
     pub tokens: Vec<u64>,
     pub peer: Option<Fd>,
-    pub packets: VecDeque<(Vec<u8>, Vec<Fd>)>,
+    pub packets: VecDeque<Packet>,
     pub path: Option<PathBuf>,
     /// The first word of its memory, and the length in bytes.
     pub memory: (usize, usize),

@@ -3,7 +3,7 @@
 
 use std::cell::UnsafeCell;
 use std::io;
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::os::fd::AsFd;
 
 use super::Ordering;

@@ -1,11 +1,11 @@
 //! Sockets that are never full.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 use super::Ordering;
-use super::descriptor::{Fd, HUNG_UP, READABLE, wraps_descriptor};
+use super::descriptor::{Fd, HUNG_UP, Packet, READABLE, wraps_descriptor};
 use super::stop::{before_write, unobserved};
 
 wraps_descriptor!(Listener, Packets);
@@ -27,7 +27,7 @@ fn shut_down(end: Fd) {
 }
 
 /// Gives the next packet, and whether the socket has hung up.
-fn receive(end: Fd) -> (Option<(Vec<u8>, Vec<Fd>)>, bool) {
+fn receive(end: Fd) -> (Option<Packet>, bool) {
     let state = end.state().fetch_and(!READABLE, Ordering::Acquire);
     (end.with(|end| end.packets.pop_front()), state & HUNG_UP != 0)
 }

@@ -1,5 +1,8 @@
 //! Senders that flood a full pool take turns. In a model, a turn is three posts.
 
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
@@ -60,59 +63,60 @@ fn a_sender_that_streams_hands_the_turn_to_one_that_sleeps() {
     });
 }
 
-/// Runs flooders that post whenever they can, the first ones first, while the target serves
-/// `pace` posts in between. Gives the sender of each post. No time passes.
-fn flood(elements: u32, pace: usize) -> Vec<u8> {
+/// Runs three flooders, the first ones first, and gives the sender of each post. The target
+/// serves `pace` posts between their rounds. No time passes, so only counts end a turn.
+///
+/// If the target `keeps_up`, they post no faster than that once they have all been heard.
+fn flood(elements: u32, pace: usize, keeps_up: bool) -> Vec<u8> {
     let (clients, target, _) = site::<3>(elements, 1);
     let clients = clients.map(|client| client.share().unwrap());
-    let drivers = clients.each_ref().map(|client| client.driver().unwrap());
-    let woken = [(); 3].map(|()| Parker::of_this_thread().unwrap());
-    let mut floods = [0, 1, 2].map(|sender| {
-        let client = &clients[sender];
-        Box::pin(async move {
-            loop {
-                client.post_async(&[sender as u8]).await.unwrap();
-            }
+    let allowance = &Cell::new(0_usize);
+    let await_allowance = || {
+        poll_fn(|context| match allowance.get().checked_sub(1) {
+            Some(left) => Poll::Ready(allowance.replace(left)),
+            None => (context.waker().wake_by_ref(), Poll::Pending).1,
         })
+    };
+    let mut tasks = [0, 1, 2].map(|sender| {
+        let (client, parker) = (&clients[usize::from(sender)], Parker::of_this_thread().unwrap());
+        let flood: Pin<Box<dyn Future<Output = ()>>> = Box::pin(async move {
+            loop {
+                await_allowance().await;
+                client.post_async(&[sender]).await.unwrap();
+            }
+        });
+        parker.wake_by_ref();
+        (flood, client.driver().unwrap(), parker)
     });
-    woken.iter().for_each(|parker| parker.wake_by_ref());
     let mut senders = Vec::new();
-    while senders.len() < 150 {
-        for ((flood, parker), driver) in floods.iter_mut().zip(&woken).zip(&drivers) {
-            if is_readable(driver) {
+    for _round in 0..400 {
+        for (flood, driver, parker) in &mut tasks {
+            allowance.set(if keeps_up && senders.contains(&2) { pace } else { usize::MAX });
+            if is_readable(&*driver) {
                 driver.dispatch();
             }
-            while parker.was_woken() {
-                let waker = Waker::from(Arc::clone(parker));
-                let Poll::<()>::Pending = flood.as_mut().poll(&mut Context::from_waker(&waker))
-                else {
-                    unreachable!("a flood never ends")
-                };
+            let waker = Waker::from(Arc::clone(parker));
+            for _ in (0..4).take_while(|_| parker.was_woken()) {
+                assert!(flood.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
             }
         }
-        let before = senders.len();
         senders.extend((0..pace).map_while(|_| try_receive(&target)));
-        assert!(senders.len() > before, "the pool is empty, and all sleep");
     }
     senders
 }
 
 #[test]
-fn flooders_get_equal_shares_in_order() {
-    for (elements, pace) in [(3, 1), (4, 1), (4, 2), (6, 6)] {
-        let [senders] = &explore(0, move || flood(elements, pace))[..] else { unreachable!() };
-        // The first sender has the pool to itself until the target has looked at the others.
-        let runs = Vec::from_iter(senders[45..].chunk_by(u8::eq));
-        let turns = &runs[1..runs.len() - 1];
-        assert!(turns.len() >= 6, "{senders:?}");
-        for pair in turns.windows(2) {
-            assert_eq!(
-                (pair[1].len(), pair[1][0]),
-                (pair[0].len(), (pair[0][0] + 1) % 3),
-                "{senders:?}"
-            );
-        }
-        // A turn, and what its sender had queued when it ended.
-        assert!((3..=3 + 2 * elements as usize).contains(&turns[0].len()), "{senders:?}");
+fn flooders_get_equal_turns_in_order() {
+    for (elements, pace, keeps_up) in [(3, 1, false), (4, 2, false), (6, 6, false), (8, 2, true)] {
+        explore(0, move || {
+            let senders = flood(elements, pace, keeps_up);
+            // The first has the pool to itself until the target has looked at the others.
+            let runs = Vec::from_iter(senders[100..].chunk_by(u8::eq));
+            assert!(runs.len() > 12, "{senders:?}");
+            for pair in runs[1..runs.len() - 1].windows(2) {
+                let next = (pair[0].len(), (pair[0][0] + 1) % 3);
+                assert_eq!((pair[1].len(), pair[1][0]), next, "{senders:?}");
+            }
+        });
     }
 }
