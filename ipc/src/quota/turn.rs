@@ -13,9 +13,8 @@ use crate::sys::{Instant, scaled};
 /// Enough to outweigh the wake-up that passes the turn on.
 const LENGTH: Quota = Quota { elements: scaled(16_384, 2) as u32, granules: 131_072 };
 const LONGEST: Duration = Duration::from_millis(8);
-/// How long an idle target waits for a turn's first post, and then for each further one.
-const TIME_TO_START: Duration = Duration::from_micros(500);
-const TIME_TO_GO_ON: Duration = Duration::from_micros(60);
+/// How long an idle target waits for the turn's next post.
+const LONGEST_PAUSE: Duration = Duration::from_micros(500);
 
 /// Each method takes the tally of the sender's released posts.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +25,10 @@ pub struct Turn {
 impl Turn {
     pub fn begin(released: Tally) -> Self {
         Self { at_start: released }
+    }
+
+    pub fn has_begun(self, released: Tally) -> bool {
+        released != self.at_start
     }
 
     pub fn is_used_up(self, released: Tally) -> bool {
@@ -52,7 +55,6 @@ impl TimedTurn {
         if released != self.progress.0 {
             self.progress = (released, now);
         }
-        let patience = if released == self.turn.at_start { TIME_TO_START } else { TIME_TO_GO_ON };
-        now - self.began >= LONGEST || (target_is_idle && now - self.progress.1 >= patience)
+        now - self.began >= LONGEST || (target_is_idle && now - self.progress.1 >= LONGEST_PAUSE)
     }
 }

@@ -143,6 +143,9 @@ impl Dispatcher {
                 Step::Spin => self.idle(false)?,
                 Step::Check => self.idle(true)?,
                 Step::Sleep(limit) => {
+                    if pacer.is_long() {
+                        self.line.end_of_stream(&self.pool);
+                    }
                     self.sleep(limit)?;
                     // The ring that woke us has been heard: deliver first.
                     if self.pool.is_active() && self.lanes.begin_burst(&self.pool, &self.poller) {

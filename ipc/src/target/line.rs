@@ -76,6 +76,12 @@ impl Line {
         self.messages_to_review = 0;
     }
 
+    /// Call when spinning has brought no message: whoever was streaming has stopped. A target
+    /// that did not spin cannot tell that from a sender that was kept off its core.
+    pub fn end_of_stream(&mut self, pool: &Pool) {
+        self.turn.take_if(|timed| timed.turn.has_begun(pool.released(timed.account)));
+    }
+
     /// Wakes whoever can go on. True if it held back someone who could: those it woke
     /// may be frozen, so the target must then review again before long.
     #[cold]
