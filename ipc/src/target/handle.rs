@@ -32,8 +32,8 @@ impl Target {
 
     /// Waits for the next call or post.
     ///
-    /// Fails with [`Error::Stopped`] after a [`Stopper`] was used, and with
-    /// [`Error::ForcedOut`] once another target has taken the ID.
+    /// Fails with [`Error::Stopped`](crate::Error::Stopped) after a [`Stopper`] was used, and with
+    /// [`Error::ForcedOut`](crate::Error::ForcedOut) once another target has taken the ID.
     #[inline(always)]
     pub fn receive(&self) -> Result<Request<'_>> {
         self.receive_within(None)
@@ -46,7 +46,8 @@ impl Target {
         Ok(arrival.map(|arrival| self.request(arrival)))
     }
 
-    /// Like [`Self::receive`], but fails with [`Error::TimedOut`] after `timeout`.
+    /// Like [`Self::receive`], but fails with [`Error::TimedOut`](crate::Error::TimedOut)
+    /// after `timeout`.
     #[inline(always)]
     pub fn receive_timeout(&self, timeout: Duration) -> Result<Request<'_>> {
         self.receive_within(Some(timeout))
