@@ -13,9 +13,9 @@ pub enum Error {
     #[error("response 22: the target rejected the call; check that it serves this request")]
     Rejected,
 
-    /// Response 53: the reply is larger than the space that the caller reserved.
+    /// Response 53: the reply is larger than the space that the caller reserved. The call has run.
     #[error(
-        "response 53: a reply of {len} bytes does not fit the {capacity} that the caller reserved; reserve more"
+        "response 53: a reply of {len} bytes does not fit the {capacity} that the caller reserved; the call has run, so reserve more for the next one"
     )]
     #[non_exhaustive]
     ReplyTooLarge {

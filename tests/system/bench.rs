@@ -52,3 +52,14 @@ fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     // The floor's one sender, for 200 ms.
     assert_eq!((&rows[1]["samples"], &rows[3]["samples"]), (&200.into(), &200.into()));
 }
+
+#[test]
+fn memory_is_measured_under_each_load() {
+    let site = Site::without_svcd();
+    let rows: Vec<Value> =
+        serde_json::from_str(&site.run("bench --memory --quick --json").succeeds()).unwrap();
+    let clients: Vec<_> = rows.iter().map(|row| &row["clients"]).collect();
+    assert_eq!(clients, [1, 100, 2000, 2000]);
+    assert!(rows[0]["pss_kib"].as_u64() < rows[1]["pss_kib"].as_u64());
+    assert!(rows[3]["svcd_cpu_percent"].as_f64().unwrap() > 0.0);
+}

@@ -23,6 +23,7 @@ mod languages;
 mod leaks;
 mod limits;
 mod main_job;
+mod memory;
 mod messages;
 mod monitor;
 mod network;

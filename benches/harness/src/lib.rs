@@ -8,6 +8,7 @@ mod coordinator;
 mod ends;
 mod footprint;
 mod machine;
+mod memory;
 mod options;
 mod output;
 pub mod payload;
@@ -37,6 +38,9 @@ pub fn run(
     let transports = [transports::BUILT_IN, peers].concat();
     if options.worker {
         return worker::run(&transports);
+    }
+    if options.memory {
+        return memory::run(options, own_arguments);
     }
     let cases = cases::select(options, &transports)?;
     let files = output::Files::create(options)?;

@@ -15,6 +15,9 @@ pub struct Options {
     /// Print JSON instead of a table
     #[arg(long)]
     pub(crate) json: bool,
+    /// Measure memory and svcd's CPU time with a large NC or NAB, instead of speed
+    #[arg(long, conflicts_with_all = ["case", "transport", "size", "clients", "wait", "rate", "nc", "nab", "rounds", "out"])]
+    pub(crate) memory: bool,
     /// Only these cases, such as call-64,post-368
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     pub(crate) case: Vec<String>,

@@ -29,6 +29,8 @@ pub enum Variation {
     Untouched,
     /// This many more clients are attached, and have made one call each.
     IdleClients(u32),
+    /// So many clients call in rotation.
+    Rotation(u32),
     /// The operation is to connect and to disconnect.
     Attach,
     /// Both ends run on tokio, and this many tasks make calls at once.

@@ -41,6 +41,10 @@ impl Workers {
         &self.0[0]
     }
 
+    pub fn processes(&self) -> &[Process] {
+        &self.0
+    }
+
     /// Has the receiver wait for a round that never comes.
     pub fn leave_waiting(&mut self, entrant: &Entrant) -> Result<()> {
         let round = Round {

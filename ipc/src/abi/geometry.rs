@@ -47,8 +47,8 @@ pub struct Geometry {
     pub marks: usize,
     pub ring: usize,
     spill: usize,
-    requests: usize,
-    replies: usize,
+    pub requests: usize,
+    pub replies: usize,
     pub bank_bytes: usize,
 }
 

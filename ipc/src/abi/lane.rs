@@ -174,7 +174,7 @@ pub enum Phase {
 
 /// What the client is doing with a slot: phase (3 bits), granules (29), serial (32).
 /// Only svcd reads it, so writing it costs the client no cache miss.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, zerocopy::FromZeros)]
 pub struct Mark(pub u64);
 
 impl Mark {

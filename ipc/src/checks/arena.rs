@@ -7,7 +7,8 @@ use proptest::sample::Index;
 
 use crate::lane::arena::{Arena, Owner};
 
-const GRANULES: u32 = 64;
+/// The size of the arena, in units of one granule or of many.
+const UNITS: u32 = 64;
 const SLOTS: u32 = 8;
 
 #[derive(Clone, Debug)]
@@ -15,46 +16,80 @@ enum Step {
     Take(u32),
     FreeOldest,
     FreeAny(Index),
+    Review,
 }
 
 fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         4 => (1..=6_u32).prop_map(Step::Take),
-        2 => (1..=GRANULES).prop_map(Step::Take),
+        2 => (1..=UNITS).prop_map(Step::Take),
         2 => Just(Step::FreeOldest),
         3 => any::<Index>().prop_map(Step::FreeAny),
+        4 => Just(Step::Review),
     ]
 }
 
 fn is_free(live: &[(Owner, Range<u32>)], run: Range<u32>) -> bool {
-    run.end <= GRANULES && live.iter().all(|(_, b)| b.end <= run.start || run.end <= b.start)
+    live.iter().all(|(_, b)| b.end <= run.start || run.end <= b.start)
 }
 
 proptest! {
     #![proptest_config(super::seeded(1000))]
 
     #[test]
-    fn blocks_never_overlap_and_any_gap_is_found(steps in prop::collection::vec(step(), 0..300)) {
-        let mut arena = Arena::new(GRANULES, SLOTS);
+    fn blocks_never_overlap_and_any_gap_is_found(
+        unit in prop::sample::select(vec![1, 256]),
+        steps in prop::collection::vec(step(), 0..300),
+    ) {
+        let mut arena = Arena::new(UNITS * unit, SLOTS);
         let mut live: Vec<(Owner, Range<u32>)> = Vec::new();
         for (serial, step) in (0..).zip(steps) {
             let free_slot = (0..SLOTS).find(|&slot| live.iter().all(|(o, _)| o.slot != slot));
+            let lives = |owner| live.iter().any(|block| block.0 == owner);
             match (step, free_slot) {
-                (Step::Take(len), Some(slot)) => {
-                    let lives = |owner| live.iter().any(|block| block.0 == owner);
-                    let found = arena.has_run(len) || arena.find_run(len, lives);
-                    prop_assert_eq!(found, (0..GRANULES).any(|at| is_free(&live, at..at + len)));
+                (Step::Take(units), Some(slot)) => {
+                    let len = units * unit;
+                    // Too few are counted as in flight when some have expired.
+                    let in_flight = live.iter().skip(1).map(|block| block.1.len() as u32).sum();
+                    let found = arena.has_run(len) || arena.find_run(len, in_flight, lives);
+                    let mut starts = (0..=UNITS - units).map(|at| at * unit);
+                    prop_assert_eq!(found, starts.any(|at| is_free(&live, at..at + len)));
                     if found {
                         let owner = Owner { slot, serial };
                         let start = arena.take(len, owner);
-                        prop_assert!(is_free(&live, start..start + len));
+                        prop_assert!(start + len <= UNITS * unit && is_free(&live, start..start + len));
                         live.push((owner, start..start + len));
                     }
                 }
+                (Step::Review, _) => prop_assert!(arena.review(lives).is_none_or(|left| is_free(&live, left))),
                 (Step::FreeOldest, _) if !live.is_empty() => drop(live.remove(0)),
                 (Step::FreeAny(any), _) if !live.is_empty() => drop(live.remove(any.index(live.len()))),
                 _ => {}
             }
         }
     }
+}
+
+/// Takes so many blocks, each freed before the next. Gives the end of the furthest.
+fn one_at_a_time(arena: &mut Arena, granules: u32, count: u32) -> u32 {
+    let end = |serial| {
+        assert!(arena.has_run(granules) || arena.find_run(granules, 0, |_| false));
+        arena.take(granules, Owner { slot: 0, serial }) + granules
+    };
+    (0..count).map(end).max().unwrap()
+}
+
+#[test]
+fn the_window_follows_the_messages_and_not_the_arena() {
+    let mut arena = Arena::new(1 << 24, 256);
+    assert_eq!(one_at_a_time(&mut arena, 64, 1000), 2048);
+    assert_eq!(one_at_a_time(&mut arena, 100_000, 10), 100_000);
+    let review = |_| {
+        one_at_a_time(&mut arena, 64, 10);
+        arena.review(|_| false)
+    };
+    let freed = Vec::from_iter((0..12).map(review));
+    assert_eq!(freed[7], Some(2048..100_000));
+    assert_eq!(freed.iter().flatten().count(), 1);
+    assert_eq!(one_at_a_time(&mut arena, 64, 1000), 2048);
 }

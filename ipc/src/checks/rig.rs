@@ -31,7 +31,10 @@ impl Ends {
         let (account, memory) = (pool.accounts(), memory(pool.geometry.lane_bytes()));
         let lane = |wire| Lane::map(&memory, wire, pool.geometry, account).unwrap();
         let (clients_end, targets_end) = Wire::pair().unwrap();
-        let svcd = Overseer { lane: lane(Wire(targets_end.0.try_clone().unwrap())) };
+        let svcd = Overseer {
+            lane: lane(Wire(targets_end.0.try_clone().unwrap())),
+            memory: memory.try_clone().unwrap(),
+        };
         // Every count wraps within the first few messages.
         pool.open(account, Tally(u64::MAX - 3 - (9 << 20)));
         let mut target = Consumer::new(lane(targets_end), pool);

@@ -98,7 +98,6 @@ impl SupervisedPool {
 #[derive(Debug)]
 pub struct SupervisedLane {
     overseer: Overseer,
-    memory: Fd,
 }
 
 impl SupervisedLane {
@@ -119,12 +118,12 @@ impl SupervisedLane {
             return Err(Error::Protocol(format!("the target has no account {account}")));
         }
         let lane = Lane::map(&memory, Wire(wire), geometry, account)?;
-        Ok(Self { overseer: Overseer { lane }, memory })
+        Ok(Self { overseer: Overseer { lane, memory } })
     }
 
     /// The lane's memory.
     pub fn memory(&self) -> BorrowedFd<'_> {
-        self.memory.as_fd()
+        self.overseer.memory.as_fd()
     }
 
     /// The target's end of the wire.
@@ -135,6 +134,11 @@ impl SupervisedLane {
     /// A value that changes whenever the client takes or returns an element.
     pub fn activity(&self, pool: &SupervisedPool) -> u64 {
         pool.pool.charged_word(self.account()).load(Ordering::Relaxed)
+    }
+
+    /// Whether, at this `activity`, the client has no message or loan.
+    pub fn is_empty_at(&self, activity: u64, pool: &SupervisedPool) -> bool {
+        Tally(activity).since(pool.pool.released(self.account())) == Quota::NONE
     }
 
     /// Whether the account uses, caches or claims anything.
@@ -233,10 +237,25 @@ impl SupervisedLane {
         self.overseer.has_queue(&pool.pool)
     }
 
-    /// Frees the lane's memory if more than `allowance` bytes are resident. False if it is in use.
-    pub fn trim_to(&mut self, pool: &SupervisedPool, allowance: u64) -> bool {
-        resident_bytes(&self.memory).is_some_and(|resident| resident <= allowance)
-            || self.overseer.trim(&pool.pool)
+    /// All of the lane that is in memory.
+    pub fn resident_bytes(&self) -> u64 {
+        resident_bytes(&self.overseer.memory).unwrap_or(u64::MAX)
+    }
+
+    /// The part of that which is not attached buffers.
+    pub fn ring_bytes(&mut self) -> u64 {
+        self.overseer.ring_bytes()
+    }
+
+    /// Frees the lane's memory. False if it is in use.
+    pub fn trim(&mut self, pool: &SupervisedPool) -> bool {
+        self.overseer.trim(&pool.pool)
+    }
+
+    /// Asks the client to free the buffers that it has not needed lately. One of the first
+    /// release does nothing.
+    pub fn ask_to_shrink(&self) {
+        self.overseer.change_notice();
     }
 
     /// Tells the client that nothing more will be read.

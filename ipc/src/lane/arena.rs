@@ -1,6 +1,17 @@
 //! Places payloads back to back in a lane's attached buffers. Private to the client.
+//!
+//! It keeps to a window at the start of the arena, so that warm pages are used again before
+//! fresh ones are touched. The window grows at once with the bytes in flight, and shrinks slowly.
 
 use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::sys::scaled;
+
+/// 128 KiB, in granules. In less, a stream would spend its time looking for the next gap.
+const LEAST_WINDOW: u32 = scaled(2048, 3) as u32;
+/// svcd asks for a review about once a second.
+const REVIEWS_PER_SHRINK: u32 = scaled(4, 1) as u32;
 
 /// Names a loan, so that the arena can ask whether it still lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +31,12 @@ struct Block {
 #[derive(Debug)]
 pub struct Arena {
     granules: u32,
+    window: u32,
+    /// The largest window that was called for since the last shrink, and the reviews since then.
+    demand: u32,
+    reviews: u32,
+    /// No page beyond this is in memory.
+    touched: u32,
     cursor: u32,
     /// Everything from the cursor to here is free.
     run_end: u32,
@@ -33,10 +50,15 @@ impl Arena {
     /// At most `slots` blocks may live at once.
     pub fn new(granules: u32, slots: u32) -> Self {
         let blocks = VecDeque::with_capacity(3 * slots as usize);
+        let window = LEAST_WINDOW.min(granules);
         Self {
             granules,
+            window,
+            demand: 0,
+            reviews: 0,
+            touched: 0,
             cursor: 0,
-            run_end: granules,
+            run_end: window,
             blocks,
             fresh: Vec::with_capacity(slots as usize),
         }
@@ -56,20 +78,80 @@ impl Arena {
         start
     }
 
-    /// Moves the cursor to the next gap of at least `granules`, if there is one.
-    pub fn find_run(&mut self, granules: u32, lives: impl Fn(Owner) -> bool) -> bool {
+    /// Moves the cursor to the next gap of at least `granules`, if there is one. So many
+    /// others are `in_flight`.
+    pub fn find_run(
+        &mut self,
+        granules: u32,
+        in_flight: u32,
+        lives: impl Fn(Owner) -> bool,
+    ) -> bool {
+        self.note_fresh_blocks(&lives);
+        // Twice, so that a stream finds long runs.
+        self.widen(in_flight.saturating_mul(2).saturating_add(granules));
+        while !self.find_in_window(granules, &lives) {
+            if self.window == self.granules {
+                return false;
+            }
+            self.widen(2 * self.window);
+        }
+        true
+    }
+
+    /// Now and then, narrows the window to what was needed lately. Gives the part of the arena
+    /// that it leaves, in which no block lives.
+    pub fn review(&mut self, lives: impl Fn(Owner) -> bool) -> Option<Range<u32>> {
+        self.reviews = (self.reviews + 1) % REVIEWS_PER_SHRINK;
+        if self.reviews != 0 {
+            return None;
+        }
+        let needed = std::mem::take(&mut self.demand).max(LEAST_WINDOW);
+        self.note_fresh_blocks(&lives);
+        if self.window.max(self.touched) < 2 * needed {
+            return None;
+        }
+        self.narrow(needed);
+        self.blocks.retain(|block| lives(block.owner));
+        let kept = self.blocks.iter().map(|block| block.end).fold(needed, u32::max);
+        let left = kept..self.touched;
+        self.touched = self.touched.min(kept);
+        Some(left).filter(|left| !left.is_empty())
+    }
+
+    /// Call when svcd has freed every page.
+    pub fn start_again(&mut self) {
+        self.demand = 0;
+        self.narrow(LEAST_WINDOW);
+    }
+
+    fn widen(&mut self, to: u32) {
+        self.demand = self.demand.max(to.min(self.granules));
+        self.window = self.window.max(self.demand);
+    }
+
+    fn narrow(&mut self, to: u32) {
+        self.window = to.min(self.granules);
+        self.run_end = self.cursor;
+    }
+
+    fn note_fresh_blocks(&mut self, lives: impl Fn(Owner) -> bool) {
+        self.touched = self.fresh.last().map_or(0, |block| block.end).max(self.touched);
         if self.blocks.len() + self.fresh.len() > self.blocks.capacity() {
             self.blocks.retain(|block| lives(block.owner));
         }
         self.blocks.extend(&self.fresh);
         self.fresh.clear();
+    }
+
+    fn find_in_window(&mut self, granules: u32, lives: impl Fn(Owner) -> bool) -> bool {
         let mut has_wrapped = false;
         loop {
             while self.blocks.front().is_some_and(|block| !lives(block.owner)) {
                 self.blocks.pop_front();
             }
             let ahead = self.blocks.front().copied().filter(|block| block.start >= self.cursor);
-            self.run_end = ahead.map_or(self.granules, |block| block.start);
+            let end = self.window.max(self.cursor);
+            self.run_end = ahead.map_or(end, |block| block.start.min(end));
             if granules <= self.run_end - self.cursor {
                 return true;
             }

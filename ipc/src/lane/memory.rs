@@ -1,12 +1,15 @@
 //! A lane as each of its three parties sees it: its memory, and its end of the socket.
 
+use std::ops::Range;
+
 use crate::abi::{
     Answer, CQE_BYTES, CQE_HEADER_BYTES, GRANULE_BYTES, Geometry, MARK_BYTES, Notice, Outcome,
     Place, Rings, Want, header, verdict,
 };
 use crate::error::Result;
 use crate::sys::{
-    Access, AtomicU64, Fd, Ordering, Region, Span, Wire, WrappingArray, current_cpu, scaled,
+    Access, AtomicU64, Fd, Ordering, PAGE_BYTES, Region, Span, Wire, WrappingArray, current_cpu,
+    scaled,
 };
 
 /// Wake-up bytes that may lie unread. Edge-triggered waits need no read, so one read
@@ -140,6 +143,23 @@ impl Lane {
     #[inline]
     pub fn reply(&self, place: &Place, len: usize) -> Span {
         self.region.span(self.geometry.reply(place, len), len)
+    }
+
+    /// Frees the whole pages of these granules, in both arenas.
+    ///
+    /// # Safety
+    ///
+    /// No guard on either side may refer to them.
+    pub unsafe fn free_payloads(&self, granules: Range<u32>) {
+        for arena in [self.geometry.requests, self.geometry.replies] {
+            let [start, end] =
+                [granules.start, granules.end].map(|at| arena + at as usize * GRANULE_BYTES);
+            let (start, end) = (start.next_multiple_of(PAGE_BYTES), end - end % PAGE_BYTES);
+            if start < end {
+                // SAFETY: the caller's promise.
+                unsafe { self.region.punch(start, end - start) };
+            }
+        }
     }
 
     /// Fetches what the posts some way after this one will use, if they are like it.

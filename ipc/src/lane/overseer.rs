@@ -7,11 +7,14 @@ use std::ops::RangeInclusive;
 
 use super::memory::{Lane, Party};
 use crate::abi::{
-    Bell, BellState, FIRST_POSITION, Lease, LeaseState, Link, Mark, Notice, Phase, Quota, Tally,
-    Trim, Want, verdict,
+    Bell, BellState, FIRST_POSITION, Lease, LeaseState, Link, MARK_BYTES, Mark, Notice, Phase,
+    Quota, Tally, Trim, Want, verdict,
 };
 use crate::quota::Pool;
-use crate::sys::{Ordering, failpoint, heavy_barrier};
+use crate::sys::{Fd, Ordering, failpoint, heavy_barrier, written_parts};
+
+/// So many are read sooner than the kernel says which have been written.
+const FEW_SLOTS: u32 = 256;
 
 /// What a client has yet to do with an element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +47,7 @@ enum Standing {
 #[derive(Debug)]
 pub struct Overseer {
     pub lane: Lane,
+    pub memory: Fd,
 }
 
 impl Overseer {
@@ -55,10 +59,9 @@ impl Overseer {
     /// Whether a slot in use holds what no working client writes. Such an element would
     /// never expire or be delivered, so it would keep its quota for good.
     pub fn is_garbled(&mut self, pool: &Pool) -> bool {
-        self.lane.use_bank(self.lane.notice());
         let watermark = pool.watermark(self.lane.account);
         let mut queued = Vec::new();
-        for slot in 0..self.lane.geometry.slots {
+        for slot in self.used_slots() {
             let mark = self.mark(slot);
             if mark.phase() == Phase::Free {
                 continue;
@@ -114,8 +117,8 @@ impl Overseer {
     /// `None` for a lane that is new or trimmed. Unlike a tally, these have all 64 bits, so
     /// they do not wrap between two looks.
     pub fn numbers_shown(&mut self) -> Option<RangeInclusive<u64>> {
-        self.lane.use_bank(self.lane.notice());
-        let numbers = (0..self.lane.geometry.slots)
+        let numbers = self
+            .used_slots()
             .filter_map(|slot| Some(self.sent_at(slot).checked_sub(FIRST_POSITION)? + 1));
         let ranges = numbers.map(|number| number..=number);
         ranges.reduce(|all, one| *all.start().min(one.start())..=*all.end().max(one.end()))
@@ -131,8 +134,7 @@ impl Overseer {
             swap(element.slot, verdict::NONE, verdict::PROPOSED);
         }
         failpoint("svcd.ct.proposed");
-        // Release: pairs with `Lane::notice`.
-        self.lane.notice_word().fetch_add(Notice::ONE_CHANGE, Ordering::Release);
+        self.change_notice();
         failpoint("svcd.ct.announced");
         // Pairs with the light barrier after each of the client's steps: the step is
         // visible below, or else the client sees the proposal.
@@ -151,6 +153,19 @@ impl Overseer {
         overdue
     }
 
+    /// Makes the client look at its verdicts, and at the memory that it uses, at its next loan.
+    pub fn change_notice(&self) {
+        // Release: pairs with `Lane::notice`.
+        self.lane.notice_word().fetch_add(Notice::ONE_CHANGE, Ordering::Release);
+    }
+
+    /// The bytes of the marks and CQEs that are in memory.
+    pub fn ring_bytes(&mut self) -> u64 {
+        self.lane.use_bank(self.lane.notice());
+        let ring = self.lane.geometry.marks..self.lane.geometry.requests;
+        written_parts(&self.memory, ring).iter().map(|part| part.len() as u64).sum()
+    }
+
     /// Sets the account to what the lane shows, for a client that will not do so soon.
     /// Its lease must have been revoked. Gives what the account still uses, or `None`
     /// if the lane moved meanwhile.
@@ -159,6 +174,10 @@ impl Overseer {
         // Acquire: pairs with `Account::set_charged`.
         let charged = pool.charged_word(account).load(Ordering::Acquire);
         let released = pool.released(account);
+        let stated = Tally(charged).since(released);
+        if stated == Quota::NONE {
+            return Some(Quota::NONE);
+        }
         let mut used = Quota::NONE;
         for (slot, mark, standing) in self.standings(pool) {
             if standing == Standing::OnTarget || (client_lives && !self.has_expired(slot)) {
@@ -171,7 +190,6 @@ impl Overseer {
             return None;
         }
         // A charge that can be true is never raised: the marks may be what is garbage.
-        let stated = Tally(charged).since(released);
         let due = if stated.fits(pool.geometry.pool) { used.min(stated) } else { used };
         if stated != due {
             failpoint("svcd.ct.restating");
@@ -244,23 +262,33 @@ impl Overseer {
 
     /// A client that wakes must still find a verdict against it, so that counts too.
     fn is_empty(&mut self, pool: &Pool) -> bool {
-        let slots = 0..self.lane.geometry.slots;
         self.standings(pool).is_empty()
-            && slots
-                .into_iter()
+            && self
+                .used_slots()
                 .all(|slot| self.mark(slot).phase() == Phase::Free || !self.has_expired(slot))
     }
 
     /// Every slot that is not free.
     fn standings(&mut self, pool: &Pool) -> Vec<(u32, Mark, Standing)> {
-        self.lane.use_bank(self.lane.notice());
         let watermark = pool.watermark(self.lane.account);
-        (0..self.lane.geometry.slots)
+        self.used_slots()
             .filter_map(|slot| {
                 let (mark, standing) = self.standing(slot, watermark);
                 (standing != Standing::Free).then_some((slot, mark, standing))
             })
             .collect()
+    }
+
+    /// Every slot that may have been used since the last trim. Reading the others would take
+    /// time in step with NC, and bring their pages into memory.
+    fn used_slots(&mut self) -> impl Iterator<Item = u32> + use<> {
+        self.lane.use_bank(self.lane.notice());
+        let (first, slots) = (self.lane.geometry.marks, self.lane.geometry.slots);
+        let marks = first..first + slots as usize * MARK_BYTES;
+        let parts =
+            if slots <= FEW_SLOTS { vec![marks] } else { written_parts(&self.memory, marks) };
+        let slot = move |offset: usize| ((offset - first) / MARK_BYTES) as u32;
+        parts.into_iter().flat_map(move |part| slot(part.start)..slot(part.end))
     }
 
     fn standing(&self, slot: u32, watermark: u64) -> (Mark, Standing) {

@@ -185,11 +185,11 @@ impl Producer {
         let mut candidates = [geometry.slot_at(self.position)].into_iter().chain(others);
         let slot = candidates.find(|&slot| self.is_free(slot));
         self.spare = slot.ok_or(Refusal::Lane(Shortage::Elements))?;
-        let lives = |owner: Owner| {
-            let slot = &self.slots[owner.slot];
-            slot.mark.serial() == owner.serial && slot.free_at > self.watermark
-        };
-        if granules == 0 || self.arena.has_run(granules) || self.arena.find_run(granules, lives) {
+        let (in_flight, lives) = (self.account.used().granules, self.slots.lives(self.watermark));
+        if granules == 0
+            || self.arena.has_run(granules)
+            || self.arena.find_run(granules, in_flight, lives)
+        {
             Ok(self.spare)
         } else {
             Err(Refusal::Lane(Shortage::Buffers))
@@ -371,6 +371,7 @@ impl Producer {
         }
         self.hung_up |= notice.is_ended();
         if std::mem::replace(&mut self.trims, notice.trims()) != notice.trims() {
+            self.arena.start_again();
             // svcd trims only when the target has finished with everything.
             while let Some(slot) = self.orphans.pop() {
                 let _ = self.release(slot);
@@ -378,8 +379,18 @@ impl Producer {
         }
         if self.handle_verdicts() && !self.hung_up {
             self.notice = notice;
+            self.review_memory();
         }
         notice
+    }
+
+    /// Frees the pages that the traffic has not needed for a while.
+    fn review_memory(&mut self) {
+        self.refresh();
+        if let Some(granules) = self.arena.review(self.slots.lives(self.watermark)) {
+            // SAFETY: rule 5. The arena has no live block there.
+            unsafe { self.lane.free_payloads(granules) };
+        }
     }
 
     /// Refunds expired elements. False while svcd has yet to decide on one.

@@ -2,6 +2,9 @@
 
 use std::ops::{Index, IndexMut};
 
+use zerocopy::FromZeros;
+
+use super::arena::Owner;
 use crate::abi::Mark;
 
 /// Values of `Slot::free_at` that no watermark reaches. A guard or the list of orphans
@@ -15,7 +18,7 @@ pub mod kept {
     pub const EXPIRED: u64 = u64::MAX - 2;
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, FromZeros)]
 pub struct Slot {
     /// Free once the watermark has reached this.
     pub free_at: u64,
@@ -45,7 +48,16 @@ pub struct Slots {
 impl Slots {
     pub fn new(count: u32) -> Self {
         assert!(count.is_power_of_two());
-        Self { slots: vec![Slot::default(); count as usize].into(), mask: count as usize - 1 }
+        // Zeroed by the kernel, so that a slot takes no memory until it is used.
+        let slots = <[Slot]>::new_box_zeroed_with_elems(count as usize).expect("out of memory");
+        Self { slots, mask: count as usize - 1 }
+    }
+
+    /// Tells whether a loan's bytes may still be in use.
+    pub fn lives(&self, watermark: u64) -> impl Fn(Owner) -> bool {
+        move |Owner { slot, serial }| {
+            self[slot].mark.serial() == serial && self[slot].free_at > watermark
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Slot> {

@@ -2,12 +2,15 @@
 
 use std::fs::{File, Permissions};
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
+use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::fstat;
+use nix::unistd::{Whence, lseek};
 
 use crate::error::{Context, Result};
 
@@ -45,6 +48,24 @@ pub fn reopen_read_only(file: impl AsFd) -> Result<OwnedFd> {
 
 pub fn resident_bytes(file: impl AsFd) -> Option<u64> {
     fstat(file).ok().map(|status| status.st_blocks as u64 * 512)
+}
+
+/// The parts of `range` that have pages, in memory or in swap. The rest reads as zeros.
+pub fn written_parts(file: impl AsFd, range: Range<usize>) -> Vec<Range<usize>> {
+    let seek = |from: usize, to| lseek(&file, from as i64, to).map(|at| range.end.min(at as usize));
+    let (mut parts, mut at) = (Vec::new(), range.start);
+    while at < range.end {
+        let start = match seek(at, Whence::SeekData) {
+            Err(Errno::ENXIO) => break,
+            start => start.unwrap_or(at),
+        };
+        if start == range.end {
+            break;
+        }
+        at = seek(start, Whence::SeekHole).unwrap_or(range.end);
+        parts.push(start..at);
+    }
+    parts
 }
 
 /// A second descriptor for the same thing.

@@ -47,9 +47,13 @@ pub fn reopen_read_only(file: impl AsFd) -> Result<Fd> {
     Ok(Fd::of(file))
 }
 
-/// Always enough to be worth a trim.
+/// Enough for svcd to trim an idle lane, and too little for it to review a busy one.
 pub fn resident_bytes(_: impl AsFd) -> Option<u64> {
-    Some(u64::MAX)
+    Some(64 * 1024)
+}
+
+pub fn written_parts(_: impl AsFd, range: Range<usize>) -> Vec<Range<usize>> {
+    vec![range]
 }
 
 pub fn file_holding(_: &[u8]) -> Result<Fd> {

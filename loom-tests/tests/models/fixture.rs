@@ -155,7 +155,7 @@ impl Svcd {
     }
 
     pub fn trim(&mut self) -> bool {
-        self.on_lane(|lane, pool| lane.trim_to(pool, 0))
+        self.on_lane(SupervisedLane::trim)
     }
 }
 

@@ -1,4 +1,4 @@
-//! svcd gives an idle lane's memory back, and never a byte that is in use.
+//! svcd gives an idle lane's memory back, and a client what it no longer needs, but never a byte that is in use.
 
 use crate::fixture::*;
 
@@ -37,4 +37,24 @@ fn a_trim_waits_for_the_last_reader() {
         });
         assert_eq!(trims, [false, true]);
     }
+}
+
+/// Two posts at once have widened the client's window, and it now needs only the first half.
+#[test]
+fn a_client_that_shrinks_its_window_waits_for_the_last_reader() {
+    let punches = explore(3, || {
+        let ([client], target, mut svcd) = site(2, 2);
+        (1..=2).for_each(|byte| post(&client, LARGE, byte));
+        receive(&target);
+        let request = target.receive().unwrap();
+        let place = request.as_ptr();
+        let mut ask_to_shrink = || svcd.on_lane(|lane, _| lane.ask_to_shrink());
+        ask_to_shrink();
+        drop(client.try_loan(SMALL).unwrap());
+        ask_to_shrink();
+        assert_eq!(race(|| drop(client.try_loan(SMALL).unwrap()), || serve(request)).1, 2);
+        // SAFETY: a model's memory lasts as long as its schedule, and the race is over.
+        unsafe { *place == 0 }
+    });
+    assert_eq!(punches, [false, true]);
 }

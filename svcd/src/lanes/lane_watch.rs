@@ -17,6 +17,14 @@ const QUIET_AFTER: Duration = Duration::from_millis(200);
 const TRIM_AFTER: Duration = Duration::from_secs(1);
 /// 64 KiB, less its share of the board and the ledger.
 const RESIDENT_ALLOWANCE: u64 = 60 * 1024;
+/// How often svcd looks at the memory of a lane that has traffic.
+const MEMORY_REVIEW: Duration = Duration::from_secs(1);
+/// Beyond this much in buffers, the client is asked whether it still needs them.
+const PAYLOAD_ALLOWANCE: u64 = 1 << 20;
+/// A client that sends fewer messages between two reviews loses its ring's pages beyond this
+/// many bytes. Otherwise it would slowly bring all of a long ring into memory.
+const FEW_MESSAGES: u64 = 64;
+const RING_ALLOWANCE: u64 = 128 * 1024;
 
 /// What a look at a lane came to.
 #[derive(Debug, Default)]
@@ -37,6 +45,10 @@ pub struct LaneWatch {
     timeouts: Timeouts<Awaited>,
     expired: u64,
     messages: MessageCount,
+    /// The activity at which the last count was made, if the lane was then empty.
+    counted_at: Option<u64>,
+    /// The time of the last review of its memory, and the count of messages then.
+    reviewed: (Duration, u64),
     activity: u64,
     quiet_since: Duration,
     /// Empty, trimmed and quiet: not worth a look until the client stirs.
@@ -65,6 +77,8 @@ impl LaneWatch {
             timeouts: Timeouts::new(),
             expired: 0,
             messages: MessageCount::starting_after(Some(0)),
+            counted_at: None,
+            reviewed: (Duration::ZERO, 0),
             activity: 0,
             quiet_since: Duration::ZERO,
             settled: false,
@@ -82,10 +96,11 @@ impl LaneWatch {
 
     /// Gives how many messages have been sent since the last call.
     pub fn count_messages(&mut self, pool: &SupervisedPool) -> u64 {
-        // Reading a trimmed lane would make its pages resident again.
-        if self.settled && self.lane.activity(pool) == self.activity {
+        let activity = self.lane.activity(pool);
+        if self.counted_at == Some(activity) {
             return 0;
         }
+        self.counted_at = self.lane.is_empty_at(activity, pool).then_some(activity);
         self.lane.numbers_shown().map_or(0, |shown| self.messages.observe(shown))
     }
 
@@ -137,10 +152,13 @@ impl LaneWatch {
         if self.settled && !self.lane.has_quota(pool) {
             return findings;
         }
-        if self.lane.is_garbled(pool) {
+        // Most lanes are empty at most looks, and what holds no quota harms nobody.
+        let is_in_use = !self.lane.is_empty_at(activity, pool);
+        if is_in_use && self.lane.is_garbled(pool) {
             return Findings { garbled: true, ..findings };
         }
-        let waits = self.lane.awaited(pool).into_iter().map(|wait| (wait.slot, wait));
+        let awaited = if is_in_use { self.lane.awaited(pool) } else { Vec::new() };
+        let waits = awaited.into_iter().map(|wait| (wait.slot, wait));
         let overdue = self.timeouts.observe(now, waits, limit);
         if !overdue.is_empty() {
             findings.expired = self.lane.expire(pool, overdue);
@@ -155,9 +173,26 @@ impl LaneWatch {
             self.settled = empty
                 && quiet >= TRIM_AFTER
                 && self.lane.sleep_for_room(pool).is_none()
-                && self.lane.trim_to(pool, RESIDENT_ALLOWANCE);
+                && (self.lane.resident_bytes() <= RESIDENT_ALLOWANCE || self.lane.trim(pool));
+        }
+        if !self.settled && now - self.reviewed.0 >= MEMORY_REVIEW {
+            self.review_memory(pool, now);
         }
         findings
+    }
+
+    fn review_memory(&mut self, pool: &SupervisedPool, now: Duration) {
+        let (_, sent_before) = std::mem::replace(&mut self.reviewed, (now, self.messages.total()));
+        let resident = self.lane.resident_bytes();
+        if resident <= RING_ALLOWANCE {
+            return;
+        }
+        let ring = self.lane.ring_bytes();
+        if resident.saturating_sub(ring) > PAYLOAD_ALLOWANCE {
+            self.lane.ask_to_shrink();
+        } else if ring > RING_ALLOWANCE && self.messages.total() - sent_before < FEW_MESSAGES {
+            self.lane.trim(pool);
+        }
     }
 
     /// Sees to a client that wants room which the pool now has. The target does this

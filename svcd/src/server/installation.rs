@@ -183,10 +183,19 @@ impl Process {
 
     /// Its resident memory.
     pub fn resident_kib(&self) -> Result<u64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
-        let value = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        self.kib("status", "VmRSS:")
+    }
+
+    /// Its memory, with each shared page divided among those that map it.
+    pub fn pss_kib(&self) -> Result<u64> {
+        self.kib("smaps_rollup", "Pss:")
+    }
+
+    fn kib(&self, file: &str, key: &str) -> Result<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid))?;
+        let value = status.lines().find_map(|line| line.strip_prefix(key));
         let kib = value.and_then(|value| value.trim().strip_suffix(" kB")?.parse().ok());
-        kib.context("the kernel gives no VmRSS")
+        kib.with_context(|| format!("the kernel gives no {key} in {file}"))
     }
 
     /// How it has ended, if it has. It must get no signal after that.

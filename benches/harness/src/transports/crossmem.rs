@@ -1,5 +1,7 @@
 //! crossmem through its public API, with svcd running and CT at its default.
 
+use std::collections::VecDeque;
+
 use anyhow::Result;
 use crossmem::{Client, ClientOptions, Target, Wait};
 
@@ -35,7 +37,7 @@ impl Transport for Crossmem {
             client: options.connect()?,
             size: setup.size,
             touched: touched(setup),
-            idle: Vec::new(),
+            idle: VecDeque::new(),
             idle_wanted: 0,
             options,
         };
@@ -43,6 +45,9 @@ impl Transport for Crossmem {
             Variation::Attach => Box::new(Attaching(sending)),
             Variation::IdleClients(count) => {
                 Box::new(Sending { idle_wanted: count as usize, ..sending })
+            }
+            Variation::Rotation(count) => {
+                Box::new(Rotating(Sending { idle_wanted: count as usize - 1, ..sending }))
             }
             Variation::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
             Variation::None | Variation::Untouched => Box::new(sending),
@@ -67,7 +72,7 @@ struct Sending {
     size: usize,
     touched: usize,
     options: ClientOptions,
-    idle: Vec<Client>,
+    idle: VecDeque<Client>,
     idle_wanted: usize,
 }
 
@@ -90,9 +95,28 @@ impl Sender for Sending {
         while self.idle.len() < self.idle_wanted {
             let client = self.options.connect()?;
             client.call(&vec![0; self.size])?;
-            self.idle.push(client);
+            self.idle.push_back(client);
         }
         Ok(())
+    }
+}
+
+struct Rotating(Sending);
+
+impl Sender for Rotating {
+    fn call(&mut self, value: u64) -> Result<u64> {
+        if let Some(next) = self.0.idle.pop_front() {
+            self.0.idle.push_back(std::mem::replace(&mut self.0.client, next));
+        }
+        self.0.call(value)
+    }
+
+    fn post(&mut self, value: u64) -> Result<()> {
+        self.0.post(value)
+    }
+
+    fn prepare(&mut self) -> Result<()> {
+        self.0.prepare()
     }
 }
 
