@@ -5,7 +5,7 @@ use std::ops::Range;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use crate::lane::arena::{Arena, Owner};
+use crate::lane::arena::{Arena, Owner, spare_for};
 
 /// The size of the arena, in units of one granule or of many.
 const UNITS: u32 = 64;
@@ -51,7 +51,7 @@ proptest! {
                     let len = units * unit;
                     // Too few are counted as in flight when some have expired.
                     let in_flight = live.iter().skip(1).map(|block| block.1.len() as u32).sum();
-                    let found = arena.has_run(len) || arena.find_run(len, in_flight, lives);
+                    let found = arena.has_run(len) || arena.find_run(len, spare_for(in_flight, false), lives);
                     let mut starts = (0..=UNITS - units).map(|at| at * unit);
                     prop_assert_eq!(found, starts.any(|at| is_free(&live, at..at + len)));
                     if found {

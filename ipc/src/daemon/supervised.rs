@@ -159,9 +159,12 @@ impl SupervisedLane {
         (used.elements, used.granules * GRANULE_BYTES as u32)
     }
 
-    /// The oldest and the newest message number that the lane still shows.
-    pub fn numbers_shown(&mut self) -> Option<RangeInclusive<u64>> {
-        self.overseer.numbers_shown()
+    /// The oldest and the newest number of the messages that the lane still shows, or of
+    /// those after the `known` ones.
+    pub fn numbers_shown(&mut self, known: Option<u64>) -> Option<RangeInclusive<u64>> {
+        let few =
+            known.and_then(|known| Some(known.wrapping_add(1)..=self.overseer.sent_since(known)?));
+        few.or_else(|| self.overseer.numbers_shown())
     }
 
     /// Whether the client has overwritten its own control words.

@@ -10,8 +10,17 @@ use crate::sys::scaled;
 
 /// 128 KiB, in granules. In less, a stream would spend its time looking for the next gap.
 const LEAST_WINDOW: u32 = scaled(2048, 3) as u32;
+/// 4 MiB. A stream is a fifth slower if it writes where its reader has only just been.
+const STREAM_WINDOW: u32 = 65_536;
 /// svcd asks for a review about once a second.
 const REVIEWS_PER_SHRINK: u32 = scaled(4, 1) as u32;
+
+/// What the window should have to spare when so many granules are `in_flight`.
+pub fn spare_for(in_flight: u32, is_streaming: bool) -> u32 {
+    let distance = if is_streaming { in_flight.saturating_mul(32).min(STREAM_WINDOW) } else { 0 };
+    // Twice, so that there are long runs.
+    in_flight.saturating_mul(2).max(distance)
+}
 
 /// Names a loan, so that the arena can ask whether it still lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,17 +87,11 @@ impl Arena {
         start
     }
 
-    /// Moves the cursor to the next gap of at least `granules`, if there is one. So many
-    /// others are `in_flight`.
-    pub fn find_run(
-        &mut self,
-        granules: u32,
-        in_flight: u32,
-        lives: impl Fn(Owner) -> bool,
-    ) -> bool {
+    /// Moves the cursor to the next gap of at least `granules`, if there is one. The window
+    /// is first widened to hold that and `spare` more.
+    pub fn find_run(&mut self, granules: u32, spare: u32, lives: impl Fn(Owner) -> bool) -> bool {
         self.note_fresh_blocks(&lives);
-        // Twice, so that a stream finds long runs.
-        self.widen(in_flight.saturating_mul(2).saturating_add(granules));
+        self.widen(spare.saturating_add(granules));
         while !self.find_in_window(granules, &lives) {
             if self.window == self.granules {
                 return false;

@@ -15,6 +15,7 @@ use crate::sys::{Fd, Ordering, failpoint, heavy_barrier, written_parts};
 
 /// So many are read sooner than the kernel says which have been written.
 const FEW_SLOTS: u32 = 256;
+const FEW_MESSAGES: u64 = 16;
 
 /// What a client has yet to do with an element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,6 +123,18 @@ impl Overseer {
             .filter_map(|slot| Some(self.sent_at(slot).checked_sub(FIRST_POSITION)? + 1));
         let ranges = numbers.map(|number| number..=number);
         ranges.reduce(|all, one| *all.start().min(one.start())..=*all.end().max(one.end()))
+    }
+
+    /// How many messages have been sent, if that is only a few more than `known`. It reads
+    /// just their links, and so costs a quiet lane less than [`Self::numbers_shown`].
+    pub fn sent_since(&mut self, known: u64) -> Option<u64> {
+        self.lane.use_bank(self.lane.notice());
+        let at = |sent: u64| FIRST_POSITION.wrapping_add(sent);
+        let link = |sent| Link(self.lane.link(at(sent)).load(Ordering::Relaxed));
+        let mut counts = (0..FEW_MESSAGES).map(|more| known.wrapping_add(more));
+        let sent = counts.find(|&sent| !link(sent).is_at(at(sent)))?;
+        // The first may have been trimmed away, or the ring lapped.
+        (sent != known && !link(sent).has_reached(at(sent))).then_some(sent)
     }
 
     /// Expires those of `overdue` that still wait, and gives them back.

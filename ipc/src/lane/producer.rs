@@ -4,7 +4,7 @@
 //! svcd changes the notice and passes a heavy barrier before it judges a step overdue.
 //! So one of the two sees the other, and the fast path needs no atomic exchange.
 
-use super::arena::{Arena, Owner};
+use super::arena::{Arena, Owner, spare_for};
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::memory::{Lane, Party};
 use super::slots::{Slot, Slots, kept};
@@ -185,10 +185,12 @@ impl Producer {
         let mut candidates = [geometry.slot_at(self.position)].into_iter().chain(others);
         let slot = candidates.find(|&slot| self.is_free(slot));
         self.spare = slot.ok_or(Refusal::Lane(Shortage::Elements))?;
-        let (in_flight, lives) = (self.account.used().granules, self.slots.lives(self.watermark));
+        let spare =
+            spare_for(self.account.used().granules, self.released().count_until(self.posted) > 1);
+        let lives = self.slots.lives(self.watermark);
         if granules == 0
             || self.arena.has_run(granules)
-            || self.arena.find_run(granules, in_flight, lives)
+            || self.arena.find_run(granules, spare, lives)
         {
             Ok(self.spare)
         } else {

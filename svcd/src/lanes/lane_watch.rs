@@ -90,7 +90,7 @@ impl LaneWatch {
 
     /// For a lane from before this svcd's time, whose past messages are not news.
     pub fn count_from_now(mut self) -> Self {
-        let sent = self.lane.numbers_shown().map(|shown| *shown.end());
+        let sent = self.lane.numbers_shown(None).map(|shown| *shown.end());
         Self { messages: MessageCount::starting_after(sent), ..self }
     }
 
@@ -101,7 +101,7 @@ impl LaneWatch {
             return 0;
         }
         self.counted_at = self.lane.is_empty_at(activity, pool).then_some(activity);
-        self.lane.numbers_shown().map_or(0, |shown| self.messages.observe(shown))
+        self.lane.numbers_shown(self.messages.sent).map_or(0, |shown| self.messages.observe(shown))
     }
 
     pub fn row(&self, pool: &SupervisedPool, target: &Entry) -> ClientRow {

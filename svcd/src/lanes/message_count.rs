@@ -8,7 +8,7 @@ const MAX_STEP: u64 = 1 << 40;
 #[derive(Debug)]
 pub struct MessageCount {
     /// How many the client had sent at the last look, if that is known.
-    sent: Option<u64>,
+    pub sent: Option<u64>,
     total: u64,
 }
 
