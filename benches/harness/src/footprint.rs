@@ -39,5 +39,5 @@ pub fn measure(
     let (started, before) = (Instant::now(), cpu_time()?);
     std::thread::sleep(Duration::from_secs(if quick { 2 } else { 5 }));
     let idle_cpu_percent = 100.0 * (cpu_time()? - before).div_duration_f64(started.elapsed());
-    Ok(Footprint { idle_cpu_percent, svcd_resident_kib: svcd.resident_kib()? })
+    Ok(Footprint { idle_cpu_percent, svcd_resident_kib: svcd.memory_kib("status", "VmRSS:")? })
 }

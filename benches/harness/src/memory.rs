@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use crossmem_svcd::server::installation::{Installation, Process};
+use crossmem_svcd::server::installation::Installation;
 use serde::Serialize;
 
 use crate::cases::Entrant;
@@ -54,6 +54,8 @@ struct Row {
     load: Load,
     /// Of the clients' process, the target's and svcd together, with each shared page counted once.
     pss_kib: u64,
+    /// The part of that which is shared memory.
+    shared_kib: u64,
     svcd_cpu_percent: f64,
 }
 
@@ -66,12 +68,17 @@ pub fn run(options: &Options, own_arguments: &[&str]) -> Result<()> {
     if options.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
     }
-    writeln!(out, "{:16} clients    size     NC    NAB  memory, MiB  svcd, % of a core", "")?;
-    for Row { load: Load { case, clients, size, nc, nab, .. }, pss_kib, svcd_cpu_percent } in rows {
-        let mib = pss_kib as f64 / 1024.0;
+    writeln!(
+        out,
+        "{:16} clients    size     NC    NAB  all, MiB  shared, MiB  svcd, % of a core",
+        ""
+    )?;
+    for row in rows {
+        let (Load { case, clients, size, nc, nab, .. }, cpu) = (row.load, row.svcd_cpu_percent);
+        let [all, shared] = [row.pss_kib, row.shared_kib].map(|kib| kib as f64 / 1024.0);
         writeln!(
             out,
-            "{case:16} {clients:7} {size:7} {nc:6} {nab:6} {mib:12.1} {svcd_cpu_percent:18.2}"
+            "{case:16} {clients:7} {size:7} {nc:6} {nab:6} {all:9.1} {shared:12.1} {cpu:18.2}"
         )?;
     }
     Ok(())
@@ -114,8 +121,15 @@ fn measure(
     let (started, before) = (Instant::now(), svcd.cpu_time()?);
     workers.run(&entrant, pace, length)?;
     let svcd_cpu_percent = 100.0 * (svcd.cpu_time()? - before).div_duration_f64(started.elapsed());
-    let pss_kib =
-        workers.processes().iter().chain([&svcd]).map(Process::pss_kib).sum::<Result<u64>>()?;
+    let total = |key| -> Result<u64> {
+        workers
+            .processes()
+            .iter()
+            .chain([&svcd])
+            .map(|process| process.memory_kib("smaps_rollup", key))
+            .sum()
+    };
+    let (pss_kib, shared_kib) = (total("Pss:")?, total("Pss_Shmem:")?);
     workers.close()?;
-    Ok(Row { load, pss_kib, svcd_cpu_percent })
+    Ok(Row { load, pss_kib, shared_kib, svcd_cpu_percent })
 }

@@ -181,17 +181,8 @@ impl Process {
         Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(self.pid as i32))?)?.into())
     }
 
-    /// Its resident memory.
-    pub fn resident_kib(&self) -> Result<u64> {
-        self.kib("status", "VmRSS:")
-    }
-
-    /// Its memory, with each shared page divided among those that map it.
-    pub fn pss_kib(&self) -> Result<u64> {
-        self.kib("smaps_rollup", "Pss:")
-    }
-
-    fn kib(&self, file: &str, key: &str) -> Result<u64> {
+    /// A size from one of its files in `/proc`.
+    pub fn memory_kib(&self, file: &str, key: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid))?;
         let value = status.lines().find_map(|line| line.strip_prefix(key));
         let kib = value.and_then(|value| value.trim().strip_suffix(" kB")?.parse().ok());
