@@ -42,7 +42,7 @@ pub fn measure(
     for ((name, process), before) in ["the broker", "a node"].into_iter().zip(watched).zip(before) {
         let percent = 100.0 * (process.cpu_time()? - before).div_duration_f64(IDLE);
         let descriptors = std::fs::read_dir(format!("/proc/{}/fd", process.pid()))?.count();
-        let mib = process.resident_kib()? / 1024;
+        let mib = process.memory_kib("status", "VmRSS:")? / 1024;
         println!(
             "Idle, {name} takes {percent:.2}% of a core, {mib} MiB, {descriptors} descriptors"
         );
