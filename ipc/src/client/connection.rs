@@ -351,9 +351,7 @@ impl Connection {
         if self.producer.is_cut_off()
             || self.producer.has_any_answer()
             || (awaits_flush && self.producer.refresh() == 0)
-            || refused.is_some_and(|mut room| {
-                room.probe(&mut self.producer).is_err() || !room.may_sleep()
-            })
+            || refused.is_some_and(|mut room| room.is_worth_repeating(&mut self.producer))
         {
             self.readiness.raise();
         }

@@ -1,12 +1,12 @@
 //! One sender's wait for room. Blocking, epoll and async callers differ only in how they sleep.
 //!
 //! ```text
-//!              refused, with nothing queued
-//!   Try ----.--------------------------------> Patient ----.   slept, spun for
-//!    (arm)  |                                              |   long, or out of time
-//! Patient --+--------------------------------> Flooding ---+-----------------------> Woken
-//!              refused, with messages queued
-//!              or at the end of its turn
+//! Try ---- armed ----.  nothing queued
+//!                    +--------------------> Patient ---.  slept, spun for long,
+//! Patient - refused -+                                 +--------------------------> Woken
+//!                    `--------------------> Flooding --'  or out of time
+//!                       messages queued, or
+//!                       at the end of its turn
 //! ```
 //!
 //! To sleep, a caller announces the [want](RoomWait::want), makes one more
@@ -62,12 +62,13 @@ impl RoomWait {
         }
     }
 
-    /// Like [`Self::attempt`], but leaves the room free. True if there was some.
-    pub fn probe(&mut self, producer: &mut Producer) -> Result<bool, Refusal> {
-        let Some(place) = self.attempt(producer)? else { return Ok(false) };
-        // CT may take a loan that nobody has seen.
-        let _ = producer.release(place.slot);
-        Ok(true)
+    /// The last attempt of a caller that will try again by itself. It leaves the room free.
+    pub fn is_worth_repeating(&mut self, producer: &mut Producer) -> bool {
+        if let Ok(Some(place)) = self.attempt(producer) {
+            // CT may take a loan that nobody has seen.
+            let _ = producer.release(place.slot);
+        }
+        !self.may_sleep()
     }
 
     fn join_line(&mut self, producer: &Producer) {
