@@ -9,7 +9,7 @@ pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// Three missed heartbeats.
 const SILENT_AFTER: Duration = Duration::from_secs(7);
 /// More than an offer takes.
-const OFFER_BYTES: usize = 72;
+const OFFER_BYTES: usize = 78;
 
 #[derive(Debug)]
 struct Peer {
@@ -165,19 +165,26 @@ pub fn announcements(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::{OVERHEAD_BYTES, encode};
+    use crate::wire::OVERHEAD_BYTES;
 
     const LONG: Duration = Duration::from_secs(600);
 
     fn offers(keys: &[Key]) -> Vec<Offer> {
         let (token, max_message, timeout_ms) = (u64::MAX, u32::MAX, u64::MAX);
-        let offer = |&key| Offer { key, token, job: "j".repeat(32), max_message, timeout_ms };
+        let offer = |&key| Offer {
+            key,
+            token,
+            job: "j".repeat(32),
+            max_message,
+            timeout_ms,
+            elastic: Some(u32::MAX),
+        };
         keys.iter().map(offer).collect()
     }
 
     fn tell(directory: &mut Directory, node: &str, keys: &[Key]) {
         for page in announcements(node, 1, &offers(keys), 1024 - OVERHEAD_BYTES) {
-            assert!(encode(&page, &[]).len() <= 1024);
+            assert!(page.encode().len() <= 1024);
             directory.hear(page);
         }
     }

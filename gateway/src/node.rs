@@ -187,18 +187,18 @@ impl<'a> Node<'a> {
         self.next_heartbeat = Instant::now() + HEARTBEAT;
         let (offers, part_bytes) = (&self.own_targets.offers, self.broker.part_bytes());
         for page in directory::announcements(&self.options.node, self.run, offers, part_bytes) {
-            self.broker.tell(subjects::ANNOUNCEMENTS, wire::encode(&page, &[])).await;
+            self.broker.tell(subjects::ANNOUNCEMENTS, page.encode()).await;
         }
     }
 
     /// True if anything is new.
     fn hear(&mut self, message: &Message) -> bool {
-        let why = match wire::decode::<Announcement>(&message.payload) {
-            Ok((heard, _)) if heard.run == self.run => return false,
-            Ok((heard, _)) if heard.node == self.options.node => {
+        let why = match Announcement::decode(&message.payload) {
+            Ok(heard) if heard.run == self.run => return false,
+            Ok(heard) if heard.node == self.options.node => {
                 "another gateway has this node's name".into()
             }
-            Ok((heard, _)) if subjects::is_node_name(&heard.node) => {
+            Ok(heard) if subjects::is_node_name(&heard.node) => {
                 return self.directory.hear(heard);
             }
             Ok(_) => "its node's name is not valid".into(),
@@ -268,7 +268,10 @@ fn offer(target: &TargetInfo) -> Offer {
         key: (target.id(), target.nucid()),
         token: remote::token(target),
         job: wire::job_name(&target.job()).into(),
-        max_message: target.max_message() as u32,
+        max_message: remote::fixed_max_message(target),
+        elastic: target.memory_limit().map(|limit| {
+            limit.min(target.max_message()).min(wire::MAX_ELASTIC_MESSAGE as usize) as u32
+        }),
         timeout_ms: target.timeout().as_millis() as u64,
     }
 }

@@ -14,6 +14,9 @@ const VERSION: u8 = 1;
 /// More than any header here takes, with the NATS headers beside it.
 pub const OVERHEAD_BYTES: usize = 256;
 
+/// Each gateway holds a copy of a message that crosses, and the broker one of a post.
+pub const MAX_ELASTIC_MESSAGE: u32 = 256 << 20;
+
 /// ID and NUCID.
 pub type Key = (u16, u16);
 
@@ -24,8 +27,12 @@ pub struct Offer {
     /// Tells this run of it from every other.
     pub token: u64,
     pub job: String,
+    /// For a client or a gateway of the first release.
     pub max_message: u32,
     pub timeout_ms: u64,
+    /// If it is elastic, the largest message that may cross.
+    #[serde(skip)]
+    pub elastic: Option<u32>,
 }
 
 /// All of a node's offers within a range. A long list takes several.
@@ -37,6 +44,23 @@ pub struct Announcement {
     pub first: Key,
     pub last: Key,
     pub offers: Vec<Offer>,
+}
+
+impl Announcement {
+    /// Which offers are elastic goes into the payload, which the first release ignores.
+    pub fn encode(&self) -> Bytes {
+        let elastic = Vec::from_iter(self.offers.iter().map(|offer| offer.elastic));
+        encode(&(self, elastic), &[])
+    }
+
+    pub fn decode(body: &Bytes) -> Result<Self, Unreadable> {
+        let (mut heard, payload) = decode::<Self>(body)?;
+        let elastic: Vec<Option<u32>> = postcard::from_bytes(&payload).unwrap_or_default();
+        for (offer, elastic) in heard.offers.iter_mut().zip(elastic) {
+            offer.elastic = elastic.map(|bytes| bytes.min(MAX_ELASTIC_MESSAGE));
+        }
+        Ok(heard)
+    }
 }
 
 /// A client of a proxy.
@@ -201,6 +225,17 @@ mod tests {
         assert_eq!((caller.connection, caller.job.as_str(), caller.may_operate), (5, "hi", true));
         assert_eq!(posts, &[&b"abc"[..], b""]);
         assert_eq!(encode(&header, &payload), body[..]);
+    }
+
+    #[test]
+    fn an_announcement_of_the_first_release_opens_and_is_a_prefix_of_todays() {
+        let first =
+            Bytes::from_static(b"XMGW\x01\x01n\x05\x00\x00\x09\x00\x01\x07\x00\x03\x01j\x40\x0a");
+        let mut heard = Announcement::decode(&first).unwrap();
+        assert_eq!((heard.offers[0].max_message, heard.offers[0].elastic), (64, None));
+        heard.offers[0].elastic = Some(1 << 20);
+        assert!(heard.encode().starts_with(&first));
+        assert_eq!(Announcement::decode(&heard.encode()).unwrap().offers, heard.offers);
     }
 
     #[test]

@@ -13,16 +13,17 @@ pub enum Error {
     #[error("response 22: the target rejected the call; check that it serves this request")]
     Rejected,
 
-    /// Response 53: the reply is larger than the space that the caller reserved. The call has run.
-    #[error(
-        "response 53: a reply of {len} bytes does not fit the {capacity} that the caller reserved; the call has run, so reserve more for the next one"
-    )]
+    /// Response 53: the reply exceeds what the caller reserved, or a limit of an elastic target.
+    /// The call has run.
+    #[error("response 53: a reply of {len} bytes {}", describe_overflow(*.limit, *.capacity))]
     #[non_exhaustive]
     ReplyTooLarge {
         /// The length that the reply needs.
         len: usize,
-        /// The space reserved.
+        /// What the limit allows.
         capacity: usize,
+        /// Which limit it is.
+        limit: Limit,
     },
 
     /// Response 148: nobody serves the ID. Connect again once somebody does.
@@ -52,15 +53,15 @@ pub enum Error {
     QueueFull,
 
     /// Response 152: the message is larger than the target allows (LU).
-    #[error(
-        "response 152: {len} bytes exceed the target's largest message of {max}; send less, or raise its NAB and LU"
-    )]
+    #[error("response 152: {len} bytes exceed the target's {}", describe_excess(*.limit, *.max))]
     #[non_exhaustive]
     TooLarge {
         /// The length asked for.
         len: usize,
         /// The target's limit.
         max: usize,
+        /// Which limit it is.
+        limit: Limit,
     },
 
     /// Response 200: this user may not do that.
@@ -100,9 +101,16 @@ pub enum Error {
     )]
     Expired,
 
-    /// Response 255: the target's attached buffers (NAB) have no room.
-    #[error("response 255: the target's attached buffers are full; try again, or raise its NAB")]
+    /// Response 255: the target's attached buffers (NAB) have no room. On an elastic target, the
+    /// requests in flight or this client's unread replies have reached its memory limit.
+    #[error(
+        "response 255: the target's attached buffers are full, or an elastic one's memory_limit is reached; drop the replies that you hold and try again, or raise its NAB or memory_limit"
+    )]
     BuffersFull,
+
+    /// The caller has cancelled its stream, or has gone.
+    #[error("the caller has cancelled the stream")]
+    Cancelled,
 
     /// The ID table already has an entry for this ID. See [`Force`](crate::Force).
     #[error("ADAM98: ID {id} is {}", describe_holder(*.pid, *.stale))]
@@ -183,6 +191,46 @@ impl Error {
     }
 }
 
+/// What a message was too large for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Limit {
+    /// The space that was loaned for the reply, or that a fixed target has.
+    Buffers,
+    /// An elastic target's `max_message`.
+    MaxMessage,
+    /// An elastic target's `memory_limit`.
+    Memory,
+    /// The most that a client's unread replies may take: `memory_limit`, and twice `max_message`.
+    Ceiling,
+}
+
+fn describe_overflow(limit: Limit, bytes: usize) -> String {
+    match limit {
+        Limit::Buffers => format!(
+            "does not fit the {bytes} that the caller reserved; the call has run, so reserve more for the next one, or make the target elastic and reserve nothing"
+        ),
+        Limit::MaxMessage => {
+            format!("exceeds the target's max_message of {bytes}; the call has run")
+        }
+        Limit::Memory | Limit::Ceiling => format!(
+            "finds no memory below the ceiling of {bytes} on the caller's unread replies; the call has run, so read replies sooner, or raise the target's memory_limit"
+        ),
+    }
+}
+
+fn describe_excess(limit: Limit, bytes: usize) -> String {
+    match limit {
+        Limit::Buffers => format!(
+            "largest message of {bytes}; send less, raise its NAB and LU, or make it elastic"
+        ),
+        Limit::MaxMessage => format!("max_message of {bytes}; send less, or raise that"),
+        Limit::Memory | Limit::Ceiling => {
+            format!("memory_limit of {bytes}; send less, or raise that")
+        }
+    }
+}
+
 /// Why a target cannot be reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -228,6 +276,7 @@ fn name_limit(cause: &io::Error) -> &'static str {
     match cause.raw_os_error() {
         Some(libc::EMFILE | libc::ETOOMANYREFS) => "; raise the limit on descriptors (ulimit -n)",
         Some(libc::ENOMEM) => "; free memory, or raise ulimit -v or vm.max_map_count",
+        Some(libc::EFBIG) => "; raise the limit on the size of files (ulimit -f)",
         _ => "",
     }
 }

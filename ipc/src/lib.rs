@@ -77,10 +77,10 @@ mod sys;
 mod target;
 
 pub use abi::{Element, ElementState, Force};
-pub use client::{Client, ClientOptions, Loan, Pending, Reply, Size};
+pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
 pub use control::Svc;
-pub use error::{Absence, Error, Result};
-pub use handle::Wait;
+pub use error::{Absence, Error, Limit, Result};
+pub use handle::{Kept, Wait};
 pub use inspect::TargetInfo;
-pub use target::{Peer, ReplyLoan, Request, Stopper, Target, TargetOptions};
+pub use target::{ItemLoan, Peer, ReplyLoan, ReplyStream, Request, Stopper, Target, TargetOptions};
 pub use zerocopy;

@@ -27,6 +27,11 @@ pub fn token(target: &TargetInfo) -> u64 {
     target.0.token
 }
 
+/// LU as a client of the first release sees it.
+pub fn fixed_max_message(target: &TargetInfo) -> u32 {
+    target.0.max_message
+}
+
 /// Answers a call with a failure.
 pub fn fail(call: Request, failure: Failure) {
     assert!(call.is_call(), "a post takes no answer");

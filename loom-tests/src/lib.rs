@@ -44,10 +44,10 @@ pub mod lanes;
 #[path = "../../svcd/src/token.rs"]
 pub mod token;
 
-pub use abi::{Element, Table};
-pub use client::{Client, Loan, Pending, Reply};
+pub use abi::{Elastic, ElasticRow, Element, Table};
+pub use client::{Client, Loan, Pending, Replies, Reply, Size};
 pub use control::Svc;
-pub use error::{Absence, Error, Result};
+pub use error::{Absence, Error, Limit, Result};
 pub use explore::{explore, explore_stops, race, race3};
-pub use handle::Wait;
-pub use target::{Request, Target, TargetOptions};
+pub use handle::{Kept, Wait};
+pub use target::{ReplyStream, Request, Target, TargetOptions};

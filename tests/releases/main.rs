@@ -1,5 +1,6 @@
 //! Each release, built from git history, against today's code.
 
+mod elastic;
 mod examples;
 mod files;
 #[allow(dead_code, unused_imports, reason = "other test programs use the rest")]

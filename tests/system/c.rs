@@ -33,10 +33,13 @@ fn report(site: &Site, name: &str) -> Value {
 fn everything_works(compiler: &str, package: &str, removed: &[&str]) {
     let site = Site::new();
     let library = CLibrary::install(&site);
-    let [api, logging, peer] = ["tests/api.c", "tests/logging.c", "examples/peer.c"]
-        .map(|source| library.compile_with(compiler, package, source));
+    let [api, elastic, logging, peer] =
+        ["tests/api.c", "tests/elastic.c", "tests/logging.c", "examples/peer.c"]
+            .map(|source| library.compile_with(compiler, package, source));
     removed.iter().for_each(|name| library.remove(name));
-    assert_eq!(run(&site, &api, "").succeeds(), "passed\n");
+    for program in [api, elastic] {
+        assert_eq!(run(&site, &program, "").succeeds(), "passed\n");
+    }
 
     let reports = "REPORT NAME=all\nDISPLAY CMD,FILE,RSP,HOUR,JOBNAME\nSUM COMMANDS,ADADURA\n";
     std::fs::write(site.root().join("reports"), reports).unwrap();

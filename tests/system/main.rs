@@ -11,6 +11,7 @@ mod command_line;
 mod counters;
 mod crowd;
 mod death;
+mod elastic;
 #[cfg(debug_assertions)]
 mod failpoints;
 #[allow(dead_code, unused_imports, reason = "other test programs use the rest")]

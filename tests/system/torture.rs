@@ -5,7 +5,7 @@ use crate::fixture::Site;
 #[test]
 fn a_brief_torture_finds_no_violation() {
     let report = Site::without_svcd().run("torture --seed 1 --seconds 3").succeeds();
-    for kind in [" faults", " calls", " posts"] {
+    for kind in [" faults", " calls", " posts", " large requests", " streams"] {
         let count = report.lines().find_map(|line| line.strip_suffix(kind)).unwrap();
         assert!(count.trim().parse::<u64>().unwrap() > 0, "{report}");
     }

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use crossmem::{Client, Error, Size, Svc};
+use crossmem::{Client, Error, Limit, Size, Svc};
 
 use crate::flags;
 
@@ -19,9 +19,12 @@ pub struct Arguments {
     /// Give up after this long. A call that was queued is still delivered [default: wait]
     #[arg(long, value_name = "SECONDS", value_parser = flags::seconds)]
     timeout: Option<Duration>,
-    /// Room for the reply [default: as long as the request, and at least 160]
+    /// Room for the reply [default: as long as the request, and at least 160; any, if elastic]
     #[arg(long, value_name = "BYTES")]
     reply_size: Option<usize>,
+    /// Ask an elastic target for a stream, and print each reply as it comes
+    #[arg(long, conflicts_with = "reply_size")]
+    stream: bool,
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
@@ -31,39 +34,51 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         .into_iter()
         .fold(options, |options, nucid| options.nucid(nucid))
         .connect()?;
-    let request = read_request(client.max_message())?;
+    let request = read_request(&client)?;
     let (started, timeout) = (Instant::now(), arguments.timeout.unwrap_or(Duration::MAX));
     let mut loan = client.loan_timeout(
         Size::new(request.len()).with_reply(arguments.reply_size.unwrap_or(0)),
         timeout,
     )?;
     loan.copy_from_slice(&request);
-    // Copied out, so that a slow reader of the output holds no element.
-    let reply = match loan.call()?.wait_timeout(timeout.saturating_sub(started.elapsed())) {
-        Ok(reply) => reply.to_vec(),
-        Err(Error::TimedOut) => {
-            bail!("timed out: target {} gave no reply within {timeout:?}", arguments.id)
+    let left = || timeout.saturating_sub(started.elapsed());
+    let explain = |error| match error {
+        Error::TimedOut => {
+            anyhow!("timed out: target {} gave no reply within {timeout:?}", arguments.id)
         }
-        Err(error @ Error::ReplyTooLarge { len, .. }) => {
-            return Err(anyhow!("{error} with --reply-size {len}"));
+        Error::ReplyTooLarge { len, limit: Limit::Buffers, .. } => {
+            anyhow!("{error} (--reply-size {len})")
         }
-        Err(error) => return Err(error.into()),
+        error => error.into(),
     };
     let mut out = std::io::stdout().lock();
-    out.write_all(&reply)?;
-    Ok(out.flush()?)
+    let mut print = |reply: &[u8]| out.write_all(reply).and_then(|()| out.flush());
+    if arguments.stream {
+        let mut replies = loan.stream()?;
+        while let Some(reply) = replies.next_timeout(left()).map_err(explain)? {
+            print(&reply)?;
+        }
+        return Ok(());
+    }
+    // Kept, so that a slow reader of the output holds no element.
+    let reply = loan.call()?.wait_timeout(left()).map_err(explain)?.keep();
+    Ok(print(&reply)?)
 }
 
 /// Stops at the first byte too many, so that an endless input is refused at once.
-fn read_request(max: usize) -> Result<Vec<u8>> {
-    let mut request = Vec::new();
+fn read_request(client: &Client) -> Result<Vec<u8>> {
+    let (mut request, max) = (Vec::new(), client.max_message());
     std::io::stdin()
         .take(max as u64 + 1)
         .read_to_end(&mut request)
         .context("cannot read standard input")?;
     if request.len() > max {
+        let remedy = match client.is_elastic() {
+            true => "or raise its max_message",
+            false => "raise its NAB and LU, or make it elastic",
+        };
         bail!(
-            "response 152: the input exceeds the target's largest message of {max} bytes; send less, or raise its NAB and LU"
+            "response 152: the input exceeds the target's largest message of {max} bytes; send less, {remedy}"
         );
     }
     Ok(request)

@@ -57,9 +57,15 @@ pub struct TargetFlags {
     /// The payload pool, in buffers of 4096 bytes
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(1..=262_144))]
     nab: u32,
-    /// The largest message [default: the whole pool]
-    #[arg(long, value_name = "BYTES")]
+    /// The largest message [default: the whole pool, or 1 GiB if elastic]
+    #[arg(long, visible_alias = "max-message", value_name = "BYTES")]
     lu: Option<usize>,
+    /// Take requests and give replies of any size, whatever NAB is
+    #[arg(long)]
+    elastic: bool,
+    /// The most that large requests in flight may take [default: a quarter of the memory]
+    #[arg(long, value_name = "BYTES", requires = "elastic")]
+    memory_limit: Option<usize>,
     /// How long a client may keep a loan or a reply, in units of 1.048576 s
     #[arg(long, value_name = "UNITS", default_value_t = 60, value_parser = value_parser!(u32).range(1..=16_777_215))]
     ct: u32,
@@ -96,7 +102,9 @@ impl TargetFlags {
             .timeout(CT_UNIT * self.ct)
             .force(force)
             .local(self.local == YesNo::Yes)
+            .elastic(self.elastic)
             .wait(self.wait());
+        let options = self.memory_limit.into_iter().fold(options, TargetOptions::memory_limit);
         self.lu.into_iter().fold(options, TargetOptions::max_message)
     }
 

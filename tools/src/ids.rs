@@ -6,6 +6,8 @@ use anyhow::Result;
 use crossmem::{Svc, TargetInfo};
 use serde::Serialize;
 
+use crate::bytes;
+
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
     /// Print JSON instead of a table
@@ -27,6 +29,10 @@ struct Row {
     nab: u32,
     cqes_in_use: u32,
     buffers_in_use: u32,
+    elastic: bool,
+    max_message: usize,
+    memory_limit: Option<usize>,
+    bytes_in_use: u64,
     clients: u32,
     top_client: Option<u32>,
     timeouts: u64,
@@ -46,6 +52,10 @@ impl From<&TargetInfo> for Row {
             nab: target.buffers(),
             cqes_in_use: target.elements_in_use(),
             buffers_in_use: target.buffers_in_use(),
+            elastic: target.memory_limit().is_some(),
+            max_message: target.max_message(),
+            memory_limit: target.memory_limit(),
+            bytes_in_use: target.bytes_in_use(),
             clients: target.clients(),
             top_client: target.top_client(),
             timeouts: target.timeouts(),
@@ -66,7 +76,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
 pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
     writeln!(
         out,
-        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  JOB"
+        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  BYTES/LIMIT  JOB"
     )?;
     for target in targets {
         let Row {
@@ -84,14 +94,18 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
             clients,
             top_client,
             timeouts,
+            memory_limit,
+            bytes_in_use,
+            ..
         } = target.into();
         let local = if local { "yes" } else { "no" };
         let place = node.map_or(String::new(), |node| format!(" on node {node}"));
+        let bytes = bytes::in_use(bytes_in_use, memory_limit);
         let top_client = top_client.map_or("-".into(), |pid| pid.to_string());
         let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
         writeln!(
             out,
-            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {job}{place}"
+            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {bytes:>11}  {job}{place}"
         )?;
     }
     Ok(())

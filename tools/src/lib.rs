@@ -8,6 +8,7 @@
 
 mod adarun;
 mod batch;
+mod bytes;
 mod call;
 mod completions;
 mod demo;

@@ -7,7 +7,7 @@ use crossmem::{Client, Error, Svc};
 
 use crate::processes::Processes;
 use crate::scoreboard::Counts;
-use crate::workload::{self, POOLS};
+use crate::workload::{self, MEMORY_LIMIT, POOLS};
 
 pub struct Auditor<'a> {
     scoreboard: &'a Counts,
@@ -93,13 +93,14 @@ impl<'a> Auditor<'a> {
     }
 }
 
-/// Whether a new client gets all of NC and all of NAB, and no more.
+/// Whether a new client gets all of NC and all of NAB or of the memory limit, and no more.
 fn is_whole(svc: &Svc, id: u16, (elements, buffers): (u32, u32)) -> Result<bool> {
     let client = match Client::options(id).svc(svc).connect() {
         Err(Error::NoDaemon(_)) => return Ok(false),
         client => client?,
     };
-    for (len, limit) in [(0, elements), (4096, buffers)] {
+    let bytes = if client.is_elastic() { (MEMORY_LIMIT / 4, 4) } else { (4096, buffers) };
+    for (len, limit) in [(0, elements), bytes] {
         let loans: Vec<_> = (0..=limit).map_while(|_| client.try_loan(len).ok()).collect();
         if loans.len() != limit as usize {
             return Ok(false);

@@ -5,12 +5,13 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Client, Error, Loan, Pending, Size};
+use crossmem::{Client, Error, Loan, Pending, Replies, Size};
 use fastrand::Rng;
 
 use crate::Bug;
+use crate::keeper::Keeper;
 use crate::scoreboard::{Connection, Counts, TARGETS};
-use crate::workload::{self, CT, LEAKER, Message, Payload};
+use crate::workload::{self, CT, ELASTIC, LEAKER, Message, Payload};
 
 const BREATH: Duration = Duration::from_millis(1);
 /// One element in so many is kept for up to twice CT.
@@ -30,7 +31,9 @@ pub fn run(scoreboard: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Re
             client: &client,
             record: scoreboard.connection(number),
             seed,
+            target,
             number,
+            keeper: Keeper::default(),
             next: 0,
             posts: 0,
             window: rng.usize(..8),
@@ -38,7 +41,7 @@ pub fn run(scoreboard: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Re
             rng,
             bug,
         };
-        let outcome = conversation.hold().or_else(|error| conversation.judge_end(error, target));
+        let outcome = conversation.hold().or_else(|error| conversation.judge_end(error));
         outcome.with_context(|| format!("client of connection {number}"))?;
         match bug.filter(|_| scoreboard.is_audit_due()) {
             Some(Bug::Hang) => sleep(Duration::MAX),
@@ -92,7 +95,9 @@ struct Conversation<'a> {
     client: &'a Client,
     record: &'a Connection,
     seed: u64,
+    target: usize,
     number: u64,
+    keeper: Keeper,
     next: u64,
     posts: u64,
     /// How many calls may stay in flight.
@@ -127,10 +132,12 @@ impl<'a> Conversation<'a> {
         let shift =
             i64::from(self.bug == Some(Bug::Reorder)) - i64::from(self.bug == Some(Bug::Repeat));
         let number = self.next.saturating_add_signed(shift);
-        let planted = self.bug.map(|_| Message::new(self.seed, self.number, number));
+        let planted = self.bug.map(|_| Message::new(self.seed, self.target, self.number, number));
         // Long enough to hold its number, so that the target can tell what went wrong.
         let planted = planted.filter(|message| message.request.len > 8);
-        let message = planted.unwrap_or_else(|| Message::new(self.seed, self.number, self.next));
+        let message =
+            planted.unwrap_or_else(|| Message::new(self.seed, self.target, self.number, self.next));
+        let mut replies = None;
         let mut loan = self.loan(&message)?;
         if let Some(loan) = loan.as_mut().filter(|_| self.rng.u32(..1024) == 0) {
             // Cancelled, so it must never be seen.
@@ -144,6 +151,9 @@ impl<'a> Conversation<'a> {
                 loan[8] ^= 1;
             }
             match message.reply {
+                Some(_) if message.items.is_some() => {
+                    loan.stream().map(|all| replies = Some(all)).map(|()| None)
+                }
                 Some(reply) => loan.call().map(|pending| Some(Call { pending, reply, began })),
                 None => loan.post().map(|()| None),
             }
@@ -157,16 +167,45 @@ impl<'a> Conversation<'a> {
             return Ok(());
         };
         self.next += 1;
-        self.posts += u64::from(call.is_none());
+        self.posts += u64::from(message.reply.is_none());
         self.record.sent.messages.set(self.next);
+        if let (Some(replies), Some(reply), Some(items)) = (replies, message.reply, message.items) {
+            self.read(replies, reply, items, began)?;
+        }
         // A few calls are abandoned, and must arrive all the same.
         self.in_flight.extend(call.filter(|_| self.rng.u32(..64) != 0));
         self.collect_until(self.window)
     }
 
+    /// Now and then it cancels the stream midway.
+    fn read(
+        &mut self,
+        mut replies: Replies<'a>,
+        reply: Payload,
+        items: u64,
+        began: Instant,
+    ) -> Result<()> {
+        let wanted = if self.rng.u32(..8) == 0 { self.rng.u64(..=items) } else { items + 1 };
+        for number in 0..wanted {
+            self.dawdle();
+            let Some(item) = self.unless_expired(replies.next().transpose(), began)? else { break };
+            ensure!(
+                item.is_some() == (number < items),
+                "a stream of {items} ends at item {number}"
+            );
+            if let Some(item) = item {
+                reply.item(number).check(&item).context("in a stream")?;
+                self.keeper.keep(reply.item(number), || item)?;
+            }
+        }
+        Ok(())
+    }
+
     /// `None` if CT took the loan before it could be handed out.
     fn loan(&mut self, message: &Message) -> Result<Option<Loan<'a>>> {
-        let size = Size::new(message.request.len).with_reply(message.reply.map_or(0, |r| r.len));
+        let reserves = self.target != ELASTIC || self.rng.bool();
+        let reserved = message.reply.filter(|_| reserves).map_or(0, |reply| reply.len);
+        let size = Size::new(message.request.len).with_reply(reserved);
         let mut loan = Err(Error::QueueFull);
         if !self.in_flight.is_empty() {
             loan = self.client.try_loan(size);
@@ -190,6 +229,7 @@ impl<'a> Conversation<'a> {
                 // The bytes must stay, even if CT takes the element meanwhile.
                 self.dawdle();
                 reply.check(&bytes).context("in the reply")?;
+                self.keeper.keep(reply, || bytes.keep())?;
                 self.unless_expired(bytes.release(), began)?;
             }
         }
@@ -226,8 +266,8 @@ impl<'a> Conversation<'a> {
     }
 
     /// Only 148 may end a conversation, and only once its target has been harmed.
-    fn judge_end(&mut self, error: anyhow::Error, target: usize) -> Result<()> {
-        let is_harmed = self.record.run() != self.scoreboard.runs[target].wanted.get();
+    fn judge_end(&mut self, error: anyhow::Error) -> Result<()> {
+        let is_harmed = self.record.run() != self.scoreboard.runs[self.target].wanted.get();
         if !is_harmed || error.downcast_ref().and_then(Error::response) != Some(148) {
             return Err(error);
         }

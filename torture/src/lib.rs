@@ -7,6 +7,7 @@
 
 mod audit;
 mod client;
+mod keeper;
 mod processes;
 mod scoreboard;
 mod target;
@@ -112,6 +113,8 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
     writeln!(out, "{:>12} messages", auditor.messages)?;
     writeln!(out, "{:>12}   calls", auditor.calls)?;
     writeln!(out, "{:>12}   posts", auditor.messages - auditor.calls)?;
+    writeln!(out, "{:>12} large requests", scoreboard.large.get())?;
+    writeln!(out, "{:>12} streams", scoreboard.streams.get())?;
     writeln!(out, "{:>12} connections", auditor.connections)?;
     writeln!(out, "{:>12} times response 148", scoreboard.cut_off.get())?;
     writeln!(out, "{:>12} times response 254", scoreboard.expired.get())?;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use memmap2::MmapRaw;
 
 pub const CLIENTS: usize = 5;
-pub const TARGETS: usize = 2;
+pub const TARGETS: usize = 3;
 /// Far more than are made between two audits.
 const CONNECTIONS: usize = 1 << 15;
 
@@ -91,6 +91,9 @@ pub struct Counts {
     pub violations: Count,
     pub cut_off: Count,
     pub expired: Count,
+    /// Large messages and streams that a target has checked.
+    pub large: Count,
+    pub streams: Count,
     /// Odd while the clients are to rest.
     pub audit: Count,
     /// The audit for which each client rests.

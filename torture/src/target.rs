@@ -6,8 +6,9 @@ use anyhow::{Context, Result, ensure};
 use crossmem::{Error, Force, Request, Target};
 use fastrand::Rng;
 
+use crate::keeper::Keeper;
 use crate::scoreboard::Counts;
-use crate::workload::{self, CT, LEAKER, Message, POOLS};
+use crate::workload::{self, CT, ELASTIC, LARGEST, LEAKER, MEMORY_LIMIT, Message, POOLS, Payload};
 
 /// A worker is told one by its index.
 pub const FORCES: [Force; 3] = [Force::No, Force::Stale, Force::Yes];
@@ -22,7 +23,7 @@ pub fn run(scoreboard: &Counts, index: usize, run: u64, force: usize, seed: u64)
     runs.registered.raise_to(run);
 
     let most_held = rng.usize(..4);
-    let mut held = Vec::new();
+    let (mut held, mut keeper) = (Vec::new(), Keeper::default());
     let mut serve_one = || -> Result<()> {
         let is_replaced = runs.registered.get() > run;
         let request =
@@ -35,7 +36,8 @@ pub fn run(scoreboard: &Counts, index: usize, run: u64, force: usize, seed: u64)
                 std::mem::forget(request);
                 return Ok(());
             }
-            let message = check(scoreboard, &request, job.parse()?, run, seed)?;
+            let message = check(scoreboard, &request, (index, job.parse()?), run, seed)?;
+            keeper.keep(message.request, || request.keep())?;
             held.push((request, message));
         }
         while held.len() > limit {
@@ -65,6 +67,9 @@ fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
         .buffers(buffers)
         .timeout(CT)
         .wait(workload::choose_wait(rng));
+    if index == ELASTIC {
+        options = options.elastic(true).memory_limit(MEMORY_LIMIT);
+    }
     if rng.u32(..8) == 0 {
         options = options.batch_wakeups(Duration::from_millis(1));
     }
@@ -84,18 +89,24 @@ fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
 fn check(
     scoreboard: &Counts,
     request: &Request<'_>,
-    connection: u64,
+    (index, connection): (usize, u64),
     run: u64,
     seed: u64,
 ) -> Result<Message> {
     let received = &scoreboard.connection(connection).received;
     let number = received.messages.get();
-    let message = Message::new(seed, connection, number);
+    let message = Message::new(seed, index, connection, number);
     message.request.check(request).with_context(|| format!("connection {connection}"))?;
     ensure!(
-        request.is_call() == message.reply.is_some(),
+        (request.is_call(), request.is_stream())
+            == (message.reply.is_some(), message.items.is_some()),
         "connection {connection}: message {number} is of the wrong kind"
     );
+    if request.is_stream() {
+        scoreboard.streams.add_one();
+    } else if request.len() > LARGEST {
+        scoreboard.large.add_one();
+    }
     received.run.set(run);
     received.posts.set(received.posts.get() + u64::from(!request.is_call()));
     received.messages.set(number + 1);
@@ -106,8 +117,22 @@ fn finish(request: Request<'_>, message: &Message, was_held: bool) -> Result<()>
     if was_held {
         message.request.check(&request).context("a request changed while it was held")?;
     }
-    match message.reply {
-        Some(reply) => Ok(request.reply_with(reply.len, |_, bytes| reply.write(bytes))?),
-        None => Ok(()),
+    match (message.reply, message.items) {
+        (Some(reply), Some(items)) => match stream(request, reply, items) {
+            Err(Error::Cancelled | Error::Expired) => Ok(()),
+            streamed => Ok(streamed?),
+        },
+        (Some(reply), None) => Ok(request.reply_with(reply.len, |_, bytes| reply.write(bytes))?),
+        (None, _) => Ok(()),
     }
+}
+
+fn stream(request: Request<'_>, reply: Payload, items: u64) -> crossmem::Result<()> {
+    let mut stream = request.stream()?;
+    for item in (0..items).map(|number| reply.item(number)) {
+        let mut loan = stream.loan(item.len)?;
+        item.write(&mut loan);
+        loan.send()?;
+    }
+    stream.finish()
 }

@@ -9,13 +9,16 @@ use fastrand::Rng;
 
 use crate::scoreboard::TARGETS;
 
-/// NC and NAB of each target: the defaults, and a pool that is always short.
-pub const POOLS: [(u32, u32); TARGETS] = [(200, 16), (20, 3)];
+/// NC and NAB of each target: the defaults, and twice a pool that is always short.
+pub const POOLS: [(u32, u32); TARGETS] = [(200, 16), (20, 3), (20, 3)];
+/// The target that is elastic, and its memory limit, which is always short too.
+pub const ELASTIC: usize = 2;
+pub const MEMORY_LIMIT: usize = 256 << 10;
 /// Short, so that many stops outlast it.
 pub const CT: Duration = Duration::from_millis(20);
 /// A target never releases this job's posts. Every other job is named by its connection.
 pub const LEAKER: &str = "leaker";
-const LARGEST: usize = 3 * 4096;
+pub const LARGEST: usize = 3 * 4096;
 const EDGES: [usize; 10] = [0, 1, 159, 160, 161, 4095, 4096, 4097, LARGEST - 1, LARGEST];
 
 pub fn id(target: usize) -> u16 {
@@ -36,15 +39,21 @@ pub struct Message {
     pub request: Payload,
     /// `None` for a post.
     pub reply: Option<Payload>,
+    /// For a stream: how many items it has, each made from that reply.
+    pub items: Option<u64>,
 }
 
 impl Message {
-    pub fn new(seed: u64, connection: u64, number: u64) -> Self {
+    pub fn new(seed: u64, target: usize, connection: u64, number: u64) -> Self {
         let key = Rng::with_seed(seed ^ connection.rotate_left(40)).u64(..);
         let mut rng = Rng::with_seed(key ^ number.wrapping_mul(0xd6e8_feb8_6659_fd93));
-        let is_call = rng.u64(..).is_multiple_of([2, 64, 1024, 1024][key as usize % 4]);
+        let is_call = rng.u64(..).is_multiple_of(
+            [2, 64, 1024, 1024][key as usize % 4] / if target == ELASTIC { 2 } else { 1 },
+        );
+        let items = (target == ELASTIC && is_call && rng.u32(..8) == 0).then(|| rng.u64(..300));
         let mut payload = || {
             let len = match rng.u32(..512) {
+                496.. if target == ELASTIC => rng.usize(..=MEMORY_LIMIT),
                 0 => EDGES[rng.usize(..EDGES.len())],
                 1..=4 => rng.usize(..=4096),
                 5..=100 => rng.usize(161..=400),
@@ -52,7 +61,7 @@ impl Message {
             };
             Payload { len, number, pattern: rng.u64(..) }
         };
-        Self { request: payload(), reply: is_call.then(payload) }
+        Self { request: payload(), reply: is_call.then(payload), items }
     }
 }
 
@@ -65,6 +74,13 @@ pub struct Payload {
 }
 
 impl Payload {
+    /// An item of the stream that is made from this reply.
+    pub fn item(&self, number: u64) -> Self {
+        let mut rng = Rng::with_seed(self.pattern ^ number);
+        let most = if rng.u32(..64) == 0 { MEMORY_LIMIT } else { 400 };
+        Self { len: rng.usize(..=most), number, pattern: rng.u64(..) }
+    }
+
     fn word(&self, index: usize) -> [u8; 8] {
         let word = if index == 0 { self.number } else { self.pattern.wrapping_mul(index as u64) };
         word.to_le_bytes()

@@ -48,6 +48,7 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         cases.extend(catalogue.waiting());
         cases.extend(catalogue.on_tokio());
         cases.extend(catalogue.scale());
+        cases.extend(catalogue.elastic());
     }
     if let Some(name) =
         options.case.iter().find(|name| cases.iter().all(|case| case.name != **name))
@@ -134,6 +135,20 @@ impl Catalogue<'_> {
             self.case(name, crossmem, others)
         };
         [("call-64-tokio", 1), ("call-64-tokio-64-tasks", 64)].map(case).into()
+    }
+
+    fn elastic(&self) -> Vec<Case> {
+        let case = |(name, pattern, size)| {
+            let fixed = self.entrant(pattern, size);
+            let mut elastic = fixed.clone();
+            elastic.setup.variation = Variation::Elastic;
+            let fixed = Entrant { label: format!("{CROSSMEM}-fixed"), ..fixed };
+            self.case(&format!("{name}-{size}-elastic"), elastic, vec![fixed])
+        };
+        let (call, post) = (Pattern::Call, Pattern::Post);
+        [("call", call, 64), ("call", call, 4096), ("post", post, 64), ("post", post, 368)]
+            .map(case)
+            .into()
     }
 
     fn scale(&self) -> Vec<Case> {

@@ -35,6 +35,8 @@ pub enum Variation {
     Attach,
     /// Both ends run on tokio, and this many tasks make calls at once.
     Tasks(u32),
+    /// The target is elastic.
+    Elastic,
 }
 
 /// One connection between a receiver and its senders.

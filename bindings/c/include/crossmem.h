@@ -33,7 +33,7 @@
 // The target released the call without a reply.
 #define CROSSMEM_REJECTED 22
 
-// The reply exceeds the space that the caller reserved.
+// The reply exceeds the space that the caller reserved, or an elastic target's limits. The call has run.
 #define CROSSMEM_REPLY_TOO_LARGE 53
 
 // The target is absent, ending, dead or replaced. Connect again.
@@ -57,7 +57,7 @@
 // A loan or a reply was kept past the target's timeout (CT). The client can go on.
 #define CROSSMEM_EXPIRED 254
 
-// The target's buffers (NAB) have no room.
+// The target's buffers (NAB) have no room, or an elastic one's memory limit is reached.
 #define CROSSMEM_BUFFERS_FULL 255
 
 // An argument is null or out of range, or a message is already finished. Nothing was done.
@@ -83,6 +83,12 @@
 
 // A check inside the library failed. Use the handle no further, except to close it.
 #define CROSSMEM_PANIC -8
+
+// The stream has had its last item, and has ended in success.
+#define CROSSMEM_END_OF_STREAM -9
+
+// The caller has cancelled its stream, or has gone.
+#define CROSSMEM_CANCELLED -10
 
 // As a timeout: wait for as long as it takes. Any negative timeout does the same.
 #define CROSSMEM_FOREVER -1
@@ -196,7 +202,7 @@ typedef struct {
     uint32_t elements;
     // NAB: the payload space, in buffers of 4096 bytes. The default is 16.
     uint32_t buffers;
-    // LU: the largest request or reply. The default is all the buffers together.
+    // LU: the largest request or reply. The default is all the buffers together, or 1 GiB if elastic.
     size_t max_message;
     // CT: how long a client may keep a loan or a reply. The default is about 63 s.
     uint64_t timeout_ms;
@@ -204,6 +210,11 @@ typedef struct {
     uint64_t batch_wakeups_ms;
     // Nonzero is LOCAL=NO: a gateway offers the target to other machines.
     uint64_t not_local;
+    // Nonzero takes requests and gives replies of any size up to `max_message`, and allows streams.
+    uint64_t elastic;
+    // The bytes of an elastic target's large requests in flight. The default is a quarter of the
+    // machine's memory, or of the cgroup's.
+    size_t memory_limit;
 } crossmem_target_options;
 
 // A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
@@ -245,6 +256,25 @@ typedef struct {
     // A C string in UTF-8, with no control characters.
     char name[128];
 } crossmem_job;
+
+// The replies to one call. Read it to its end, or cancel it.
+typedef struct {
+    // The library's own.
+    uint64_t token;
+} crossmem_stream;
+
+// One reply of a stream. It lasts until the stream is next read, or is cancelled.
+typedef struct {
+    // Aligned to 16 bytes.
+    const void *data;
+    size_t len;
+} crossmem_item;
+
+// Sends the replies to one call. Finish it or abort it, also after a send has failed.
+typedef struct {
+    // The library's own.
+    uint64_t token;
+} crossmem_reply_stream;
 
 // How to log. A field that is zero has its default.
 typedef struct {
@@ -310,11 +340,11 @@ int crossmem_client_connect(uint32_t id,
                             crossmem_client **client);
 
 // Disconnects, and sets `*client` to null. What has been sent is still delivered. It is
-// refused while a loan, a call or a reply is unfinished.
+// refused while a loan, a call, a reply or a stream is unfinished.
 CROSSMEM_API int crossmem_client_close(crossmem_client **client);
 
-// Sends a copy of `data`, and waits for the reply. That may be as long as the request, or 160
-// bytes if that is more. A call that gives `CROSSMEM_TIMED_OUT` is still delivered.
+// Sends a copy of `data`, and waits for the reply. Unless the target is elastic, that may be as long
+// as the request, or 160 bytes if that is more. A call that gives `CROSSMEM_TIMED_OUT` is still delivered.
 CROSSMEM_API
 int crossmem_client_call(crossmem_client *client,
                          const void *data,
@@ -331,6 +361,7 @@ int crossmem_client_post(crossmem_client *client,
 
 // Borrows `len` bytes in which to build a message. It gives response 151 or 255 if there is no
 // room in time. A reply may have `len`, `reply_capacity` or 160 bytes, whichever is most.
+// With a `reply_capacity` of 0, that of an elastic target may have any size.
 CROSSMEM_API
 int crossmem_client_loan(crossmem_client *client,
                          size_t len,
@@ -374,9 +405,10 @@ CROSSMEM_API int crossmem_client_max_message(crossmem_client *client, size_t *le
 // Gives the descriptor for poll or epoll. Do not read from it, or close it.
 CROSSMEM_API int crossmem_client_fd(crossmem_client *client, int *fd);
 
-// Makes the descriptor readable once a call has its answer, the target has ended, or a try that
+// Makes the descriptor readable once a call has its answer or an item, the target has ended, or a try that
 // has failed is worth repeating. Try all that you wait for, arm, wait, and begin again.
-CROSSMEM_API int crossmem_client_arm(crossmem_client *client);
+CROSSMEM_API
+int crossmem_client_arm(crossmem_client *client);
 
 // Registers under `id`, from 1 to 65535. `options` may be null.
 CROSSMEM_API
@@ -385,7 +417,7 @@ int crossmem_target_register(uint32_t id,
                              crossmem_target **target);
 
 // Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a
-// request or a reply loan is unfinished.
+// request, a reply loan or a stream is unfinished.
 CROSSMEM_API int crossmem_target_close(crossmem_target **target);
 
 // From now on clients get response 148 for anything new. The target receives what is queued,
@@ -396,9 +428,10 @@ CROSSMEM_API int crossmem_target_stop(crossmem_target *target);
 // Gives the descriptor for poll or epoll. Do not read from it, or close it.
 CROSSMEM_API int crossmem_target_fd(crossmem_target *target, int *fd);
 
-// Makes the descriptor readable once a receive has something to do. Receive with
-// `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
-CROSSMEM_API int crossmem_target_arm(crossmem_target *target);
+// Makes the descriptor readable once a receive has something to do, or a stream that found no room
+// is worth another try. Receive with `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
+CROSSMEM_API
+int crossmem_target_arm(crossmem_target *target);
 
 // Waits for the next call or post.
 CROSSMEM_API
@@ -454,6 +487,79 @@ CROSSMEM_API
 int crossmem_request_job(crossmem_target *target,
                          const crossmem_request *request,
                          crossmem_job *job);
+
+// Sends a copy of `data` to an elastic target, as a call that has many replies. It gives response
+// 151 or 255 if there is no room in time.
+CROSSMEM_API
+int crossmem_client_stream(crossmem_client *client,
+                           const void *data,
+                           size_t len,
+                           int64_t timeout_ms,
+                           crossmem_stream *stream);
+
+// Sends a loan to an elastic target, as a call that has many replies.
+CROSSMEM_API
+int crossmem_loan_stream(crossmem_client *client,
+                         const crossmem_loan *loan,
+                         crossmem_stream *stream);
+
+// Waits for a stream's next item. After `CROSSMEM_TIMED_OUT` the stream goes on. Any other failure
+// finishes it, as `CROSSMEM_END_OF_STREAM` does.
+CROSSMEM_API
+int crossmem_stream_next(crossmem_client *client,
+                         const crossmem_stream *stream,
+                         int64_t timeout_ms,
+                         crossmem_item *item);
+
+// Gives up on the rest of a stream. Its target gets `CROSSMEM_CANCELLED`.
+CROSSMEM_API
+int crossmem_stream_cancel(crossmem_client *client,
+                           const crossmem_stream *stream);
+
+// Says whether the client has asked for a stream. An ordinary reply makes a stream of one.
+CROSSMEM_API
+int crossmem_request_is_stream(crossmem_target *target,
+                               const crossmem_request *request,
+                               bool *is_stream);
+
+// Turns such a call into the stream of its replies. The request's bytes last until that ends.
+CROSSMEM_API
+int crossmem_request_stream(crossmem_target *target,
+                            const crossmem_request *request,
+                            crossmem_reply_stream *stream);
+
+// Sends a copy of `data` as the next item. It gives `CROSSMEM_TIMED_OUT` if the caller makes no room
+// in time, and `CROSSMEM_CANCELLED` or response 254 once it takes no more.
+CROSSMEM_API
+int crossmem_reply_stream_send(crossmem_target *target,
+                               const crossmem_reply_stream *stream,
+                               const void *data,
+                               size_t len,
+                               int64_t timeout_ms);
+
+// Borrows `len` bytes in which to build the next item. It fails as a send does. The stream's next
+// step discards the item, unless that step is to commit it.
+CROSSMEM_API
+int crossmem_reply_stream_loan(crossmem_target *target,
+                               const crossmem_reply_stream *stream,
+                               size_t len,
+                               int64_t timeout_ms,
+                               void **data);
+
+// Sends the item that was loaned.
+CROSSMEM_API
+int crossmem_reply_stream_commit(crossmem_target *target,
+                                 const crossmem_reply_stream *stream);
+
+// Ends a stream in success. It never waits.
+CROSSMEM_API
+int crossmem_reply_stream_finish(crossmem_target *target,
+                                 const crossmem_reply_stream *stream);
+
+// Ends a stream with response 22, which the caller gets after the items.
+CROSSMEM_API
+int crossmem_reply_stream_abort(crossmem_target *target,
+                                const crossmem_reply_stream *stream);
 
 // Registers as database `dbid`, to log to target `hub`. Neither svcd nor the hub need be
 // running. `options` may be null.

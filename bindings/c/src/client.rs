@@ -10,12 +10,14 @@ use crate::arguments::{Patience, bytes, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_client_options};
 use crate::status::{Result, favour, give, give_in_place, put, run};
+use crate::stream::Reading;
 
 /// A connection to one target.
 pub struct crossmem_client {
     loans: Held<Loan<'static>>,
     calls: Held<Pending<'static>>,
     replies: Held<Reply<'static>>,
+    pub(crate) streams: Held<Box<Reading>>,
     client: Client,
 }
 
@@ -49,7 +51,7 @@ pub struct crossmem_reply {
 
 impl crossmem_client {
     #[inline(always)]
-    fn loan(&'static self, size: Size, timeout_ms: i64) -> Result<Loan<'static>> {
+    pub(crate) fn loan(&'static self, size: Size, timeout_ms: i64) -> Result<Loan<'static>> {
         Ok(match Patience::of(timeout_ms) {
             Patience::Forever => self.client.loan(size)?,
             Patience::None => self.client.try_loan(size)?,
@@ -59,7 +61,7 @@ impl crossmem_client {
 
     /// Hands `send` the guard of a loan, cut to the length that C wants sent.
     #[inline(always)]
-    fn send(
+    pub(crate) fn send(
         &self,
         loan: Option<&crossmem_loan>,
         send: impl FnOnce(Loan<'static>) -> Result,
@@ -109,22 +111,27 @@ pub unsafe extern "C" fn crossmem_client_connect(
     give(client, || {
         // SAFETY: the header asks this of C.
         let client = unsafe { options::for_client(id, options) }?.connect()?;
-        let (loans, calls, replies) = Default::default();
-        Ok(Box::new(crossmem_client { loans, calls, replies, client }))
+        let (loans, calls, replies, streams) = Default::default();
+        Ok(Box::new(crossmem_client { loans, calls, replies, streams, client }))
     })
 }
 
 /// Disconnects, and sets `*client` to null. What has been sent is still delivered. It is
-/// refused while a loan, a call or a reply is unfinished.
+/// refused while a loan, a call, a reply or a stream is unfinished.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_client_close(
     client: Option<&mut Option<Box<crossmem_client>>>,
 ) -> c_int {
-    close(client, |client| client.loans.count() + client.calls.count() + client.replies.count())
+    close(client, |client| {
+        client.loans.count()
+            + client.calls.count()
+            + client.replies.count()
+            + client.streams.count()
+    })
 }
 
-/// Sends a copy of `data`, and waits for the reply. That may be as long as the request, or 160
-/// bytes if that is more. A call that gives `CROSSMEM_TIMED_OUT` is still delivered.
+/// Sends a copy of `data`, and waits for the reply. Unless the target is elastic, that may be as long
+/// as the request, or 160 bytes if that is more. A call that gives `CROSSMEM_TIMED_OUT` is still delivered.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn crossmem_client_call(
     client: Option<&'static crossmem_client>,
@@ -163,6 +170,7 @@ pub unsafe extern "C" fn crossmem_client_post(
 
 /// Borrows `len` bytes in which to build a message. It gives response 151 or 255 if there is no
 /// room in time. A reply may have `len`, `reply_capacity` or 160 bytes, whichever is most.
+/// With a `reply_capacity` of 0, that of an elastic target may have any size.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_client_loan(
     client: Option<&'static crossmem_client>,
@@ -309,7 +317,7 @@ pub extern "C" fn crossmem_client_fd(
     give(fd, || Ok(required(client, "client")?.client.as_raw_fd()))
 }
 
-/// Makes the descriptor readable once a call has its answer, the target has ended, or a try that
+/// Makes the descriptor readable once a call has its answer or an item, the target has ended, or a try that
 /// has failed is worth repeating. Try all that you wait for, arm, wait, and begin again.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_client_arm(client: Option<&crossmem_client>) -> c_int {

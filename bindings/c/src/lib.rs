@@ -18,6 +18,8 @@ mod target;
 
 mod request;
 
+mod stream;
+
 mod nucleus;
 
 mod command;

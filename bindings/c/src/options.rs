@@ -78,7 +78,7 @@ pub struct crossmem_target_options {
     elements: u32,
     /// NAB: the payload space, in buffers of 4096 bytes. The default is 16.
     buffers: u32,
-    /// LU: the largest request or reply. The default is all the buffers together.
+    /// LU: the largest request or reply. The default is all the buffers together, or 1 GiB if elastic.
     max_message: usize,
     /// CT: how long a client may keep a loan or a reply. The default is about 63 s.
     timeout_ms: u64,
@@ -86,6 +86,11 @@ pub struct crossmem_target_options {
     batch_wakeups_ms: u64,
     /// Nonzero is LOCAL=NO: a gateway offers the target to other machines.
     not_local: u64,
+    /// Nonzero takes requests and gives replies of any size up to `max_message`, and allows streams.
+    elastic: u64,
+    /// The bytes of an elastic target's large requests in flight. The default is a quarter of the
+    /// machine's memory, or of the cgroup's.
+    memory_limit: usize,
 }
 
 /// How to log. A field that is zero has its default.
@@ -163,6 +168,8 @@ pub(crate) unsafe fn for_target(
     let options = if_set(given.elements).fold(options, TargetOptions::elements);
     let options = if_set(given.buffers).fold(options, TargetOptions::buffers);
     let options = if_set(given.max_message).fold(options, TargetOptions::max_message);
+    let options = options.elastic(given.elastic != 0);
+    let options = if_set(given.memory_limit).fold(options, TargetOptions::memory_limit);
     let options = duration(given.timeout_ms).fold(options, TargetOptions::timeout);
     Ok(duration(given.batch_wakeups_ms).fold(options, TargetOptions::batch_wakeups))
 }

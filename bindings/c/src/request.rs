@@ -18,7 +18,7 @@ pub struct crossmem_request {
     data: *const c_void,
     len: usize,
     /// The library's own.
-    token: u64,
+    pub(crate) token: u64,
     /// Whether the client waits for a reply.
     is_call: bool,
 }
@@ -91,7 +91,7 @@ fn if_post(request: &Request<'_>) -> Option<&'static str> {
     (!request.is_call()).then_some("a post takes no reply; release it")
 }
 
-fn inspect<T>(
+pub(crate) fn inspect<T>(
     target: Option<&crossmem_target>,
     request: Option<&crossmem_request>,
     look: fn(&Request<'static>) -> T,

@@ -14,7 +14,7 @@ use crossmem::Error;
 pub const CROSSMEM_OK: c_int = 0;
 /// The target released the call without a reply.
 pub const CROSSMEM_REJECTED: c_int = 22;
-/// The reply exceeds the space that the caller reserved.
+/// The reply exceeds the space that the caller reserved, or an elastic target's limits. The call has run.
 pub const CROSSMEM_REPLY_TOO_LARGE: c_int = 53;
 /// The target is absent, ending, dead or replaced. Connect again.
 pub const CROSSMEM_NOT_ACTIVE: c_int = 148;
@@ -30,7 +30,7 @@ pub const CROSSMEM_NO_DAEMON: c_int = 213;
 pub const CROSSMEM_NO_REPLY: c_int = 224;
 /// A loan or a reply was kept past the target's timeout (CT). The client can go on.
 pub const CROSSMEM_EXPIRED: c_int = 254;
-/// The target's buffers (NAB) have no room.
+/// The target's buffers (NAB) have no room, or an elastic one's memory limit is reached.
 pub const CROSSMEM_BUFFERS_FULL: c_int = 255;
 /// An argument is null or out of range, or a message is already finished. Nothing was done.
 pub const CROSSMEM_INVALID: c_int = -1;
@@ -48,6 +48,10 @@ pub const CROSSMEM_FORKED: c_int = -6;
 pub const CROSSMEM_FAILED: c_int = -7;
 /// A check inside the library failed. Use the handle no further, except to close it.
 pub const CROSSMEM_PANIC: c_int = -8;
+/// The stream has had its last item, and has ended in success.
+pub const CROSSMEM_END_OF_STREAM: c_int = -9;
+/// The caller has cancelled its stream, or has gone.
+pub const CROSSMEM_CANCELLED: c_int = -10;
 
 /// A status other than success. Making one records its cause for `crossmem_error`.
 pub(crate) struct Failure(c_int);
@@ -101,6 +105,7 @@ impl From<Error> for Failure {
             Error::IdInUse { .. } => CROSSMEM_ID_IN_USE,
             Error::ForcedOut => CROSSMEM_FORCED_OUT,
             Error::Forked => CROSSMEM_FORKED,
+            Error::Cancelled => CROSSMEM_CANCELLED,
             _ => error.response().map_or(CROSSMEM_FAILED, c_int::from),
         };
         let amount = match error {

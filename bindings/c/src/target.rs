@@ -10,11 +10,13 @@ use crate::arguments::{close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_target_options};
 use crate::status::{CROSSMEM_INVALID, give, run};
+use crate::stream::Writing;
 
 /// A server, registered in the ID table.
 pub struct crossmem_target {
     pub(crate) requests: Held<Request<'static>>,
     pub(crate) reply_loans: Held<ReplyLoan<'static>>,
+    pub(crate) streams: Held<Writing>,
     /// The only field that another thread or a signal handler touches.
     stopper: Stopper,
     pub(crate) target: Target,
@@ -30,18 +32,26 @@ pub unsafe extern "C" fn crossmem_target_register(
     give(target, || {
         // SAFETY: the header asks this of C.
         let target = unsafe { options::for_target(id, options) }?.register()?;
-        let (requests, reply_loans) = Default::default();
-        Ok(Box::new(crossmem_target { requests, reply_loans, stopper: target.stopper(), target }))
+        let (requests, reply_loans, streams) = Default::default();
+        Ok(Box::new(crossmem_target {
+            requests,
+            reply_loans,
+            streams,
+            stopper: target.stopper(),
+            target,
+        }))
     })
 }
 
 /// Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a
-/// request or a reply loan is unfinished.
+/// request, a reply loan or a stream is unfinished.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_target_close(
     target: Option<&mut Option<Box<crossmem_target>>>,
 ) -> c_int {
-    close(target, |target| target.requests.count() + target.reply_loans.count())
+    close(target, |target| {
+        target.requests.count() + target.reply_loans.count() + target.streams.count()
+    })
 }
 
 /// From now on clients get response 148 for anything new. The target receives what is queued,
@@ -66,8 +76,8 @@ pub extern "C" fn crossmem_target_fd(
     give(fd, || Ok(required(target, "target")?.target.as_raw_fd()))
 }
 
-/// Makes the descriptor readable once a receive has something to do. Receive with
-/// `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
+/// Makes the descriptor readable once a receive has something to do, or a stream that found no room
+/// is worth another try. Receive with `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_target_arm(target: Option<&crossmem_target>) -> c_int {
     run(|| Ok(required(target, "target")?.target.arm()?))

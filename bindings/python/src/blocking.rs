@@ -5,11 +5,15 @@ use std::time::{Duration, Instant};
 use crossmem::Error;
 use pyo3::prelude::*;
 
-use crate::errors::OrRaise;
+use crate::errors::{OrRaise, exception};
+use crate::lingering::Lingering;
 use crate::options::seconds;
 
 /// The longest that Ctrl-C goes unnoticed.
 pub const SLICE: Duration = Duration::from_millis(100);
+
+/// A wait that has lasted so many slices may be a stall.
+const SLICES_TO_STALL: u32 = 10;
 
 /// A few microseconds.
 const LOOKS_WITH_GIL: u32 = 64;
@@ -49,13 +53,34 @@ impl Deadline {
     pub fn wait<T: Send>(
         self,
         py: Python<'_>,
+        attempt: impl FnMut(Duration) -> crossmem::Result<T> + Send,
+    ) -> PyResult<T> {
+        self.wait_beside(py, None, attempt)
+    }
+
+    /// Like [`Self::wait`], for a wait that `views` can stall.
+    #[inline]
+    pub fn wait_beside<T: Send>(
+        self,
+        py: Python<'_>,
+        views: Option<&Lingering>,
         mut attempt: impl FnMut(Duration) -> crossmem::Result<T> + Send,
     ) -> PyResult<T> {
+        let mut slices = 0_u32;
         loop {
             let slice = self.next_slice();
             match py.detach(|| attempt(slice)) {
-                Err(Error::TimedOut | Error::QueueFull | Error::BuffersFull) if slice == SLICE => {
+                Err(error @ (Error::TimedOut | Error::QueueFull | Error::BuffersFull)) => {
+                    if slice < SLICE {
+                        return Err(views
+                            .into_iter()
+                            .fold(exception(error), |error, views| views.blame(py, error)));
+                    }
                     py.check_signals()?;
+                    slices = slices.saturating_add(1);
+                    views
+                        .filter(|_| slices == SLICES_TO_STALL)
+                        .map_or(Ok(()), |views| views.warn(py))?;
                 }
                 outcome => return outcome.or_raise(),
             }

@@ -7,17 +7,18 @@ use std::task::{Context, Poll, Waker};
 
 use crossmem::{Size, shared};
 use parking_lot::Mutex;
-use pyo3::exceptions::{PyBufferError, PyTypeError};
+use pyo3::exceptions::{PyTimeoutError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyTuple};
 
 use crate::blocking::Deadline;
-use crate::errors::{OrRaise, closed};
+use crate::errors::{OrRaise, closed, explained};
 use crate::loan::Loan;
-use crate::operation::{Connection, Driven};
+use crate::operation::{Connection, Driven, NONE};
 use crate::options::{self, integer, optional_integer};
 use crate::pending::collect;
-use crate::views::with_bytes;
+use crate::replies::Replies;
+use crate::views::{copy_into, with_bytes};
 
 /// A connection to the target with this ID. Threads and tasks can share it.
 #[pyclass(frozen, module = "crossmem")]
@@ -29,6 +30,9 @@ pub struct Client {
     /// The largest request or reply that the target allows, in bytes.
     #[pyo3(get)]
     max_message: usize,
+    /// Whether the target is elastic.
+    #[pyo3(get)]
+    elastic: bool,
 }
 
 impl Client {
@@ -66,14 +70,15 @@ impl Client {
             options = options.job(job);
         }
         let client = py.detach(|| options.connect()?.share()).or_raise()?;
-        let max_message = client.max_message();
-        let connection = Mutex::new(Some(Driven::new(client, shared::Client::driver)));
-        Ok(Self { connection, id, max_message })
+        let (max_message, elastic) = (client.max_message(), client.is_elastic());
+        let connection = Mutex::new(Some(Driven::new(client, elastic, shared::Client::driver)));
+        Ok(Self { connection, id, max_message, elastic })
     }
 
     /// Sends a copy of `data`, and returns a copy of the reply.
     ///
     /// The reply may be as long as `data`, 160 bytes or `reply_size`, whichever is most.
+    /// Without `reply_size`, that of an elastic target may have any size.
     /// A call that times out waiting for its reply is still delivered.
     #[pyo3(signature = (data, /, *, reply_size=0, timeout=None))]
     fn call<'py>(
@@ -83,7 +88,7 @@ impl Client {
         timeout: Option<f64>,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let (py, deadline) = (data.py(), Deadline::after(timeout)?);
-        let loan = loan_copy(&self.connection()?.handle, data, reply_size, deadline)?;
+        let loan = loan_copy(&self.connection()?, data, reply_size, deadline)?;
         let mut pending = loan.call().or_raise()?;
         Ok(PyBytes::new(py, &collect(py, &mut pending, deadline)?))
     }
@@ -103,10 +108,30 @@ impl Client {
         })
     }
 
+    /// Sends a copy of `data` to an elastic target, as a call that has many replies.
+    ///
+    /// `timeout` applies to finding room, and then to each reply of a `for` loop.
+    #[pyo3(signature = (data, /, *, timeout=None))]
+    fn stream(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<Replies> {
+        let connection = self.connection()?;
+        let loan = loan_copy(&connection, data, 0, Deadline::after(timeout)?)?;
+        Ok(Replies::new(loan.stream().or_raise()?, connection, timeout))
+    }
+
+    /// Like `stream`. If it is cancelled, nothing is sent.
+    #[pyo3(signature = (data, /))]
+    fn stream_async<'py>(&self, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        let connection = self.connection()?;
+        let loan = loan_copy_async(&connection, data, 0)?;
+        Arc::clone(&connection).coroutine(data.py(), async {
+            Ok(Replies::new(loan.await?.stream().or_raise()?, connection, None))
+        })
+    }
+
     /// Sends a copy of `data` one way, waiting for room if need be.
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn post(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
-        loan_copy(&self.connection()?.handle, data, 0, Deadline::after(timeout)?)?.post().or_raise()
+        loan_copy(&self.connection()?, data, 0, Deadline::after(timeout)?)?.post().or_raise()
     }
 
     /// Like `post`. If it is cancelled, nothing is sent.
@@ -127,7 +152,7 @@ impl Client {
         timeout: Option<f64>,
     ) -> PyResult<Loan> {
         let (connection, size) = (self.connection()?, size_of(integer("size", size)?, reply_size)?);
-        Ok(Loan::new(loan(py, &connection.handle, size, Deadline::after(timeout)?)?, connection))
+        Ok(Loan::new(loan(py, &connection, size, Deadline::after(timeout)?)?, connection))
     }
 
     /// Like `loan`.
@@ -149,7 +174,15 @@ impl Client {
     #[pyo3(signature = (*, timeout=None))]
     fn flush(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<()> {
         let client = &self.connection()?.handle;
-        Deadline::after(timeout)?.wait(py, |slice| client.flush_timeout(slice))
+        let flushed = Deadline::after(timeout)?.wait(py, |slice| client.flush_timeout(slice));
+        flushed.map_err(|error| match !self.elastic && error.is_instance_of::<PyTimeoutError>(py) {
+            true => explained(
+                py,
+                error,
+                "the target is busy, or its views of closed posts still hold them",
+            ),
+            false => error,
+        })
     }
 
     /// Like `flush`.
@@ -190,9 +223,6 @@ impl Client {
     }
 }
 
-/// `()` would become an empty tuple.
-const NONE: Option<bool> = None;
-
 fn size_of(len: usize, reply_size: i64) -> PyResult<Size> {
     Ok(Size::new(len).with_reply(integer("reply_size", reply_size)?))
 }
@@ -200,28 +230,29 @@ fn size_of(len: usize, reply_size: i64) -> PyResult<Size> {
 #[inline]
 fn loan(
     py: Python<'_>,
-    client: &shared::Client,
+    connection: &Connection,
     size: Size,
     deadline: Deadline,
 ) -> PyResult<shared::Loan> {
+    let Driven { handle: client, views, .. } = &**connection;
     // The GIL is kept if there is room, as a busy thread would be slow to give it back.
     // Unlike `try_loan`, one poll does not push past others who wait.
     let first_look = pin!(client.loan_async(size)).poll(&mut Context::from_waker(Waker::noop()));
     match first_look {
         Poll::Ready(Ok(loan)) => Ok(loan),
-        _ => deadline.wait(py, |slice| client.loan_timeout(size, slice)),
+        _ => deadline.wait_beside(py, views.as_ref(), |slice| client.loan_timeout(size, slice)),
     }
 }
 
 #[inline]
 fn loan_copy(
-    client: &shared::Client,
+    connection: &Connection,
     data: &Bound<'_, PyAny>,
     reply_size: i64,
     deadline: Deadline,
 ) -> PyResult<shared::Loan> {
     with_bytes(data, |bytes| {
-        let mut loan = loan(data.py(), client, size_of(bytes.len(), reply_size)?, deadline)?;
+        let mut loan = loan(data.py(), connection, size_of(bytes.len(), reply_size)?, deadline)?;
         loan.copy_from_slice(bytes);
         Ok(loan)
     })
@@ -236,13 +267,6 @@ fn loan_copy_async(
     let (client, data) = (connection.handle.clone(), data.clone().unbind());
     Ok(async move {
         let mut loan = client.loan_async(size).await.or_raise()?;
-        let fill = |bytes: &[u8]| {
-            if bytes.len() != loan.len() {
-                return Err(PyBufferError::new_err("the data was resized before it was sent"));
-            }
-            loan.copy_from_slice(bytes);
-            Ok(loan)
-        };
-        Python::attach(|py| with_bytes(data.bind(py), fill))
+        copy_into(&mut loan, &data).map(|()| loan)
     })
 }

@@ -42,9 +42,17 @@ pub fn exception(error: Error) -> PyErr {
         Error::ForcedOut => instance("ForcedOut", message, &[]),
         Error::Stopped => instance("Stopped", message, &[]),
         Error::TimedOut => instance("TimedOut", message, &[]),
+        Error::Cancelled => instance("Cancelled", message, &[]),
         Error::Forked => instance("Forked", message, &[]),
         _ => instance(class_for(error.response()), message, &[]),
     }
+}
+
+/// Adds a likely cause to an exception's message.
+#[cold]
+pub fn explained(py: Python<'_>, error: PyErr, cause: &str) -> PyErr {
+    let text = format!("{}; {cause}", error.value(py));
+    error.value(py).setattr("args", (text,)).err().unwrap_or(error)
 }
 
 /// As Python's files do.

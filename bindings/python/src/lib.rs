@@ -8,11 +8,15 @@ mod client;
 mod errors;
 mod fields;
 mod fork;
+mod lender;
+mod lingering;
 mod loan;
 mod nucleus;
 mod operation;
 mod options;
 mod pending;
+mod replies;
+mod reply_stream;
 mod request;
 mod svcd;
 mod target;
@@ -28,6 +32,8 @@ mod _native {
         nucleus::{Counts, Nucleus},
         operation::{Driver, Operation},
         pending::{Pending, Reply},
+        replies::Replies,
+        reply_stream::ReplyStream,
         request::{Peer, ReplyLoan, Request},
         svcd::{Svcd, log_to_stderr},
         target::Target,

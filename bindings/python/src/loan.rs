@@ -12,6 +12,7 @@ use crate::fork::Creator;
 use crate::operation::Connection;
 use crate::options::optional_integer;
 use crate::pending::Pending;
+use crate::replies::Replies;
 use crate::views::{Payload, reclaim};
 
 /// Shared memory in which to build one message. It is cancelled unless it is sent.
@@ -66,6 +67,13 @@ impl Loan {
     fn call(&mut self, py: Python<'_>, size: Option<i64>) -> PyResult<Pending> {
         let (guard, connection) = self.take(py, size)?;
         Ok(Pending::new(guard.call().or_raise()?, connection))
+    }
+
+    /// Like `call`, for many replies. The target must be elastic.
+    #[pyo3(signature = (size=None))]
+    fn stream(&mut self, py: Python<'_>, size: Option<i64>) -> PyResult<Replies> {
+        let (guard, connection) = self.take(py, size)?;
+        Ok(Replies::new(guard.stream().or_raise()?, connection, None))
     }
 
     /// Cancels the loan unless it was sent, once no array or slice refers to it.

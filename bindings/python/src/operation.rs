@@ -11,12 +11,19 @@ use pyo3::sync::PyOnceLock;
 use pyo3::{IntoPyObjectExt, intern};
 
 use crate::errors::{OrRaise, closed};
+use crate::lingering::Lingering;
 
 pub type Connection = Arc<Driven<crossmem::shared::Client>>;
+pub type Registration = Arc<Driven<crossmem::shared::Target>>;
+
+/// A coroutine's result. `()` would become an empty tuple.
+pub const NONE: Option<bool> = None;
 
 /// A shared client or target, with the driver that it gets when it is first awaited.
 pub struct Driven<H> {
     pub handle: H,
+    /// `None` if the target is elastic, where no view holds its message.
+    pub views: Option<Lingering>,
     make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
     driver: PyOnceLock<Py<Driver>>,
 }
@@ -24,9 +31,11 @@ pub struct Driven<H> {
 impl<H> Driven<H> {
     pub fn new(
         handle: H,
+        is_elastic: bool,
         make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
     ) -> Arc<Self> {
-        Arc::new(Self { handle, make_driver, driver: PyOnceLock::new() })
+        let views = (!is_elastic).then(Lingering::default);
+        Arc::new(Self { handle, views, make_driver, driver: PyOnceLock::new() })
     }
 
     /// Makes a coroutine of one of this handle's futures.
@@ -35,7 +44,9 @@ impl<H> Driven<H> {
         py: Python<'py>,
         future: impl Future<Output = PyResult<T>> + Send + 'static,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let make_driver = || Py::new(py, Driver((self.make_driver)(&self.handle).or_raise()?));
+        let make_driver = || {
+            Py::new(py, Driver((self.make_driver)(&self.handle).or_raise()?, self.views.clone()))
+        };
         let driver = self.driver.get_or_try_init(py, make_driver)?;
         let future = async {
             let output = future.await?;
@@ -55,7 +66,7 @@ pub fn asyncio_module(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
 
 /// Wakes a handle's operations. Call `dispatch` when the descriptor is readable.
 #[pyclass(frozen, module = "crossmem._native")]
-pub struct Driver(crossmem::shared::Driver);
+pub struct Driver(crossmem::shared::Driver, Option<Lingering>);
 
 #[pymethods]
 impl Driver {
@@ -65,6 +76,15 @@ impl Driver {
 
     fn dispatch(&self) {
         self.0.dispatch();
+    }
+
+    /// Whether views hold any closed message of the handle.
+    fn has_lingering_views(&self) -> bool {
+        self.1.as_ref().is_some_and(Lingering::any)
+    }
+
+    fn warn_of_views(&self, py: Python<'_>) -> PyResult<()> {
+        self.1.as_ref().map_or(Ok(()), |views| views.warn(py))
     }
 }
 

@@ -3,43 +3,26 @@
 use std::sync::Arc;
 
 use crossmem::shared;
-use parking_lot::Mutex;
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
 use crate::blocking::{Deadline, look_briefly};
 use crate::errors::{OrRaise, closed};
+use crate::lender::Lender;
+use crate::lingering::Lingering;
 use crate::operation::Connection;
 use crate::views::Payload;
 
-enum State {
-    InFlight(shared::Pending, Connection),
-    Awaited,
-    Closed,
-}
-
 /// A call in flight.
 #[pyclass(frozen, module = "crossmem")]
-pub struct Pending(Mutex<State>);
+pub struct Pending(Lender<Call>);
+
+type Call = (shared::Pending, Connection);
 
 impl Pending {
     pub fn new(guard: shared::Pending, connection: Connection) -> Self {
-        Self(Mutex::new(State::InFlight(guard, connection)))
-    }
-
-    fn connection(&self) -> PyResult<Connection> {
-        let state = self.0.lock();
-        let State::InFlight(_, connection) = &*state else { return Err(not_in_flight()) };
-        Ok(Arc::clone(connection))
-    }
-
-    fn begin_wait(&self) -> PyResult<Wait<'_>> {
-        let mut state = self.0.lock();
-        if !matches!(*state, State::InFlight(..)) {
-            return Err(not_in_flight());
-        }
-        Ok(Wait { owner: self, call: std::mem::replace(&mut state, State::Awaited) })
+        let absence = "the call is closed, collected or already being waited for";
+        Self(Lender::new((guard, connection), absence))
     }
 }
 
@@ -55,62 +38,29 @@ pub fn collect(
     }
 }
 
-fn not_in_flight() -> PyErr {
-    PyValueError::new_err("the call is closed, collected or already being waited for")
-}
-
-/// Has the call during one wait, and puts it back however that ends.
-struct Wait<'a> {
-    owner: &'a Pending,
-    call: State,
-}
-
-impl Wait<'_> {
-    fn guard(&mut self) -> &mut shared::Pending {
-        let State::InFlight(guard, _) = &mut self.call else {
-            unreachable!("checked at the start")
-        };
-        guard
-    }
-
-    fn finish(mut self, guard: shared::Reply) -> Reply {
-        self.call = State::Closed;
-        Reply { payload: Payload::read_only(&guard), guard: Some(Arc::new(guard)) }
-    }
-}
-
-impl Drop for Wait<'_> {
-    fn drop(&mut self) {
-        let mut state = self.owner.0.lock();
-        if matches!(*state, State::Awaited) {
-            std::mem::swap(&mut *state, &mut self.call);
-        }
-    }
-}
-
 #[pymethods]
 impl Pending {
     /// Waits for the reply. After `TimedOut` or Ctrl-C it can be waited for again.
     #[pyo3(signature = (*, timeout=None))]
     fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Reply> {
-        let (deadline, mut wait) = (Deadline::after(timeout)?, self.begin_wait()?);
-        let reply = collect(py, wait.guard(), deadline)?;
-        Ok(wait.finish(reply))
+        let (deadline, mut wait) = (Deadline::after(timeout)?, self.0.lend()?);
+        let reply = collect(py, &mut wait.guard().0, deadline)?;
+        Ok(Reply::new(reply, wait.finish()))
     }
 
     /// Like `wait`. If it is cancelled, the reply can be waited for again.
     fn wait_async(this: Py<Self>, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
-        this.get().connection()?.coroutine(py, async move {
-            let mut wait = this.get().begin_wait()?;
-            let reply = wait.guard().wait_async().await.or_raise()?;
-            Ok(wait.finish(reply))
+        let connection = Arc::clone(&this.get().0.lend()?.guard().1);
+        connection.coroutine(py, async move {
+            let mut wait = this.get().0.lend()?;
+            let reply = wait.guard().0.wait_async().await.or_raise()?;
+            Ok(Reply::new(reply, wait.finish()))
         })
     }
 
     /// Gives up on the reply. The call is still delivered.
     fn close(&self) {
-        let call = std::mem::replace(&mut *self.0.lock(), State::Closed);
-        drop(call);
+        self.0.close();
     }
 
     fn __enter__(this: Py<Self>) -> Py<Self> {
@@ -128,9 +78,28 @@ impl Pending {
 pub struct Reply {
     guard: Option<Arc<shared::Reply>>,
     payload: Payload,
+    views: Option<Lingering>,
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        self.let_go();
+    }
 }
 
 impl Reply {
+    fn new(guard: shared::Reply, (_, connection): Call) -> Self {
+        let (payload, views) = (Payload::read_only(&guard), connection.views.clone());
+        Self { payload, guard: Some(Arc::new(guard)), views }
+    }
+
+    fn let_go(&mut self) {
+        let guard = self.guard.take();
+        if let Some(views) = &self.views {
+            views.close(guard);
+        }
+    }
+
     fn guard(&self) -> PyResult<&Arc<shared::Reply>> {
         self.guard.as_ref().ok_or_else(|| closed("reply"))
     }
@@ -142,6 +111,10 @@ impl Reply {
     #[getter]
     fn data<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
         let guard = Arc::clone(self.guard()?);
+        if self.views.is_none() {
+            let kept = self.payload.kept(|| guard.keep());
+            return self.payload.view_of(py, kept);
+        }
         // SAFETY: the payload was made from this guard.
         unsafe { self.payload.view(py, guard) }
     }
@@ -150,10 +123,10 @@ impl Reply {
         Ok(PyBytes::new(py, self.guard()?))
     }
 
-    /// Returns the element, once no array or slice refers to it.
+    /// Returns the element. That of a fixed target stays out while an array or a slice refers to it.
     fn close(&mut self, py: Python<'_>) {
         self.payload.release_views(py);
-        self.guard = None;
+        self.let_go();
     }
 
     fn __enter__(this: Py<Self>) -> Py<Self> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crossmem::shared;
+use crossmem::{Kept, shared};
 use parking_lot::Mutex;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -10,7 +10,9 @@ use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
 use crate::errors::{OrRaise, closed};
 use crate::fork::Creator;
+use crate::operation::Registration;
 use crate::options::integer;
+use crate::reply_stream::ReplyStream;
 use crate::views::{Payload, reclaim, release, with_bytes};
 
 /// Either keeps the request's bytes, so their views outlast the step from one to the other.
@@ -28,21 +30,31 @@ pub struct Request {
     guard: Option<Arc<Guard>>,
     payload: Payload,
     reply: Option<Payload>,
+    /// For as long as it has its guard.
+    registration: Option<Registration>,
+    /// The bytes, once a stream has taken the guard.
+    streamed: Option<Arc<Kept>>,
     sender: crossmem::Peer,
     creator: Creator,
     /// Whether the client waits for a reply.
     #[pyo3(get)]
     is_call: bool,
+    /// Whether the client has asked for a stream of replies.
+    #[pyo3(get)]
+    is_stream: bool,
     /// The longest reply that the client has room for. 0 for a post.
     #[pyo3(get)]
     reply_capacity: usize,
 }
 
 impl Request {
-    pub fn new(request: shared::Request) -> Self {
+    pub fn new(request: shared::Request, registration: Registration) -> Self {
         Self {
             payload: Payload::read_only(&request),
             reply: None,
+            registration: Some(registration),
+            streamed: None,
+            is_stream: request.is_stream(),
             sender: request.sender(),
             creator: Creator::here(),
             is_call: request.is_call(),
@@ -53,6 +65,17 @@ impl Request {
 
     fn guard(&self) -> PyResult<&Arc<Guard>> {
         self.guard.as_ref().ok_or_else(|| closed("request"))
+    }
+
+    fn is_elastic(&self) -> bool {
+        self.registration.as_ref().is_some_and(|registration| registration.views.is_none())
+    }
+
+    fn let_go(&mut self) {
+        let (guard, registration) = (self.guard.take(), self.registration.take());
+        if let Some(views) = registration.as_ref().and_then(|own| own.views.as_ref()) {
+            views.close(guard);
+        }
     }
 
     fn check_can_reply(&self) -> PyResult<()> {
@@ -73,7 +96,9 @@ impl Request {
 
     fn take(&mut self, py: Python<'_>) -> PyResult<Stage> {
         self.release_views(py);
-        reclaim(&mut self.guard)?.and_then(Mutex::into_inner).ok_or_else(|| closed("request"))
+        let stage = reclaim(&mut self.guard)?.and_then(Mutex::into_inner);
+        self.registration = None;
+        stage.ok_or_else(|| closed("request"))
     }
 
     fn reply_with_copy(&mut self, py: Python<'_>, bytes: &[u8]) -> PyResult<()> {
@@ -88,15 +113,28 @@ impl Request {
         }
         let guard = Arc::clone(self.guard()?);
         let request = guard.lock().take().expect("no step is under way").into_request();
-        let mut loan =
-            request.loan_reply(size).expect("it is a call, in its own process, and the reply fits");
+        // It can fail only on an elastic target, where no view of the request shares the guard.
+        let mut loan = request.loan_reply(size).or_raise().inspect_err(|_| self.let_go())?;
         self.reply = Some(Payload::writable(&mut loan));
         *guard.lock() = Some(Stage::Replying(loan));
         Ok(())
     }
 }
 
+impl Drop for Request {
+    fn drop(&mut self) {
+        self.let_go();
+    }
+}
+
 impl Stage {
+    fn keep(&self) -> Kept {
+        match self {
+            Self::Received(request) => request.keep(),
+            Self::Replying(loan) => loan.request().keep(),
+        }
+    }
+
     fn into_request(self) -> shared::Request {
         let Self::Received(request) = self else { unreachable!("no reply has been loaned") };
         request
@@ -108,12 +146,23 @@ impl Request {
     /// A read-only view of the bytes. Replying or closing releases it.
     #[getter]
     fn data<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
+        if let Some(kept) = &self.streamed {
+            return self.payload.view_of(py, Arc::clone(kept));
+        }
         let guard = Arc::clone(self.guard()?);
+        if self.is_elastic() {
+            let kept =
+                self.payload.kept(|| guard.lock().as_ref().expect("no step is under way").keep());
+            return self.payload.view_of(py, kept);
+        }
         // SAFETY: the payload was made from this guard, and both its stages keep the bytes.
         unsafe { self.payload.view(py, guard) }
     }
 
     fn __bytes__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        if let Some(kept) = &self.streamed {
+            return Ok(PyBytes::new(py, kept));
+        }
         // SAFETY: the guard is alive.
         self.guard().map(|_| unsafe { self.payload.copy(py) })
     }
@@ -147,10 +196,28 @@ impl Request {
         Ok(ReplyLoan(this.unbind()))
     }
 
-    /// Confirms a post or rejects an unanswered call, once no array or slice refers to it.
+    /// Begins to answer with many replies, if `is_stream`. The request stays readable until it is
+    /// closed, and closing it does not end the stream.
+    fn stream(&mut self) -> PyResult<ReplyStream> {
+        self.check_can_reply()?;
+        if !self.is_stream {
+            return Err(PyValueError::new_err(
+                "the client has not asked for a stream; check is_stream",
+            ));
+        }
+        let stage = reclaim(&mut self.guard)?.and_then(Mutex::into_inner);
+        let (stage, registration) =
+            stage.zip(self.registration.take()).ok_or_else(|| closed("request"))?;
+        self.streamed = Some(self.payload.kept(|| stage.keep()));
+        Ok(ReplyStream::new(stage.into_request().stream().or_raise()?, registration))
+    }
+
+    /// Confirms a post or rejects an unanswered call. On a fixed target that waits until no array
+    /// or slice refers to it.
     fn close(&mut self, py: Python<'_>) {
         self.release_views(py);
-        self.guard = None;
+        self.streamed = None;
+        self.let_go();
     }
 
     fn __enter__(this: Py<Self>) -> Py<Self> {

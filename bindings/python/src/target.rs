@@ -11,11 +11,9 @@ use pyo3::types::PyTuple;
 
 use crate::blocking::{Deadline, look_briefly};
 use crate::errors::{OrRaise, closed};
-use crate::operation::{Driven, asyncio_module};
+use crate::operation::{Driven, Registration, asyncio_module};
 use crate::options::{self, integer, optional_integer, seconds};
 use crate::request::{Peer, Request};
-
-type Registration = Arc<Driven<shared::Target>>;
 
 /// A server, registered under this ID. Threads and tasks can share it.
 ///
@@ -26,6 +24,9 @@ pub struct Target {
     /// The ID that clients connect to.
     #[pyo3(get)]
     id: u16,
+    /// Whether it takes messages of any size, and can stream.
+    #[pyo3(get)]
+    elastic: bool,
 }
 
 impl Target {
@@ -38,13 +39,16 @@ impl Target {
 impl Target {
     #[new]
     #[pyo3(signature = (
-        id, *, elements=200, buffers=16, max_message=None, client_timeout=None, force="no",
+        id, *, elastic=false, memory_limit=None,
+        elements=200, buffers=16, max_message=None, client_timeout=None, force="no",
         nucid=0, local=true, job=None, wait="adaptive", batch_wakeups=None, directory=None, svc=249
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
         id: i64,
+        elastic: bool,
+        memory_limit: Option<i64>,
         elements: i64,
         buffers: i64,
         max_message: Option<i64>,
@@ -66,9 +70,13 @@ impl Target {
             .force(options::force(force)?)
             .nucid(integer("nucid", nucid)?)
             .local(local)
+            .elastic(elastic)
             .wait(options::wait(wait)?);
         if let Some(bytes) = optional_integer("max_message", max_message)? {
             options = options.max_message(bytes);
+        }
+        if let Some(bytes) = optional_integer("memory_limit", memory_limit)? {
+            options = options.memory_limit(bytes);
         }
         if let Some(timeout) = client_timeout {
             options = options.timeout(seconds("client_timeout", timeout)?);
@@ -80,30 +88,48 @@ impl Target {
             options = options.job(job);
         }
         let target = py.detach(|| options.register()?.share()).or_raise()?;
-        Ok(Self { registration: Mutex::new(Some(Driven::new(target, shared::Target::driver))), id })
+        let registration = Driven::new(target, elastic, shared::Target::driver);
+        Ok(Self { registration: Mutex::new(Some(registration)), id, elastic })
     }
 
     /// Waits for the next call or post.
     #[pyo3(signature = (*, timeout=None))]
     fn receive(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Request> {
-        let (target, deadline) = (&self.registration()?.handle, Deadline::after(timeout)?);
-        Ok(Request::new(match look_briefly(|| target.try_receive())? {
+        let (registration, deadline) = (self.registration()?, Deadline::after(timeout)?);
+        let Driven { handle: target, views, .. } = &*registration;
+        let request = match look_briefly(|| target.try_receive())? {
             Some(request) => request,
-            None => deadline.wait(py, |slice| target.receive_timeout(slice))?,
-        }))
+            None => {
+                deadline.wait_beside(py, views.as_ref(), |slice| target.receive_timeout(slice))?
+            }
+        };
+        Ok(Request::new(request, registration))
+    }
+
+    /// The next message, or None: at once, or else when a stream that was refused may have room.
+    fn _receive_or_room(&self, py: Python<'_>, may_wait: bool) -> PyResult<Option<Request>> {
+        let registration = self.registration()?;
+        let target = &registration.handle;
+        let request = match may_wait {
+            true => Deadline::after(None)?.wait(py, |slice| target.receive_or_room(slice))?,
+            false => target.try_receive().or_raise()?,
+        };
+        Ok(request.map(|request| Request::new(request, registration)))
     }
 
     /// Like `receive`. Cancelling it loses no message.
     fn receive_async<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let registration = self.registration()?;
-        let target = registration.handle.clone();
-        let request = async move { target.receive_async().await.or_raise().map(Request::new) };
-        registration.coroutine(py, request)
+        Arc::clone(&registration).coroutine(py, async move {
+            let request = registration.handle.receive_async().await.or_raise()?;
+            Ok(Request::new(request, registration))
+        })
     }
 
     /// Calls `handler` for each request until stopped, and replies with what it returns.
     ///
-    /// The handler's own arrays are gone by then, so it need not delete them.
+    /// The handler's own arrays are gone by then, so it need not delete them. What a generator
+    /// yields is streamed, and other requests are served between its items.
     #[pyo3(signature = (handler, /))]
     fn serve(this: &Bound<'_, Self>, handler: &Bound<'_, PyAny>) -> PyResult<()> {
         this.py().import("crossmem._serving")?.call_method1("serve", (this, handler)).map(drop)

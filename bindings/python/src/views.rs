@@ -2,7 +2,8 @@
 //!
 //! # Why no view outlives its memory
 //!
-//! 1. Every view is of a [`Window`], which owns a share of the message's guard.
+//! 1. Every view is of a [`Window`], which owns a share of the message's guard. That of an elastic
+//!    target's message owns its [`Kept`] bytes instead.
 //! 2. A guard is sent only by [`reclaim`], which takes the last share.
 //!
 //! Counting buffer exports would not do: `numpy.ndarray(buffer=...)` gives its export back
@@ -13,6 +14,7 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use crossmem::Kept;
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView};
@@ -59,26 +61,35 @@ impl Window {
 pub struct Payload {
     extent: Extent,
     views: Vec<Py<PyMemoryView>>,
+    kept: Option<Arc<Kept>>,
 }
 
 impl Payload {
     pub fn read_only(bytes: &[u8]) -> Self {
-        Self { extent: Extent { bytes: bytes.into(), is_writable: false }, views: Vec::new() }
+        Self {
+            extent: Extent { bytes: bytes.into(), is_writable: false },
+            views: Vec::new(),
+            kept: None,
+        }
     }
 
     pub fn writable(bytes: &mut [u8]) -> Self {
-        Self { extent: Extent { bytes: bytes.into(), is_writable: true }, views: Vec::new() }
+        Self {
+            extent: Extent { bytes: bytes.into(), is_writable: true },
+            views: Vec::new(),
+            kept: None,
+        }
     }
 
     pub fn len(&self) -> usize {
         self.extent.bytes.len()
     }
 
-    /// Whether `other` is a part of these bytes.
+    /// Whether `other` is a part of these bytes, and so comes from a view that shares the guard.
     pub fn contains(&self, other: &[u8]) -> bool {
         let start = self.extent.bytes.addr().get();
         let other = other.as_ptr_range();
-        start <= other.start.addr() && other.end.addr() <= start + self.len()
+        self.kept.is_none() && start <= other.start.addr() && other.end.addr() <= start + self.len()
     }
 
     /// # Safety
@@ -89,7 +100,29 @@ impl Payload {
         py: Python<'py>,
         guard: Arc<dyn Send + Sync>,
     ) -> PyResult<Bound<'py, PyMemoryView>> {
-        let window = Bound::new(py, Window { extent: self.extent, _guard: guard })?;
+        self.view_through(py, Window { extent: self.extent, _guard: guard })
+    }
+
+    /// The same bytes, which need no guard. `keep` is called only once.
+    pub fn kept(&mut self, keep: impl FnOnce() -> Kept) -> Arc<Kept> {
+        Arc::clone(self.kept.get_or_insert_with(|| Arc::new(keep())))
+    }
+
+    pub fn view_of<'py>(
+        &mut self,
+        py: Python<'py>,
+        kept: Arc<Kept>,
+    ) -> PyResult<Bound<'py, PyMemoryView>> {
+        let extent = Extent { bytes: NonNull::from(&kept[..]), is_writable: false };
+        self.view_through(py, Window { extent, _guard: kept })
+    }
+
+    fn view_through<'py>(
+        &mut self,
+        py: Python<'py>,
+        window: Window,
+    ) -> PyResult<Bound<'py, PyMemoryView>> {
+        let window = Bound::new(py, window)?;
         let view = PyMemoryView::from(window.as_any())?;
         self.views.retain(|view| is_in_use(view.bind(py)));
         self.views.push(view.clone().unbind());
@@ -106,6 +139,7 @@ impl Payload {
 
     /// Ends the views that were handed out. What was made from them is not affected.
     pub fn release_views(&mut self, py: Python<'_>) {
+        self.kept = None;
         let views = self.views.drain(..).map(|view| view.into_bound(py));
         views.filter(is_in_use).for_each(|view| release(&view));
     }
@@ -130,6 +164,18 @@ pub fn reclaim<G>(slot: &mut Option<Arc<G>>) -> PyResult<Option<G>> {
              `del` it first, or work on a copy",
         )
     })
+}
+
+/// Fills a loan that was made for `data` before a wait.
+pub fn copy_into(loan: &mut [u8], data: &Py<PyAny>) -> PyResult<()> {
+    let fill = |bytes: &[u8]| {
+        if bytes.len() != loan.len() {
+            return Err(PyBufferError::new_err("the data was resized before it was sent"));
+        }
+        loan.copy_from_slice(bytes);
+        Ok(())
+    };
+    Python::attach(|py| with_bytes(data.bind(py), fill))
 }
 
 /// Lends `read` the bytes of any C-contiguous buffer.

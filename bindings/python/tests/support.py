@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,19 @@ def running(words: list[str]) -> Iterator[subprocess.Popen[str]]:
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def serving(handler, **options) -> Iterator[crossmem.Client]:
+    """Gives a client of an elastic target that a thread serves."""
+    with crossmem.Target(ID, elastic=True, **options) as target, ThreadPoolExecutor(1) as pool:
+        server = pool.submit(target.serve, handler)
+        try:
+            with crossmem.Client(ID) as client:
+                yield client
+        finally:
+            target.stop()
+            server.result()
 
 
 def until(condition: Callable[[], object]) -> None:

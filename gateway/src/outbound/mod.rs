@@ -1,7 +1,7 @@
 //! A proxy: the entry in the local ID table that stands for a remote target.
 //!
 //! It keeps each message in its client's shared memory until the remote target has finished
-//! with it. So its NC and NAB bound the memory, and a flush means what it does locally.
+//! with it. So its NC, NAB and memory limit bound the memory, and a flush means what it does locally.
 
 mod calls;
 mod held;
@@ -54,7 +54,8 @@ impl Proxy {
             .job(wire::job_name(&offer.job))
             .elements(options.nc)
             .buffers(options.nab.max(offer.max_message.div_ceil(BUFFER_BYTES)))
-            .max_message(offer.max_message as usize)
+            .elastic(offer.elastic.is_some())
+            .max_message(offer.elastic.unwrap_or(offer.max_message) as usize)
             .timeout(Duration::from_millis(offer.timeout_ms))
             .local(false)
             // The one thread has the broker to attend to as well.

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::Duration;
 
-use crossmem::remote::Failure;
+use crossmem::remote::{self, Failure};
 use crossmem::shared::Target;
 use crossmem::{Error, Peer};
 use tokio::sync::mpsc;
@@ -49,6 +49,10 @@ pub async fn serve(target: &Target, route: Rc<Route>, poster: Rc<Poster>) {
                 continue;
             }
         };
+        if request.is_stream() {
+            remote::fail(request, Failure::Stream);
+            continue;
+        }
         let sender = request.sender();
         let session = sessions.entry(sender.connection()).or_insert_with(|| {
             let (queue, inbox) = mpsc::unbounded_channel();

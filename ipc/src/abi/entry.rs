@@ -1,10 +1,12 @@
 //! A target's entry in the ID table.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::amounts::Quota;
+use super::elastic::{Elastic, ElasticRow, MAX_ELASTIC_MESSAGE, MAX_MEMORY_LIMIT};
 use super::geometry::Geometry;
 use super::sizes::{
     BUFFER_BYTES, GRANULES_PER_BUFFER, MAX_BUFFERS, MAX_CLIENTS, MAX_ELEMENTS, MIN_ELEMENTS,
@@ -76,14 +78,14 @@ pub struct Entry {
     pub kind: [u8; 8],
     /// For a gateway's proxy, where the target runs. Otherwise zeros.
     pub node: Name,
-    pub reserved: [u16; 5],
+    pub elastic: ElasticRow,
 }
 
 impl Entry {
     /// Checks every parameter, and works out the layout that follows from them.
     pub fn geometry(&self) -> Result<Geometry> {
-        check("the ID", self.id.into(), 1, u16::MAX.into())?;
-        check("NUCID", self.nucid.into(), 0, MAX_NUCID.into())?;
+        check("the ID", self.id, 1, u16::MAX)?;
+        check("NUCID", self.nucid, 0, MAX_NUCID)?;
         check("NC (elements)", self.elements, MIN_ELEMENTS, MAX_ELEMENTS)?;
         check("NAB (buffers)", self.buffers, 1, MAX_BUFFERS)?;
         check("LU (the largest message)", self.max_message, 1, self.buffers * BUFFER_BYTES as u32)?;
@@ -95,7 +97,22 @@ impl Entry {
             )));
         }
         let pool = Quota { elements: self.elements, granules: self.buffers * GRANULES_PER_BUFFER };
-        Ok(Geometry::new(pool, self.max_message as usize, self.max_clients))
+        let geometry = Geometry::new(pool, self.max_message as usize, self.max_clients);
+        Ok(Geometry {
+            elastic: self.elastic.limits().map(Elastic::checked).transpose()?,
+            ..geometry
+        })
+    }
+
+    /// The bytes of buffer space and of large messages that are in use.
+    pub fn bytes_in_use(&self) -> u64 {
+        u64::from(self.buffers_in_use) * BUFFER_BYTES as u64 + self.elastic.in_use() as u64
+    }
+
+    /// The same target, with no clients.
+    pub fn unused(self) -> Self {
+        let elastic = self.elastic.with_in_use(0);
+        Self { clients: 0, top_client: 0, elements_in_use: 0, buffers_in_use: 0, elastic, ..self }
     }
 
     /// The same target, with the counts that outlast a svcd taken from `earlier`.
@@ -115,8 +132,15 @@ impl Entry {
     }
 }
 
-fn check(what: &str, value: u32, least: u32, most: u32) -> Result<()> {
-    if (least..=most).contains(&value) {
+impl Elastic {
+    pub(crate) fn checked(self) -> Result<Self> {
+        check("max_message", self.max_message, 1, MAX_ELASTIC_MESSAGE)?;
+        check("memory_limit", self.memory_limit, BUFFER_BYTES, MAX_MEMORY_LIMIT).map(|()| self)
+    }
+}
+
+fn check<T: Display + Ord>(what: &str, value: T, least: T, most: T) -> Result<()> {
+    if least <= value && value <= most {
         return Ok(());
     }
     Err(Error::Invalid(format!("{what} is {value}, but must be from {least} to {most}")))

@@ -15,12 +15,15 @@ pub enum Failure {
     QueueFull = 4,
     /// The gateway there was frozen past CT.
     Expired = 5,
+    /// It asked for a stream, and has not run.
+    Stream = 6,
 }
 
 impl Failure {
     /// `None` stands for a plain rejection.
     pub fn from_code(code: u32) -> Option<Self> {
-        let all = [Self::Unreachable, Self::Gone, Self::NoReply, Self::QueueFull, Self::Expired];
+        use Failure::*;
+        let all = [Unreachable, Gone, NoReply, QueueFull, Expired, Stream];
         all.into_iter().find(|&failure| failure as u32 == code)
     }
 
@@ -32,6 +35,9 @@ impl Failure {
             Some(Self::NoReply) => Error::NoReply { id },
             Some(Self::QueueFull) => Error::QueueFull,
             Some(Self::Expired) => Error::Expired,
+            Some(Self::Stream) => Error::Invalid(format!(
+                "target {id} is on another node, and the gateway carries no streams; use calls"
+            )),
             None => Error::Rejected,
         }
     }

@@ -1,4 +1,5 @@
-//! Where everything lies in shared memory. `lane` and `pool` give each word's bits.
+//! Where everything lies in shared memory. `lane` and `pool` give each word's bits, and `elastic`
+//! what an elastic target adds.
 //!
 //! ```text
 //! per target   board    target and svcd write   state | crowded | accounts
@@ -26,7 +27,8 @@
 //! ```
 
 use super::amounts::Quota;
-use super::lane::{Place, header};
+use super::elastic::{ELASTIC_HEADER_BYTES, Elastic, Heap, LARGEST_POOLED, stream};
+use super::lane::Place;
 use super::pool::{board, ledger};
 use super::sizes::{APART, CQE_BYTES, GRANULE_BYTES, INLINE_BYTES, MARK_BYTES, PAYLOAD_ALIGN};
 use crate::sys::PAGE_BYTES;
@@ -46,18 +48,22 @@ pub struct Geometry {
     /// Two words per slot: the mark, and the position at which the message was sent.
     pub marks: usize,
     pub ring: usize,
-    spill: usize,
+    pub spill: usize,
     pub requests: usize,
     pub replies: usize,
     pub bank_bytes: usize,
+    pub elastic: Option<Elastic>,
 }
+
+/// The pins of an elastic lane lie in what a fixed one leaves unused.
+const FIRST_BANK: usize = ELASTIC_HEADER_BYTES.next_multiple_of(PAGE_BYTES);
 
 impl Geometry {
     pub fn new(pool: Quota, max_message: usize, accounts: u32) -> Self {
         let slots = (pool.elements + pool.elements.div_ceil(8)).next_power_of_two();
         let arena_granules = 2 * pool.granules;
         let arena_bytes = arena_granules as usize * GRANULE_BYTES;
-        let marks = header::HEADER_BYTES.next_multiple_of(PAGE_BYTES);
+        let marks = FIRST_BANK;
         let ring = marks + (slots as usize * MARK_BYTES).next_multiple_of(APART);
         let spill = ring + slots as usize * CQE_BYTES;
         let requests = (spill + slots as usize * INLINE_BYTES).next_multiple_of(PAGE_BYTES);
@@ -75,11 +81,37 @@ impl Geometry {
             requests,
             replies,
             bank_bytes,
+            elastic: None,
         }
     }
 
+    /// What all three parties map.
     pub fn lane_bytes(&self) -> usize {
-        self.bank(2)
+        if self.elastic.is_some() { self.streams(2) } else { self.bank(2) }
+    }
+
+    /// With the heaps.
+    pub fn file_bytes(&self) -> usize {
+        self.heap(2, Heap::Requests)
+    }
+
+    #[inline]
+    pub fn streams(&self, bank: usize) -> usize {
+        self.bank(2) + bank * (self.slots as usize * stream::BYTES).next_multiple_of(PAGE_BYTES)
+    }
+
+    pub fn heap(&self, bank: usize, heap: Heap) -> usize {
+        self.lane_bytes() + (2 * bank + heap as usize) * self.heap_bytes()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.elastic.map_or(0, Elastic::heap_bytes)
+    }
+
+    /// The longest message that a client of this build puts into the attached buffers.
+    #[inline]
+    pub fn largest_pooled(&self) -> usize {
+        self.max_message.min(if self.elastic.is_some() { LARGEST_POOLED } else { usize::MAX })
     }
 
     pub fn board_bytes(&self) -> usize {
@@ -87,13 +119,19 @@ impl Geometry {
     }
 
     pub fn ledger_bytes(&self) -> usize {
+        self.memory_ledger() * if self.elastic.is_some() { 2 } else { 1 }
+    }
+
+    /// The memory pool's ledger follows the first, and is laid out like it.
+    pub fn memory_ledger(&self) -> usize {
         ledger::charged(self.accounts, self.accounts)
     }
 
     /// A lane uses one bank at a time, and moves to the other if it wakes while svcd
     /// is trimming.
+    #[inline]
     pub fn bank(&self, bank: usize) -> usize {
-        header::HEADER_BYTES.next_multiple_of(PAGE_BYTES) + bank * self.bank_bytes
+        FIRST_BANK + bank * self.bank_bytes
     }
 
     /// Makes the offsets below those of `bank`.
@@ -141,12 +179,13 @@ impl Geometry {
         }
     }
 
+    /// The longest reply that lies beside its request.
     #[inline]
     pub fn reply_capacity(&self, place: &Place) -> usize {
-        (place.granules as usize * GRANULE_BYTES).max(INLINE_BYTES).min(self.max_message)
+        (place.cost().granules as usize * GRANULE_BYTES).max(INLINE_BYTES).min(self.max_message)
     }
 
-    /// Whether a place that a client described lies within its lane.
+    /// Whether a place that a client described lies within its attached buffers or its CQE.
     #[inline]
     pub fn contains(&self, place: &Place) -> bool {
         let end = u64::from(place.first_granule()) + u64::from(place.granules);

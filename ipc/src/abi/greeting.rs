@@ -26,11 +26,21 @@ impl Abilities {
     /// Those of the first release. A peer that has said nothing is taken to have these.
     pub const RELEASED: Self = Self(0);
 
-    /// Those of this build. The one addition to the messages is the greeting itself.
-    pub const OURS: Self = Self::RELEASED.with(Area::Messages, 1);
+    /// What svcd must know to serve an elastic target.
+    pub const ELASTIC: Self =
+        Self::RELEASED.with(Area::Lane, 1).with(Area::Pool, 1).with(Area::Table, 1);
+
+    /// Those of this build. The additions to the messages are the greeting itself, and a
+    /// client's large messages in a census.
+    pub const OURS: Self = Self::ELASTIC.with(Area::Messages, 2);
 
     const fn with(self, area: Area, additions: u32) -> Self {
         Self(self.0 | additions << (4 * area as u32))
+    }
+
+    /// Whether it knows all that `other` does.
+    pub fn cover(self, other: Self) -> bool {
+        (0..8).all(|area| field(self.0.into(), 4 * area, 4) >= field(other.0.into(), 4 * area, 4))
     }
 
     /// How many of the additions to `area` it knows.

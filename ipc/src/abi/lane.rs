@@ -1,7 +1,8 @@
 //! The words of a lane, and their bits. Nothing else knows a mask.
 
 use super::amounts::{Quota, Tally};
-use super::sizes::{INLINE_BYTES, field};
+use super::elastic::Extent;
+use super::sizes::{BUFFER_BYTES, INLINE_BYTES, field};
 
 pub mod header {
     use crate::abi::sizes::APART;
@@ -11,7 +12,6 @@ pub mod header {
     pub const WANT: usize = APART + 8;
     pub const TARGET_RINGS: usize = 2 * APART;
     pub const CLIENT_RINGS: usize = 2 * APART + 8;
-    pub const HEADER_BYTES: usize = 3 * APART;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +52,26 @@ impl Link {
     pub fn kind(self) -> Kind {
         if self.0 & 1 == 0 { Kind::Post } else { Kind::Call }
     }
+}
+
+/// Among a message's granules: it is large, and the other bits count buffers of the memory pool.
+const LARGE: u32 = 1 << 28;
+
+/// What a message with these granules takes of NC and NAB.
+#[inline(always)]
+pub fn pool_cost(granules: u32) -> Quota {
+    Quota::one(if granules < LARGE { granules } else { 0 })
+}
+
+/// What it takes of the memory pool.
+#[inline(always)]
+pub fn memory_cost(granules: u32) -> Option<Quota> {
+    granules.checked_sub(LARGE).map(|granules| Quota { elements: 0, granules })
+}
+
+/// The granules of a large message of `len` bytes.
+pub fn large_granules(len: usize) -> u32 {
+    LARGE | len.div_ceil(BUFFER_BYTES) as u32
 }
 
 /// Where a message lies in its lane. Guards carry it, so it is two plain words.
@@ -97,32 +117,64 @@ impl Place {
 
     #[inline]
     pub fn cost(&self) -> Quota {
-        Quota::one(self.granules)
+        pool_cost(self.granules)
+    }
+
+    /// Where it lies in the heap of requests, if it is large.
+    #[inline]
+    pub fn extent(&self) -> Option<Extent> {
+        (self.granules >= LARGE).then(|| Extent::new(self.first_granule(), self.len()))
     }
 }
 
 /// How the target finished with a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// A reply of this length.
+    /// A reply of this length. It is large if it does not fit beside its request.
     Reply(u32),
-    /// The reply would have had this length.
+    /// The reply would have had this length. Unless the terms were `Reserved`, the request
+    /// word holds the most that it could have had.
     TooLarge(u32),
     /// No reply: a refused call, or a post that was released out of order.
     Nothing,
     /// From a proxy: the code of a `remote::Failure`.
     Failed(u32),
+    /// A reply of this length would have gone beyond the ceiling.
+    NoMemory(u32),
+    /// A stream has had its last item.
+    End,
 }
 
-/// Value (32 bits), tag (32). The client leaves the granules it reserved under tag 0,
-/// and the target overwrites them with its answer.
+/// What a caller takes in reply. Only an elastic target is offered more than `Reserved`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Terms {
+    /// What fits beside its request.
+    Reserved,
+    UpTo(u32),
+    Stream,
+}
+
+/// Value (32 bits), tag (32). The client leaves the granules it reserved, under a tag that is 0
+/// or has its top bit set. The target overwrites them with its answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Outcome(pub u64);
 
 impl Outcome {
     #[inline]
-    pub fn open(granules: u32) -> Self {
-        Self(u64::from(granules))
+    pub fn open(granules: u32, terms: Terms) -> Self {
+        let tag = match terms {
+            Terms::Reserved => 0,
+            Terms::UpTo(len) => 1 << 31 | len,
+            Terms::Stream => u32::MAX,
+        };
+        Self(u64::from(granules) | u64::from(tag) << 32)
+    }
+
+    pub fn terms(self) -> Terms {
+        match field(self.0, 32, 32) {
+            u32::MAX => Terms::Stream,
+            tag => tag.checked_sub(1 << 31).map_or(Terms::Reserved, Terms::UpTo),
+        }
     }
 
     #[inline]
@@ -137,16 +189,20 @@ impl Outcome {
             Answer::TooLarge(len) => 2 << 32 | u64::from(len),
             Answer::Nothing => 3 << 32,
             Answer::Failed(code) => 4 << 32 | u64::from(code),
+            Answer::NoMemory(len) => 5 << 32 | u64::from(len),
+            Answer::End => 6 << 32,
         })
     }
 
     #[inline]
     pub fn answer(self) -> Option<Answer> {
-        match self.0 >> 32 {
-            0 => None,
+        match (self.0 >> 32) as i32 {
+            ..=0 => None,
             1 => Some(Answer::Reply(self.0 as u32)),
             2 => Some(Answer::TooLarge(self.0 as u32)),
             4 => Some(Answer::Failed(self.0 as u32)),
+            5 => Some(Answer::NoMemory(self.0 as u32)),
+            6 => Some(Answer::End),
             _ => Some(Answer::Nothing),
         }
     }
@@ -172,12 +228,15 @@ pub enum Phase {
     Abandoned = 5,
 }
 
-/// What the client is doing with a slot: phase (3 bits), granules (29), serial (32).
-/// Only svcd reads it, so writing it costs the client no cache miss.
+/// What the client is doing with a slot: phase (3 bits), granules (29), serial (32). One bit of the
+/// granules marks a stream. The target reads it only for a large reply, so writing it costs the
+/// client no cache miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, zerocopy::FromZeros)]
 pub struct Mark(pub u64);
 
 impl Mark {
+    const STREAM: u64 = 1 << 30;
+
     #[inline]
     pub fn new(phase: Phase, granules: u32, serial: u32) -> Self {
         Self(phase as u64 | u64::from(granules) << 3 | u64::from(serial) << 32)
@@ -206,7 +265,25 @@ impl Mark {
 
     #[inline]
     pub fn cost(self) -> Quota {
-        Quota::one(field(self.0, 3, 29))
+        pool_cost(self.granules())
+    }
+
+    #[inline]
+    pub fn memory_cost(self) -> Option<Quota> {
+        memory_cost(self.granules())
+    }
+
+    pub fn of_stream(self) -> Self {
+        Self(self.0 | Self::STREAM)
+    }
+
+    pub fn is_stream(self) -> bool {
+        self.0 & Self::STREAM != 0
+    }
+
+    #[inline]
+    fn granules(self) -> u32 {
+        field(self.0 & !Self::STREAM, 3, 29)
     }
 }
 
@@ -272,26 +349,39 @@ pub enum Want {
     Progress {
         until: u32,
     },
+    /// So many buffers of the memory pool, or else that count.
+    Memory {
+        buffers: u32,
+        until: Option<u32>,
+    },
 }
 
 impl Want {
+    /// The count of released posts at which it is met.
+    #[inline]
+    pub fn until(self) -> Option<u32> {
+        match self {
+            Self::Nothing | Self::Room(_) => None,
+            Self::Turn { until, .. } | Self::Progress { until } => Some(until),
+            Self::Memory { until, .. } => until,
+        }
+    }
+
     /// A want that is met no later than either of two, of which at most one is for room.
     pub fn or(self, other: Self) -> Self {
         let earlier =
             |one: u32, two: u32| if Tally(one.into()).has_reached(two) { two } else { one };
-        match (self, other) {
-            (want, Self::Nothing) | (Self::Nothing, want) => want,
-            (Self::Progress { until }, want) | (want, Self::Progress { until }) => match want {
-                Self::Progress { until: also } => Self::Progress { until: earlier(until, also) },
-                Self::Turn { granules, until: also } => {
-                    Self::Turn { granules, until: earlier(until, also) }
-                }
-                Self::Room(granules) => Self::Turn { granules, until },
-                Self::Nothing => Self::Progress { until },
-            },
-            // The later wish for room replaces the earlier, and keeps a count that it included.
-            (Self::Turn { until, .. }, room) => room.or(Self::Progress { until }),
-            (Self::Room(_), room) => room,
+        let until = [self, other].into_iter().filter_map(Self::until).reduce(earlier);
+        // The later wish for room replaces the earlier.
+        let room =
+            if matches!(other, Self::Nothing | Self::Progress { .. }) { self } else { other };
+        match (room, until) {
+            (Self::Memory { buffers, .. }, until) => Self::Memory { buffers, until },
+            (Self::Room(granules) | Self::Turn { granules, .. }, Some(until)) => {
+                Self::Turn { granules, until }
+            }
+            (_, Some(until)) => Self::Progress { until },
+            (room, None) => room,
         }
     }
 
@@ -302,6 +392,8 @@ impl Want {
             Self::Room(granules) => (1, granules, 0),
             Self::Turn { granules, until } => (2, granules, until),
             Self::Progress { until } => (3, 0, until),
+            Self::Memory { buffers, until: None } => (1, 0, buffers),
+            Self::Memory { buffers, until: Some(until) } => (3, buffers, until),
         };
         tag | u64::from(granules) << 2 | u64::from(until) << 32
     }
@@ -310,9 +402,11 @@ impl Want {
         let (granules, until) = (field(word, 2, 30), field(word, 32, 32));
         match word & 3 {
             0 => Self::Nothing,
-            1 => Self::Room(granules),
+            1 if until == 0 => Self::Room(granules),
+            1 => Self::Memory { buffers: until, until: None },
             2 => Self::Turn { granules, until },
-            _ => Self::Progress { until },
+            _ if granules == 0 => Self::Progress { until },
+            _ => Self::Memory { buffers: granules, until: Some(until) },
         }
     }
 }

@@ -37,7 +37,9 @@ pub struct ClientRow {
     /// Who it is.
     pub lane: LaneInfo,
     /// Zeros.
-    pub reserved: [u8; 20],
+    pub reserved: [u8; 12],
+    /// The bytes of its large requests and replies.
+    pub large_bytes: u64,
 }
 
 /// How far an element has come.

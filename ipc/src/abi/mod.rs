@@ -13,12 +13,13 @@
 //! 4. A reply's bytes belong to the target until it answers. From then on nobody
 //!    writes them, and the client's guard may read them.
 //! 5. A slot and its buffers are reused, trimmed or unmapped only when no guard on
-//!    either side refers to them. CT takes back quota, never memory.
+//!    either side refers to them, and no pin. CT takes back quota, never memory.
 //! 6. A peer that breaks these rules can change the bytes of its own lane, and no
 //!    more: each index and length is loaded once, then checked. The other side's
 //!    slices of that lane may then change or overlap, which Rust leaves undefined.
 
 mod amounts;
+mod elastic;
 mod entry;
 mod failure;
 mod geometry;
@@ -31,6 +32,7 @@ mod sizes;
 mod table;
 
 pub use amounts::*;
+pub use elastic::*;
 pub use entry::*;
 pub use failure::*;
 pub use geometry::*;

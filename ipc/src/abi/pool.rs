@@ -9,7 +9,11 @@ pub mod board {
     pub const CROWDED: usize = 8;
     pub const ACCOUNTS: usize = 16;
 
-    /// Three words: open, released, watermark.
+    /// Within an account, after the word that says whether it is open.
+    pub const RELEASED: usize = 8;
+    pub const WATERMARK: usize = 16;
+    pub const MEMORY_RELEASED: usize = 24;
+
     pub const fn account(index: u32) -> usize {
         APART + index as usize * APART
     }

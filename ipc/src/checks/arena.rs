@@ -5,7 +5,7 @@ use std::ops::Range;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use crate::lane::arena::{Arena, Owner, spare_for};
+use crate::lane::arena::{Arena, Block, Owner, spare_for};
 
 /// The size of the arena, in units of one granule or of many.
 const UNITS: u32 = 64;
@@ -38,6 +38,7 @@ proptest! {
 
     #[test]
     fn blocks_never_overlap_and_any_gap_is_found(
+        is_heap in any::<bool>(),
         unit in prop::sample::select(vec![1, 256]),
         steps in prop::collection::vec(step(), 0..300),
     ) {
@@ -45,18 +46,22 @@ proptest! {
         let mut live: Vec<(Owner, Range<u32>)> = Vec::new();
         for (serial, step) in (0..).zip(steps) {
             let free_slot = (0..SLOTS).find(|&slot| live.iter().all(|(o, _)| o.slot != slot));
-            let lives = |owner| live.iter().any(|block| block.0 == owner);
+            let lives = |block: &Block<Owner>| live.iter().any(|live| live.0 == block.owner);
             match (step, free_slot) {
                 (Step::Take(units), Some(slot)) => {
                     let len = units * unit;
                     // Too few are counted as in flight when some have expired.
                     let in_flight = live.iter().skip(1).map(|block| block.1.len() as u32).sum();
-                    let found = arena.has_run(len) || arena.find_run(len, spare_for(in_flight, false), lives);
+                    let owner = Owner { slot, serial };
+                    let found = if is_heap {
+                        arena.place(len, owner, lives)
+                    } else {
+                        let has_run = arena.has_run(len) || arena.find_run(len, spare_for(in_flight, false), lives);
+                        has_run.then(|| arena.take(len, owner))
+                    };
                     let mut starts = (0..=UNITS - units).map(|at| at * unit);
-                    prop_assert_eq!(found, starts.any(|at| is_free(&live, at..at + len)));
-                    if found {
-                        let owner = Owner { slot, serial };
-                        let start = arena.take(len, owner);
+                    prop_assert_eq!(found.is_some(), starts.any(|at| is_free(&live, at..at + len)));
+                    if let Some(start) = found {
                         prop_assert!(start + len <= UNITS * unit && is_free(&live, start..start + len));
                         live.push((owner, start..start + len));
                     }
@@ -92,4 +97,16 @@ fn the_window_follows_the_messages_and_not_the_arena() {
     assert_eq!(freed[7], Some(2048..100_000));
     assert_eq!(freed.iter().flatten().count(), 1);
     assert_eq!(one_at_a_time(&mut arena, 64, 1000), 2048);
+}
+
+#[test]
+fn a_large_block_takes_the_lowest_gap() {
+    const LARGE: u32 = 16_384;
+    let mut arena = Arena::new(1 << 24, 256);
+    let mut place = |serial, oldest| {
+        arena.place(LARGE, Owner { slot: 0, serial }, |block| block.owner.serial >= oldest).unwrap()
+            / LARGE
+    };
+    assert_eq!([0, 1, 2, 3, 4].map(|serial| place(serial, 0)), [0, 1, 2, 3, 4]);
+    assert_eq!([5, 6, 7, 8].map(|serial| place(serial, serial - 1)), [0, 1, 0, 1]);
 }

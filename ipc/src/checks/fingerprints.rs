@@ -10,10 +10,11 @@ use std::time::Duration;
 use zerocopy::IntoBytes;
 
 use crate::abi::{
-    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, CQE_BYTES, ClientRow, Denial, Element,
-    ElementState, Entry, FIRST_POSITION, Force, GRANULE_BYTES, INLINE_BYTES, Kind, LaneInfo, Lease,
-    LeaseState, Life, Link, Mark, Message, Name, Notice, Outcome, Phase, Place, Quota, Rings,
-    Tally, Trim, VERSION, Want, board, header, ledger, verdict,
+    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, CQE_BYTES, ClientRow, Denial, Elastic,
+    ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION, Failure, Force,
+    GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind, LaneInfo, Lease, LeaseState, Life, Link,
+    Mark, Message, Name, Notice, Outcome, Phase, Place, Progress, Quota, Rings, Tally, Terms, Trim,
+    VERSION, Want, board, header, large_granules, ledger, stream, verdict,
 };
 use crate::client::Client;
 use crate::control::{Paths, Svc};
@@ -27,10 +28,17 @@ type Samples = fn() -> Vec<u8>;
 
 /// For each area, what the first release had, and then each addition. Append; never edit.
 const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
-    (Area::Lane, &[(lane, 0xa667_8118_4d1a_85be)]),
-    (Area::Pool, &[(pool, 0x053c_036a_601c_b872)]),
-    (Area::Table, &[(table, 0xc1e1_3d8f_ac52_fbb4)]),
-    (Area::Messages, &[(first_messages, 0x8a34_6413_97c4_9e94), (greeting, 0x2f6e_b711_e29d_b805)]),
+    (Area::Lane, &[(lane, 0xa667_8118_4d1a_85be), (elastic_lane, 0x952a_e57b_beea_5818)]),
+    (Area::Pool, &[(pool, 0x053c_036a_601c_b872), (memory_pool, 0xe709_631e_0ce7_1248)]),
+    (Area::Table, &[(table, 0xc1e1_3d8f_ac52_fbb4), (elastic_row, 0xc61c_e1f2_73a1_b06e)]),
+    (
+        Area::Messages,
+        &[
+            (first_messages, 0x8a34_6413_97c4_9e94),
+            (greeting, 0x2f6e_b711_e29d_b805),
+            (large_bytes, 0xabfe_17c7_0f51_ab66),
+        ],
+    ),
 ];
 /// The first kind of message that no fingerprint covers.
 const NEXT_KIND: u32 = 25;
@@ -62,13 +70,20 @@ fn entry() -> Entry {
         job: Name::new("job").unwrap(),
         kind: [18; 8],
         node: Name::new("node").unwrap(),
-        reserved: [13; 5],
+        elastic: zerocopy::transmute!([13_u16; 5]),
     }
+}
+
+const LIMITS: Elastic = Elastic { max_message: 3_000_000, memory_limit: 5 << 20 };
+
+fn geometry(limits: Option<Elastic>) -> Geometry {
+    let elastic = limits.map(ElasticRow::new).unwrap_or_default();
+    Entry { elastic, ..entry() }.geometry().unwrap()
 }
 
 fn lane() -> Vec<u8> {
     use {BellState::*, Phase::*};
-    let geometry = entry().geometry().unwrap();
+    let geometry = geometry(None);
     let mut offsets = vec![
         CQE_BYTES,
         INLINE_BYTES,
@@ -98,7 +113,7 @@ fn lane() -> Vec<u8> {
     let turn = Want::Turn { granules: 3, until: 5 };
     let words = [
         &[Kind::Post, Kind::Call].map(|kind| Link::new(5, 3, kind).0)[..],
-        &[place.request, Outcome::open(5).0, Rings(0).then(3).0],
+        &[place.request, Outcome::open(5, Terms::Reserved).0, Rings(0).then(3).0],
         &answers.map(|answer| Outcome::answered(answer).0),
         &[verdict::NONE, verdict::PROPOSED, verdict::EXPIRED],
         &[Free, Loaned, Posted, Called, Held, Abandoned].map(|phase| Mark::new(phase, 3, 5).0),
@@ -112,7 +127,7 @@ fn lane() -> Vec<u8> {
 
 fn pool() -> Vec<u8> {
     use {LeaseState::*, Life::*};
-    let (geometry, quota) = (entry().geometry().unwrap(), Quota { elements: 3, granules: 5 });
+    let (geometry, quota) = (geometry(None), Quota { elements: 3, granules: 5 });
     let offsets = [
         board::STATE,
         board::CROWDED,
@@ -131,6 +146,47 @@ fn pool() -> Vec<u8> {
         &[Active, Ending, Ended, Dead, ForcedOut].map(|life| life as u64),
     ];
     [offsets.as_bytes(), words.concat().as_bytes()].concat()
+}
+
+fn elastic_lane() -> Vec<u8> {
+    let geometry = geometry(Some(LIMITS));
+    let offsets = [
+        geometry.lane_bytes(),
+        geometry.file_bytes(),
+        geometry.streams(1),
+        geometry.heap(1, Heap::Replies),
+        Heap::Requests.pins(),
+        Heap::Replies.pins(),
+        stream::PROGRESS,
+        stream::SENT,
+        stream::item(131),
+    ];
+    let wants = [None, Some(5)].map(|until| Want::Memory { buffers: 3, until });
+    let words = [
+        &[Extent::new(3, 5).0, Mark::new(Phase::Called, large_granules(5000), 7).of_stream().0][..],
+        &[Terms::UpTo(3), Terms::Stream].map(|terms| Outcome::open(5, terms).0),
+        &[Answer::NoMemory(3), Answer::End].map(|answer| Outcome::answered(answer).0),
+        &[Progress::WAITING, Progress::CANCELLED, Progress::EXPIRED],
+        &[Progress::start(3).after_one_more().0, Failure::Stream as u64],
+        &wants.map(Want::to_word),
+    ];
+    [offsets.as_bytes(), words.concat().as_bytes()].concat()
+}
+
+fn memory_pool() -> Vec<u8> {
+    let geometry = geometry(Some(LIMITS));
+    let limit = LIMITS.pool().granules as usize;
+    [board::MEMORY_RELEASED, geometry.memory_ledger(), geometry.ledger_bytes(), limit]
+        .as_bytes()
+        .into()
+}
+
+fn elastic_row() -> Vec<u8> {
+    ElasticRow::new(LIMITS).with_in_use(3 << 20).as_bytes().into()
+}
+
+fn large_bytes() -> Vec<u8> {
+    ClientRow { large_bytes: 3, ..ClientRow::default() }.as_bytes().into()
 }
 
 fn table() -> Vec<u8> {
@@ -211,7 +267,8 @@ fn first_messages() -> Vec<u8> {
         elements_in_use: 4,
         bytes_in_use: 5,
         lane: LaneInfo::default(),
-        reserved: [6; 20],
+        reserved: [6; 12],
+        large_bytes: u64::from_ne_bytes([6; 8]),
     };
     bytes.extend(client.as_bytes());
     bytes
@@ -226,15 +283,16 @@ fn greeting() -> Vec<u8> {
 fn no_area_has_changed() {
     // FNV-1a: unlike std's hashers, it is the same in every release.
     let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    let mut changes = Vec::new();
     for (area, parts) in FINGERPRINTS {
         for (part, (samples, known)) in parts.iter().enumerate() {
             let now = samples().into_iter().fold(0xcbf2_9ce4_8422_2325, step);
-            assert!(
-                now == *known,
-                "part {part} of {area:?} is now {now:#x}; released peers rely on it"
+            changes.extend(
+                (now != *known).then(|| format!("part {part} of {area:?} is now {now:#x}")),
             );
         }
     }
+    assert!(changes.is_empty(), "released peers rely on these: {changes:#?}");
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! What a faulty peer can send. Each function takes any bytes, and panics on a flaw.
 
 use super::rig::{self, Ends, LIMIT, MAX_MESSAGE};
-use crate::abi::{Answer, CQE_BYTES, CQE_HEADER_BYTES, Kind, MARK_BYTES, Message, header};
+use crate::abi::{
+    APART, Answer, CQE_BYTES, CQE_HEADER_BYTES, ELASTIC_HEADER_BYTES, Kind, MARK_BYTES, Message,
+    Terms, stream,
+};
 use crate::lane::{Delivery, Head, Lane, Party};
 use crate::quota::Pool;
 use crate::sys::{AtomicU64, Ordering, Span};
@@ -35,8 +38,11 @@ fn assert_printable(text: &str) {
 
 /// Each 12 bytes are a step of a client that also scribbles, of its target or of svcd.
 /// Neither of those may panic or touch a control word, and a bystander must not suffer.
+/// An odd byte at the end makes the target elastic.
 pub fn lane_history(history: &[u8]) {
-    let pool = rig::pool();
+    let is_elastic = history.len() % 2 == 1;
+    let pool = rig::pool_of(is_elastic.then_some(rig::ELASTIC));
+    let sizes = 1 + if is_elastic { rig::ELASTIC.max_message } else { MAX_MESSAGE };
     let (mut faulty, mut bystander) = (Ends::attach(&pool), Ends::attach(&pool));
     let mut held = Vec::new();
     for step in history.as_chunks::<12>().0 {
@@ -46,8 +52,13 @@ pub fn lane_history(history: &[u8]) {
         match action % 8 {
             0 | 1 => {
                 let kind = if action % 8 == 0 { Kind::Post } else { Kind::Call };
-                let loan = faulty.try_loan(index % (MAX_MESSAGE + 1));
-                let _ = loan.map(|loan| faulty.client.publish(&loan, kind));
+                let loan = faulty.try_loan(index % sizes);
+                let terms = match which % 3 {
+                    _ if !is_elastic || kind == Kind::Post => Terms::Reserved,
+                    0 => Terms::Stream,
+                    _ => Terms::UpTo(value as u32 >> 2),
+                };
+                let _ = loan.map(|loan| faulty.client.publish(&loan, kind, terms));
             }
             2 => control_word(&faulty, &pool, which, index).store(value, Ordering::Relaxed),
             3 => {
@@ -63,6 +74,7 @@ pub fn lane_history(history: &[u8]) {
             6 => {
                 let overdue = faulty.svcd.awaited(&pool);
                 faulty.svcd.expire(&pool, overdue);
+                faulty.svcd.unread_bytes();
                 faulty.reclaim(&pool);
             }
             _ if faulty.svcd.is_garbled(&pool) => break,
@@ -72,19 +84,24 @@ pub fn lane_history(history: &[u8]) {
     held.into_iter().for_each(|delivery| finish(&mut faulty, delivery, u64::MAX));
     assert!(faulty.target.holds_nothing());
     pool.close(faulty.target.lane.account);
-    assert!(bystander.try_loan(MAX_MESSAGE).is_ok());
+    assert!(bystander.try_loan(sizes - 1).is_ok());
     assert_eq!(
         (0..100).take_while(|_| bystander.try_loan(0).is_ok()).count() as u32,
         LIMIT.elements - 1
     );
 }
 
-/// A word of the header, a mark, a word of a CQE, or the client's charge.
+/// A word of the header, a mark, a word of a CQE or of a stream, or the client's charge.
 fn control_word<'a>(ends: &'a Ends, pool: &'a Pool, which: u8, index: usize) -> &'a AtomicU64 {
     let Lane { region, geometry, account, .. } = &ends.client.lane;
     let slots = geometry.slots as usize;
-    region.word(match which % 4 {
-        0 => index * 8 % header::HEADER_BYTES,
+    region.word(match which % 6 {
+        0 => index * 8 % (3 * APART),
+        4 => index * 8 % ELASTIC_HEADER_BYTES,
+        5 if geometry.elastic.is_some() => {
+            let words = [stream::PROGRESS, stream::SENT, stream::item(0)];
+            geometry.streams(0) + index / 3 % slots * stream::BYTES + words[index % 3]
+        }
         1 => geometry.marks + index * 8 % (slots * MARK_BYTES),
         2 => geometry.ring + index / 4 % slots * CQE_BYTES + index % 4 * 8,
         _ => return pool.charged_word(*account),
@@ -93,7 +110,9 @@ fn control_word<'a>(ends: &'a Ends, pool: &'a Pool, which: u8, index: usize) -> 
 
 fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
     let (lane, place) = (&ends.target.lane, &delivery.place);
-    let request = payload_range(lane, lane.request(place));
+    // A heap is a mapping of its own, with no control word.
+    let bytes = lane.request(place);
+    let request = if place.extent().is_some() { 0..0 } else { payload_range(lane, bytes) };
     if delivery.kind() == Kind::Post {
         return ends.target.release(delivery.receipt());
     }
@@ -102,7 +121,14 @@ fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
     assert!(
         len == 0 || request.is_empty() || request.end <= reply.start || reply.end <= request.start
     );
-    ends.target.answer(place.slot, Answer::Reply(len as u32));
+    if ends.target.terms(place.slot) == Terms::Stream {
+        let item = ends.target.loan_item(*place, reply_len as usize);
+        item.into_iter().for_each(|(item, _)| ends.target.lane.stream(place.slot).send(item));
+    } else if reply_len > len as u64 {
+        drop(ends.target.loan_large_reply(*place, reply_len as usize));
+    }
+    ends.target.review_memory();
+    ends.target.answer(delivery.receipt(), Answer::Reply(len as u32));
 }
 
 /// Where a payload lies in the lane, which must be clear of every control word.

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::rig::{self, ACCOUNTS, Ends, LIMIT, MAX_MESSAGE};
-use crate::abi::{Answer, Kind, Place, Quota};
+use crate::abi::{Answer, Kind, Place, Quota, Terms};
 use crate::lane::{Delivery, Refusal};
 use crate::quota::Pool;
 
@@ -94,11 +94,11 @@ impl World {
         let lane = &mut self.lanes[client];
         let next = match stage {
             Stage::Loaned => {
-                lane.client.publish(&place, kind).unwrap();
+                lane.client.publish(&place, kind, Terms::Reserved).unwrap();
                 Some(Stage::Taken(lane.target.next().expect("a sent message arrives")))
             }
             Stage::Taken(call) if call.kind() == Kind::Call => {
-                lane.target.answer(place.slot, Answer::Reply(0));
+                lane.target.answer(call.receipt(), Answer::Reply(0));
                 Some(Stage::Answered)
             }
             Stage::Taken(post) => {

@@ -1,6 +1,8 @@
 //! All three ends of a lane in one thread, over real shared memory.
 
-use crate::abi::{GRANULE_BYTES, Geometry, Place, Quota, Tally};
+use std::sync::Arc;
+
+use crate::abi::{Elastic, GRANULE_BYTES, Geometry, Place, Quota, Tally};
 use crate::error::Result;
 use crate::lane::{Consumer, Lane, Overseer, Producer, Refusal};
 use crate::quota::{Pool, Priority};
@@ -8,6 +10,7 @@ use crate::sys::{Access, Fd, Wire, create_sealed};
 
 pub const LIMIT: Quota = Quota { elements: 20, granules: 64 };
 pub const MAX_MESSAGE: usize = LIMIT.granules as usize * GRANULE_BYTES;
+pub const ELASTIC: Elastic = Elastic { max_message: 60_000, memory_limit: 1 << 17 };
 pub const ACCOUNTS: u32 = 3;
 
 fn memory(len: usize) -> Fd {
@@ -15,7 +18,11 @@ fn memory(len: usize) -> Fd {
 }
 
 pub fn pool() -> Pool {
-    let geometry = Geometry::new(LIMIT, MAX_MESSAGE, ACCOUNTS);
+    pool_of(None)
+}
+
+pub fn pool_of(elastic: Option<Elastic>) -> Pool {
+    let geometry = Geometry { elastic, ..Geometry::new(LIMIT, MAX_MESSAGE, ACCOUNTS) };
     let [board, ledger] = [geometry.board_bytes(), geometry.ledger_bytes()].map(memory);
     Pool::map(&board, Access::ReadWrite, &ledger, geometry).unwrap()
 }
@@ -28,12 +35,12 @@ pub struct Ends {
 
 impl Ends {
     pub fn attach(pool: &Pool) -> Self {
-        let (account, memory) = (pool.accounts(), memory(pool.geometry.lane_bytes()));
+        let (account, memory) = (pool.accounts(), Arc::new(memory(pool.geometry.file_bytes())));
         let lane = |wire| Lane::map(&memory, wire, pool.geometry, account).unwrap();
         let (clients_end, targets_end) = Wire::pair().unwrap();
         let svcd = Overseer {
             lane: lane(Wire(targets_end.0.try_clone().unwrap())),
-            memory: memory.try_clone().unwrap(),
+            memory: Arc::clone(&memory),
         };
         // Every count wraps within the first few messages.
         pool.open(account, Tally(u64::MAX - 3 - (9 << 20)));
@@ -43,15 +50,17 @@ impl Ends {
     }
 
     pub fn try_loan(&mut self, len: usize) -> Result<Place, Refusal> {
-        let cost = Quota::for_message(len);
-        self.client
-            .loan_quickly(len, cost)
-            .map_or_else(|| self.client.loan(len, cost, Priority::Try), Ok)
+        (len <= MAX_MESSAGE)
+            .then(|| self.client.loan_quickly(len, Quota::for_message(len)))
+            .flatten()
+            .map_or_else(|| self.client.loan(len, len, Priority::Try), Ok)
     }
 
     /// What svcd does about a quiet client.
     pub fn reclaim(&mut self, pool: &Pool) {
         pool.revoke_one(self.svcd.lane.account);
-        self.svcd.recount(pool, true);
+        for pool in [pool].into_iter().chain(&pool.memory()) {
+            self.svcd.recount(pool, true);
+        }
     }
 }

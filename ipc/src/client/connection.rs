@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::room::{RoomWait, shortage_error};
 use super::size::Size;
-use crate::abi::{Answer, Failure, Kind, Life, Place, Want};
-use crate::error::{Absence, Error, Result};
-use crate::handle::{Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::abi::{Answer, Extent, Failure, Heap, Kind, Life, Place, Terms, Want};
+use crate::error::{Absence, Error, Limit, Result};
+use crate::handle::{Kept, Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
 use crate::lane::{Party, Producer, Refusal};
 use crate::quota::Priority;
-use crate::sys::{Fd, Interest, Poller, Span};
+use crate::sys::{Fd, Interest, Ordering, Poller, Span};
 
 const WIRE: u64 = 0;
 const TARGET: u64 = 1;
@@ -69,7 +69,7 @@ impl Connection {
         }
         if priority == Priority::Try {
             let tries = [room].into_iter().chain(self.refused);
-            self.refused = tries.min_by_key(|room| room.cost().granules);
+            self.refused = tries.min_by_key(|room| room.charged());
             return Err(self.refuse(&room));
         }
         self.has_awaited_room = false;
@@ -134,8 +134,8 @@ impl Connection {
     }
 
     #[inline(always)]
-    pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
-        self.producer.publish(place, kind).map_err(|refusal| self.explain(refusal))
+    pub fn send(&mut self, place: &Place, kind: Kind, terms: Terms) -> Result<()> {
+        self.producer.publish(place, kind, terms).map_err(|refusal| self.explain(refusal))
     }
 
     /// Takes a call's answer, which must have come. After an error the element has gone back.
@@ -143,18 +143,51 @@ impl Connection {
     pub fn collect(&mut self, place: Place) -> Result<Span> {
         let producer = &mut self.producer;
         let capacity = producer.lane.geometry.reply_capacity(&place);
-        let error = match producer.collect(place.slot) {
+        match producer.collect(place.slot) {
             Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
-                return Ok(producer.lane.reply(&place, len as usize));
+                Ok(producer.lane.reply(&place, len as usize))
             }
-            Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))) => {
-                Error::ReplyTooLarge { len: len as usize, capacity }
+            answer => self.collect_otherwise(place, answer),
+        }
+    }
+
+    #[inline(never)]
+    fn collect_otherwise(
+        &mut self,
+        place: Place,
+        answer: Option<Result<Answer, Refusal>>,
+    ) -> Result<Span> {
+        let lane = &mut self.producer.lane;
+        let (elastic, reserved) = (lane.geometry.elastic, lane.geometry.reply_capacity(&place));
+        let detail = lane.cqe(place.slot).request.load(Ordering::Relaxed);
+        let error = match (answer, elastic) {
+            (Some(Ok(Answer::Reply(len))), Some(_)) => {
+                let extent = Extent::new(Extent(detail).first_granule(), len as usize);
+                match lane.map_extent(Heap::Replies, extent) {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(error) => error,
+                }
             }
-            Some(Ok(Answer::Failed(code))) => Failure::error(code, self.id),
-            Some(Ok(Answer::Nothing)) | None => Error::Rejected,
-            Some(Err(_)) => Error::Expired,
+            (Some(Ok(Answer::Reply(len) | Answer::TooLarge(len))), _) => {
+                lane.reply_too_large(len as usize, elastic.map_or(reserved, |_| detail as usize))
+            }
+            (Some(Ok(Answer::NoMemory(len))), Some(limits)) => Error::ReplyTooLarge {
+                len: len as usize,
+                capacity: limits.ceiling(),
+                limit: Limit::Ceiling,
+            },
+            (Some(Ok(Answer::Failed(code))), _) => Failure::error(code, self.id),
+            (Some(Err(_)), _) => Error::Expired,
+            (Some(Ok(_)) | None, _) => Error::Rejected,
         };
-        Err(producer.release(place.slot).map_or(Error::Expired, |()| error))
+        Err(self.producer.release(place.slot).map_or(Error::Expired, |()| error))
+    }
+
+    /// The reply in `slot`, which has been collected, if it can stay where it is.
+    pub fn pin_reply(&self, slot: u32, len: usize) -> Option<Kept> {
+        let extent =
+            self.producer.lane.cqe(slot).large_reply().filter(|extent| extent.len() == len)?;
+        Kept::in_place(&self.producer.lane, Heap::Replies, extent)
     }
 
     /// Waits until the call in `slot` has an answer.
@@ -201,7 +234,7 @@ impl Connection {
 
     /// Whether `done` holds, or `None` if the target has ended and it never will.
     #[inline]
-    fn look(&mut self, done: impl Fn(&mut Producer) -> bool) -> Result<Option<bool>> {
+    pub(super) fn look(&mut self, done: impl Fn(&mut Producer) -> bool) -> Result<Option<bool>> {
         if done(&mut self.producer) {
             return Ok(Some(true));
         }
@@ -215,7 +248,7 @@ impl Connection {
 
     /// False if the target ended before `done` held.
     #[inline]
-    fn wait_until(
+    pub(super) fn wait_until(
         &mut self,
         want: Want,
         timeout: Option<Duration>,
@@ -289,7 +322,11 @@ impl Connection {
     #[cold]
     pub fn explain(&self, refusal: Refusal) -> Error {
         match refusal {
-            Refusal::Pool(_) | Refusal::Lane(_) => shortage_error(refusal),
+            Refusal::Pool(_) | Refusal::Memory(_) | Refusal::Lane(_) => shortage_error(refusal),
+            Refusal::Unmapped => Error::System {
+                action: "map a large message".into(),
+                cause: std::io::Error::from_raw_os_error(libc::ENOMEM),
+            },
             Refusal::Expired => Error::Expired,
             Refusal::Unconfirmed(posts) => Error::Unconfirmed { id: self.id, posts: posts.into() },
             Refusal::CutOff => {

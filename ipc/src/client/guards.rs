@@ -8,9 +8,10 @@ use std::time::Duration;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::connection::Connection;
-use crate::abi::{Kind, Place};
+use super::replies::{Replies, check_can_stream};
+use crate::abi::{Kind, Place, Terms};
 use crate::error::{Error, Result};
-use crate::handle::{ProcessCell, plain};
+use crate::handle::{Kept, ProcessCell, plain};
 use crate::sys::Span;
 
 /// Shared memory in which to build one message. The target reads these same bytes.
@@ -33,12 +34,19 @@ pub struct Loan<'a> {
     connection: &'a ProcessCell<Connection>,
     place: Place,
     bytes: Span,
+    /// If it is sent as a call.
+    terms: Terms,
 }
 
 impl<'a> Loan<'a> {
     #[inline(always)]
-    pub(super) fn new(connection: &'a ProcessCell<Connection>, place: Place, bytes: Span) -> Self {
-        Self { connection, place, bytes }
+    pub(super) fn new(
+        connection: &'a ProcessCell<Connection>,
+        place: Place,
+        bytes: Span,
+        terms: Terms,
+    ) -> Self {
+        Self { connection, place, bytes, terms }
     }
 
     #[inline(always)]
@@ -57,7 +65,7 @@ impl<'a> Loan<'a> {
     #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.place.truncate(len);
-        self.bytes = self.connection.enter_anywhere().producer.lane.request(&self.place);
+        self.bytes = self.bytes.first(self.place.len());
     }
 
     /// Sends the message one way. It is delivered even if this process then dies.
@@ -66,21 +74,29 @@ impl<'a> Loan<'a> {
     /// then, the error is [`Error::Unconfirmed`], and counts this message.
     #[inline(always)]
     pub fn post(self) -> Result<()> {
-        self.send(Kind::Post)
+        self.send(Kind::Post, Terms::Reserved)
     }
 
     /// Sends the message as a call, without waiting for the reply.
     #[inline(always)]
     pub fn call(self) -> Result<Pending<'a>> {
-        let (connection, place) = (self.connection, self.place);
-        self.send(Kind::Call)?;
+        let (connection, place, terms) = (self.connection, self.place, self.terms);
+        self.send(Kind::Call, terms)?;
         Ok(Pending { connection, place })
     }
 
+    /// Sends the message as a call that has many replies. The target must be elastic.
+    pub fn stream(self) -> Result<Replies<'a>> {
+        let (connection, place) = (self.connection, self.place);
+        check_can_stream(self.terms)?;
+        self.send(Kind::Call, Terms::Stream)?;
+        Ok(Replies::new(connection, place))
+    }
+
     #[inline(always)]
-    fn send(self, kind: Kind) -> Result<()> {
+    fn send(self, kind: Kind, terms: Terms) -> Result<()> {
         let loan = ManuallyDrop::new(self);
-        loan.connection.try_enter()?.send(&loan.place, kind)
+        loan.connection.try_enter()?.send(&loan.place, kind, terms)
     }
 }
 
@@ -195,6 +211,12 @@ impl Reply<'_> {
     #[inline]
     pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
         plain::view(self)
+    }
+
+    /// The bytes, for use after the reply has been dropped.
+    pub fn keep(&self) -> Kept {
+        let pinned = self.connection.enter().and_then(|own| own.pin_reply(self.slot, self.len()));
+        pinned.unwrap_or_else(|| Kept::copy_of(self))
     }
 
     /// Like dropping the reply, but gives response 254 if it was kept for too long.

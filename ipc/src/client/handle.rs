@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::guards::{Loan, Reply};
-use super::size::Size;
+use super::replies::Replies;
+use super::size::{Limits, Size};
 use crate::abi::{INLINE_BYTES, Quota};
 use crate::error::{Error, Result};
 use crate::handle::{Entered, ProcessCell};
@@ -21,20 +22,25 @@ use crate::sys::{Instant, failpoint};
 /// again to reach a new one.
 pub struct Client {
     pub(super) connection: ProcessCell<Connection>,
-    pub(super) max_message: usize,
+    pub(crate) limits: Limits,
 }
 
 impl Client {
     /// The largest request or reply that the target allows.
     #[doc(alias = "LU")]
     pub fn max_message(&self) -> usize {
-        self.max_message
+        self.limits.max_message()
+    }
+
+    /// Whether the target is [elastic](crate::TargetOptions::elastic).
+    pub fn is_elastic(&self) -> bool {
+        self.limits.elastic.is_some()
     }
 
     /// Sends a copy of `request`, and waits for the reply.
     ///
-    /// The reply may be as long as the request, or 160 bytes if that is more. For a
-    /// longer one, or to avoid the copy, use [`Self::loan`].
+    /// Unless the target is elastic, the reply may be as long as the request, or 160 bytes if
+    /// that is more. For a longer one, or to avoid the copy, use [`Self::loan`].
     #[inline]
     pub fn call(&self, request: &[u8]) -> Result<Reply<'_>> {
         self.loan(request.len())?.filled_with(request).call()?.wait()
@@ -53,6 +59,11 @@ impl Client {
             loan => (loan?, timeout),
         };
         loan.filled_with(request).call()?.wait_timeout(left)
+    }
+
+    /// Sends a copy of `request` to an elastic target, as a call that has many replies.
+    pub fn stream(&self, request: &[u8]) -> Result<Replies<'_>> {
+        self.loan(request.len())?.filled_with(request).stream()
     }
 
     /// Posts a copy of `message`, waiting for room if need be.
@@ -98,19 +109,22 @@ impl Client {
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
-        let len = self.check_size(size)?;
+        let (len, terms) = (size.charged(), self.limits.terms(size));
         let mut connection = self.connection()?;
         let producer = &mut connection.producer;
+        let guard = |place, bytes| Ok(Loan::new(&self.connection, place, bytes, terms));
         // Twice, so that a small message's way is compiled without the arena.
-        if len <= INLINE_BYTES {
+        if len > self.limits.pooled {
+            self.limits.check(size)?;
+        } else if len <= INLINE_BYTES {
             if let Some(place) = producer.loan_quickly(size.request(), Quota::one(0)) {
-                return Ok(Loan::new(&self.connection, place, producer.lane.request(&place)));
+                return guard(place, producer.lane.request(&place));
             }
         } else if let Some(place) = producer.loan_quickly(size.request(), Quota::for_message(len)) {
-            return Ok(Loan::new(&self.connection, place, producer.lane.request(&place)));
+            return guard(place, producer.lane.request(&place));
         }
         let place = connection.loan(size, priority, timeout)?;
-        Ok(Loan::new(&self.connection, place, connection.producer.lane.request(&place)))
+        guard(place, connection.producer.lane.request(&place))
     }
 
     /// Waits until the target has processed every post. If it ends first,
@@ -136,22 +150,13 @@ impl Client {
 
     /// Prepares for a wait on this client's descriptor, in an epoll loop or the like.
     ///
-    /// The descriptor becomes readable as soon as a [`Pending`](crate::Pending) has its answer, the target
+    /// The descriptor becomes readable as soon as a [`Pending`](crate::Pending) has its answer, a stream has an item, the target
     /// has ended, or a `try_loan`, `try_post` or `try_flush` that has failed since the last
     /// `arm` is worth repeating. It can also do so for no reason. So try all that you wait
     /// for, call this, wait, and begin again. Do not read from the descriptor. A blocking
     /// wait on the client undoes this.
     pub fn arm(&self) -> Result<()> {
         self.connection()?.arm_for_all()
-    }
-
-    /// Gives the length that the pool is charged for.
-    #[inline(always)]
-    pub(crate) fn check_size(&self, size: Size) -> Result<usize> {
-        match size.charged() {
-            len if len > self.max_message => Err(Error::TooLarge { len, max: self.max_message }),
-            len => Ok(len),
-        }
     }
 
     /// For a caller that has made sure that this is not a forked child.

@@ -4,6 +4,7 @@ mod connection;
 mod guards;
 mod handle;
 mod options;
+mod replies;
 mod room;
 mod size;
 
@@ -11,5 +12,6 @@ pub use connection::*;
 pub use guards::*;
 pub use handle::Client;
 pub use options::ClientOptions;
+pub use replies::*;
 pub use room::RoomWait;
-pub use size::Size;
+pub use size::{Limits, Size};

@@ -4,6 +4,7 @@ use std::os::fd::AsFd;
 
 use super::connection::Connection;
 use super::handle::Client;
+use super::size::Limits;
 use crate::abi::{Message, Name};
 use crate::control::{Svc, descriptors, unexpected_answer};
 use crate::error::{Error, Result};
@@ -100,10 +101,11 @@ impl ClientOptions {
         if self.out_of_band {
             pool = pool.with_own_ledger()?;
         }
-        let producer = Producer::new(Lane::map(&lane, Wire(wire), geometry, account)?, pool);
+        let producer = Producer::new(Lane::map(&lane.into(), Wire(wire), geometry, account)?, pool);
+        let limits = Limits::of(&producer.lane.geometry);
         failpoint("client.attach.mapped");
         let connection =
             ProcessCell::new(origin, Connection::new(self.id, producer, target, self.wait)?);
-        Ok(Client { connection, max_message: geometry.max_message })
+        Ok(Client { connection, limits })
     }
 }

@@ -20,8 +20,7 @@ use crate::quota::Priority;
 
 #[derive(Clone, Copy, Debug)]
 pub struct RoomWait {
-    len: usize,
-    cost: Quota,
+    size: Size,
     priority: Priority,
     /// Why the last attempt failed.
     refusal: Option<Refusal>,
@@ -32,20 +31,23 @@ pub struct RoomWait {
 impl RoomWait {
     #[inline]
     pub fn new(size: Size, priority: Priority) -> Self {
-        let (len, cost) = (size.request(), Quota::for_message(size.charged()));
-        Self { len, cost, priority, refusal: None, asked_about: None }
+        Self { size, priority, refusal: None, asked_about: None }
     }
 
-    pub fn cost(&self) -> Quota {
-        self.cost
+    /// The bytes that it waits for.
+    pub fn charged(&self) -> usize {
+        self.size.charged()
     }
 
     /// `None` while there is no room.
     #[inline]
     pub fn attempt(&mut self, producer: &mut Producer) -> Result<Option<Place>, Refusal> {
-        let is_first = self.refusal.is_none();
-        let quick = is_first.then(|| producer.loan_quickly(self.len, self.cost)).flatten();
-        match quick.map_or_else(|| producer.loan(self.len, self.cost, self.priority), Ok) {
+        let (len, charged) = (self.size.request(), self.size.charged());
+        let may_be_quick =
+            self.refusal.is_none() && charged <= producer.lane.geometry.largest_pooled();
+        let quick =
+            may_be_quick.then(|| producer.loan_quickly(len, Quota::for_message(charged))).flatten();
+        match quick.map_or_else(|| producer.loan(len, charged, self.priority), Ok) {
             Err(refusal) if refusal.is_shortage() => {
                 if self.refusal.replace(refusal).is_none() {
                     producer.alert_target(true);
@@ -82,15 +84,17 @@ impl RoomWait {
             self.join_line(producer);
         }
         self.asked_about = self.refusal;
+        // An elastic target's buffers are never waited for.
+        let is_elastic = producer.lane.geometry.elastic.is_some();
+        let granules = if is_elastic { 0 } else { Quota::for_message(self.charged()).granules };
         match self.refusal {
             // Any answer rings.
             Some(Refusal::Lane(_)) => {
                 producer.want_next_release().or(producer.has_orphans().then_some(Want::Nothing))
             }
-            _ if self.priority == Priority::Flooding => {
-                Some(producer.want_turn(self.cost.granules))
-            }
-            _ => Some(Want::Room(self.cost.granules)),
+            Some(Refusal::Memory(buffers)) => Some(Want::Memory { buffers, until: None }),
+            _ if self.priority == Priority::Flooding => Some(producer.want_turn(granules)),
+            _ => Some(Want::Room(granules)),
         }
     }
 
@@ -119,7 +123,7 @@ impl RoomWait {
 
 pub fn shortage_error(refusal: Refusal) -> Error {
     match refusal {
-        Refusal::Pool(Shortage::Buffers) | Refusal::Lane(Shortage::Buffers) => Error::BuffersFull,
-        _ => Error::QueueFull,
+        Refusal::Pool(Shortage::Elements) | Refusal::Lane(Shortage::Elements) => Error::QueueFull,
+        _ => Error::BuffersFull,
     }
 }

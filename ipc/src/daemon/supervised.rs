@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::abi::{
-    Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, LaneInfo, Lease, Life, Phase,
-    Quota, Tally, Want,
+    BUFFER_BYTES, Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, Heap, LaneInfo,
+    Lease, Life, Phase, Quota, Tally, Want,
 };
 use crate::error::{Context, Error, Result};
 use crate::lane::{Awaited, Lane, Overseer, Party};
@@ -18,11 +18,14 @@ use crate::sys::{
 #[derive(Debug)]
 pub struct SupervisedPool {
     pool: Pool,
+    /// An elastic target's second pool.
+    memory: Option<Pool>,
     board: Fd,
     board_read_only: Fd,
     ledger: Fd,
     /// As of the last [`Self::measure`].
     free: Quota,
+    free_memory: Quota,
 }
 
 impl SupervisedPool {
@@ -37,11 +40,13 @@ impl SupervisedPool {
     pub fn adopt(entry: &Entry, board: Fd, ledger: Fd) -> Result<Self> {
         let pool = Pool::map(&board, Access::ReadWrite, &ledger, entry.geometry()?)?;
         Ok(Self {
+            memory: pool.memory(),
             pool,
             board_read_only: reopen_read_only(&board)?,
             board,
             ledger,
             free: Quota::NONE,
+            free_memory: Quota::NONE,
         })
     }
 
@@ -87,10 +92,22 @@ impl SupervisedPool {
 
     /// Adds up the accounts. Gives the elements and the buffers in use.
     pub fn measure(&mut self) -> (u32, u32) {
-        let limit = self.pool.geometry.pool;
-        let used = self.pool.totals(None).used.min(limit);
-        self.free = limit.minus(used);
+        self.free = self.pool.free();
+        self.free_memory = self.memory.as_ref().map_or(Quota::NONE, Pool::free);
+        let used = self.pool.geometry.pool.minus(self.free);
         (used.elements, used.granules.div_ceil(GRANULES_PER_BUFFER))
+    }
+
+    /// An elastic target's memory limit.
+    pub fn memory_limit(&self) -> Option<usize> {
+        self.pool.geometry.elastic.map(|limits| limits.memory_limit)
+    }
+
+    /// The one or two pools, each with what it had free.
+    fn all(&self) -> impl Iterator<Item = (&Pool, Quota)> {
+        [(&self.pool, self.free)]
+            .into_iter()
+            .chain(self.memory.iter().map(|pool| (pool, self.free_memory)))
     }
 }
 
@@ -103,7 +120,7 @@ pub struct SupervisedLane {
 impl SupervisedLane {
     /// Makes a lane and opens its account. Also gives the client's end of the wire.
     pub fn create(pool: &SupervisedPool, account: u32) -> Result<(Self, Fd)> {
-        let memory = create_sealed("crossmem-lane", pool.pool.geometry.lane_bytes())?;
+        let memory = create_sealed("crossmem-lane", pool.pool.geometry.file_bytes())?;
         let (targets_end, clients_end) = Wire::pair().context("create a socket pair")?;
         let lane = Self::adopt(pool, account, memory, targets_end.0)?;
         lane.overseer.initialise();
@@ -117,6 +134,7 @@ impl SupervisedLane {
         if account >= geometry.accounts {
             return Err(Error::Protocol(format!("the target has no account {account}")));
         }
+        let memory = memory.into();
         let lane = Lane::map(&memory, Wire(wire), geometry, account)?;
         Ok(Self { overseer: Overseer { lane, memory } })
     }
@@ -143,7 +161,7 @@ impl SupervisedLane {
 
     /// Whether the account uses, caches or claims anything.
     pub fn has_quota(&self, pool: &SupervisedPool) -> bool {
-        pool.pool.lease(self.account()) != Lease::EMPTY
+        pool.all().any(|(pool, _)| pool.lease(self.account()) != Lease::EMPTY)
     }
 
     /// The larger of the account's shares of NC and of NAB, in a unit that suits comparing.
@@ -157,6 +175,14 @@ impl SupervisedLane {
     pub fn usage(&self, pool: &SupervisedPool) -> (u32, u32) {
         let used = pool.pool.used_by(self.account()).min(pool.pool.geometry.pool);
         (used.elements, used.granules * GRANULE_BYTES as u32)
+    }
+
+    /// The bytes of its large requests, and of the large replies that it has yet to return.
+    pub fn large_bytes(&self, pool: &SupervisedPool) -> usize {
+        let Some(memory) = &pool.memory else { return 0 };
+        let has_elements = pool.pool.used_by(self.account()) != Quota::NONE;
+        memory.used_by(self.account()).granules as usize * BUFFER_BYTES
+            + if has_elements { self.overseer.unread_bytes() } else { 0 }
     }
 
     /// The oldest and the newest number of the messages that the lane still shows, or of
@@ -202,20 +228,25 @@ impl SupervisedLane {
     /// Takes back all quota that the lane does not need. True if it now uses none.
     pub fn reclaim(&mut self, pool: &SupervisedPool, client_lives: bool) -> bool {
         pool.pool.revoke_one(self.account());
-        self.overseer.recount(&pool.pool, client_lives) == Some(Quota::NONE)
+        let still_used = pool.all().map(|(pool, _)| self.overseer.recount(pool, client_lives));
+        still_used.filter(|&used| used != Some(Quota::NONE)).count() == 0
     }
 
     /// Whether the client holds a place in line, although the pool now has the room.
     pub fn claims_free_room(&self, pool: &SupervisedPool) -> bool {
-        let lease = pool.pool.lease(self.account());
-        lease.is_claim() && lease.quota().minus(pool.pool.used_by(self.account())).fits(pool.free)
+        pool.all().any(|(pool, free)| {
+            let lease = pool.lease(self.account());
+            lease.is_claim() && lease.quota().minus(pool.used_by(self.account())).fits(free)
+        })
     }
 
     /// Takes away the client's place in line.
     pub fn drop_claim(&self, pool: &SupervisedPool) {
-        let lease = pool.pool.lease(self.account());
-        if lease.is_claim() {
-            pool.pool.replace_lease(self.account(), lease, lease.emptied());
+        for (pool, _) in pool.all() {
+            let lease = pool.lease(self.account());
+            if lease.is_claim() {
+                pool.replace_lease(self.account(), lease, lease.emptied());
+            }
         }
     }
 
@@ -225,6 +256,9 @@ impl SupervisedLane {
         match self.overseer.sleep()? {
             (Want::Room(granules) | Want::Turn { granules, .. }, sleep) => {
                 Some((sleep, Quota::one(granules).fits(pool.free)))
+            }
+            (Want::Memory { buffers, .. }, sleep) => {
+                Some((sleep, buffers <= pool.free_memory.granules))
             }
             (Want::Nothing | Want::Progress { .. }, _) => None,
         }
@@ -250,6 +284,13 @@ impl SupervisedLane {
         self.overseer.ring_bytes()
     }
 
+    /// Whether either side keeps a message in place, which no trim frees.
+    pub fn has_pins(&self) -> bool {
+        let lane = &self.overseer.lane;
+        lane.geometry.elastic.is_some()
+            && lane.pins(Heap::Requests).chain(lane.pins(Heap::Replies)).next().is_some()
+    }
+
     /// Frees the lane's memory. False if it is in use.
     pub fn trim(&mut self, pool: &SupervisedPool) -> bool {
         self.overseer.trim(&pool.pool)
@@ -258,7 +299,7 @@ impl SupervisedLane {
     /// Asks the client to free the buffers that it has not needed lately. One of the first
     /// release does nothing.
     pub fn ask_to_shrink(&self) {
-        self.overseer.change_notice();
+        self.overseer.lane.change_notice();
     }
 
     /// Tells the client that nothing more will be read.

@@ -1,10 +1,12 @@
 //! What clients and targets have in common.
 
 mod fork;
+mod kept;
 pub mod plain;
 mod readiness;
 mod wait;
 
 pub use fork::*;
+pub use kept::Kept;
 pub use readiness::*;
 pub use wait::*;

@@ -70,7 +70,17 @@ impl TargetInfo {
     /// The largest request or reply, in bytes.
     #[doc(alias = "LU")]
     pub fn max_message(&self) -> usize {
-        self.0.max_message as usize
+        self.0.elastic.limits().map_or(self.0.max_message as usize, |limits| limits.max_message)
+    }
+
+    /// The memory limit in bytes, if the target is elastic.
+    pub fn memory_limit(&self) -> Option<usize> {
+        self.0.elastic.limits().map(|limits| limits.memory_limit)
+    }
+
+    /// The bytes of messages and loans, in the buffers or beyond them, to the next 4096.
+    pub fn bytes_in_use(&self) -> u64 {
+        self.0.bytes_in_use()
     }
 
     /// How long an element may wait on its client.

@@ -1,15 +1,17 @@
 //! A lane as each of its three parties sees it: its memory, and its end of the socket.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::heaps::Heaps;
 use crate::abi::{
-    Answer, CQE_BYTES, CQE_HEADER_BYTES, GRANULE_BYTES, Geometry, MARK_BYTES, Notice, Outcome,
-    Place, Rings, Want, header, verdict,
+    Answer, CQE_BYTES, CQE_HEADER_BYTES, Extent, GRANULE_BYTES, Geometry, Heap, MARK_BYTES, Mark,
+    Notice, Outcome, Place, Rings, Want, header, verdict,
 };
-use crate::error::Result;
+use crate::error::{Error, Limit, Result};
 use crate::sys::{
     Access, AtomicU64, Fd, Ordering, PAGE_BYTES, Region, Span, Wire, WrappingArray, current_cpu,
-    scaled,
+    file_bytes, scaled,
 };
 
 /// Wake-up bytes that may lie unread. Edge-triggered waits need no read, so one read
@@ -42,6 +44,11 @@ impl Cqe<'_> {
         Outcome(self.outcome.load(Ordering::Acquire)).answer()
     }
 
+    /// Where the target has put a large reply, or is putting it.
+    pub fn large_reply(&self) -> Option<Extent> {
+        Extent::of_reply(self.request.load(Ordering::Relaxed))
+    }
+
     /// Settles a race against CT, for the client or the target. True if svcd won it.
     #[cold]
     pub fn contest_expiry(&self) -> bool {
@@ -57,24 +64,32 @@ pub struct Lane {
     pub wire: Wire,
     pub geometry: Geometry,
     pub account: u32,
+    pub bank: usize,
+    /// `None` on a fixed lane.
+    pub heaps: Option<Box<Heaps>>,
     marks: WrappingArray<MARK_BYTES>,
     cqes: WrappingArray<CQE_BYTES>,
     rings_read: u64,
 }
 
 impl Lane {
-    pub fn map(memory: &Fd, wire: Wire, geometry: Geometry, account: u32) -> Result<Self> {
+    pub fn map(memory: &Arc<Fd>, wire: Wire, mut geometry: Geometry, account: u32) -> Result<Self> {
+        // svcd of the first release makes a fixed lane for any target.
+        if geometry.elastic.is_some() && file_bytes(memory)? < geometry.file_bytes() {
+            geometry.elastic = None;
+        }
         let region = Region::map_sealed(memory, geometry.lane_bytes(), Access::ReadWrite)?;
         let (marks, cqes) = (
             region.wrapping_array(geometry.marks, geometry.slots),
             region.wrapping_array(geometry.ring, geometry.slots),
         );
-        Ok(Self { region, wire, geometry, account, marks, cqes, rings_read: 0 })
+        let heaps = geometry.elastic.map(|_| Box::new(Heaps::new(Arc::clone(memory))));
+        Ok(Self { region, wire, geometry, account, bank: 0, heaps, marks, cqes, rings_read: 0 })
     }
 
     pub fn use_bank(&mut self, notice: Notice) {
         let geometry = &mut self.geometry;
-        if geometry.marks != geometry.bank(notice.bank()) {
+        if std::mem::replace(&mut self.bank, notice.bank()) != notice.bank() {
             geometry.move_to(notice.bank());
             self.marks = self.region.wrapping_array(geometry.marks, geometry.slots);
             self.cqes = self.region.wrapping_array(geometry.ring, geometry.slots);
@@ -100,6 +115,12 @@ impl Lane {
         Notice(self.notice_word().load(Ordering::Acquire))
     }
 
+    /// Makes the client leave its fast path at its next loan.
+    pub fn change_notice(&self) {
+        // Release: pairs with `notice`.
+        self.notice_word().fetch_add(Notice::ONE_CHANGE, Ordering::Release);
+    }
+
     pub fn want(&self) -> Want {
         Want::from_word(self.region.word(header::WANT).load(Ordering::Relaxed))
     }
@@ -112,6 +133,13 @@ impl Lane {
     #[inline]
     pub fn mark(&self, slot: u32) -> &[AtomicU64; 2] {
         self.marks.words(slot.into())
+    }
+
+    /// For the target and svcd.
+    #[inline]
+    pub fn read_mark(&self, slot: u32) -> Mark {
+        // Acquire: pairs with `Producer::store_mark`.
+        Mark(self.mark(slot)[0].load(Ordering::Acquire))
     }
 
     #[inline]
@@ -131,10 +159,13 @@ impl Lane {
         &self.cqes.words::<1>(position)[0]
     }
 
-    #[inline]
+    /// A large one must be mapped.
+    #[inline(always)]
     pub fn request(&self, place: &Place) -> Span {
         if place.is_inline() {
             self.cqes.span::<CQE_HEADER_BYTES>(place.slot.into(), place.len())
+        } else if let Some(extent) = place.extent() {
+            self.mapped(Heap::Requests, extent).expect("a large request is mapped first")
         } else {
             self.region.span(self.geometry.request(place), place.len())
         }
@@ -143,6 +174,14 @@ impl Lane {
     #[inline]
     pub fn reply(&self, place: &Place, len: usize) -> Span {
         self.region.span(self.geometry.reply(place, len), len)
+    }
+
+    #[cold]
+    pub fn reply_too_large(&self, len: usize, capacity: usize) -> Error {
+        let is_the_most =
+            self.geometry.elastic.is_some_and(|limits| limits.max_message == capacity);
+        let limit = if is_the_most { Limit::MaxMessage } else { Limit::Buffers };
+        Error::ReplyTooLarge { len, capacity, limit }
     }
 
     /// Frees the whole pages of these granules, in both arenas.
@@ -177,7 +216,7 @@ impl Lane {
             prefetch(link, GRANULE_BYTES);
         } else {
             let ahead = self.geometry.request(place) + BYTES_AHEAD;
-            for line in 0..(place.granules as usize).min(LINES_PER_POST) {
+            for line in 0..(place.cost().granules as usize).min(LINES_PER_POST) {
                 prefetch(self.region.word(0), ahead + line * GRANULE_BYTES);
             }
         }

@@ -4,11 +4,13 @@
 //! It keeps no state of its own, so a new svcd can go on at any point where one died.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::memory::{Lane, Party};
+use super::stream::Stream;
 use crate::abi::{
-    Bell, BellState, FIRST_POSITION, Lease, LeaseState, Link, MARK_BYTES, Mark, Notice, Phase,
-    Quota, Tally, Trim, Want, verdict,
+    Bell, BellState, Extent, FIRST_POSITION, Heap, Lease, LeaseState, Link, MARK_BYTES, Mark,
+    Notice, Phase, Progress, Quota, Tally, Trim, Want, verdict,
 };
 use crate::quota::Pool;
 use crate::sys::{Fd, Ordering, failpoint, heavy_barrier, written_parts};
@@ -26,6 +28,8 @@ pub enum Duty {
     Collect,
     /// Return a reply that it has collected.
     Return,
+    /// Take the next item of a stream.
+    Read,
 }
 
 /// An element that waits on its client. Equal values are the same wait.
@@ -35,7 +39,8 @@ pub struct Awaited {
     pub slot: u32,
     /// What it waits for.
     pub duty: Duty,
-    mark: Mark,
+    /// Its mark, or its stream's progress.
+    state: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +53,7 @@ enum Standing {
 #[derive(Debug)]
 pub struct Overseer {
     pub lane: Lane,
-    pub memory: Fd,
+    pub memory: Arc<Fd>,
 }
 
 impl Overseer {
@@ -63,13 +68,17 @@ impl Overseer {
         let watermark = pool.watermark(self.lane.account);
         let mut queued = Vec::new();
         for slot in self.used_slots() {
-            let mark = self.mark(slot);
+            let mark = self.lane.read_mark(slot);
             if mark.phase() == Phase::Free {
                 continue;
             }
             let is_sent = matches!(mark.phase(), Phase::Posted | Phase::Called | Phase::Abandoned);
             let sent_at = is_sent.then(|| self.sent_at(slot));
+            let is_elastic = mark.is_stream() || mark.memory_cost().is_some();
+            let memory = self.lane.geometry.elastic.map(|limits| limits.pool());
             if !mark.cost().fits(self.lane.geometry.pool)
+                || (is_elastic
+                    && memory.is_none_or(|all| !mark.memory_cost().unwrap_or(all).fits(all)))
                 || self.lane.cqe(slot).verdict.load(Ordering::Relaxed) > verdict::EXPIRED
                 || sent_at.is_some_and(|position| position < FIRST_POSITION)
             {
@@ -87,13 +96,34 @@ impl Overseer {
     pub fn awaited(&mut self, pool: &Pool) -> Vec<Awaited> {
         self.standings(pool)
             .into_iter()
-            .filter_map(|(slot, mark, standing)| match standing {
-                Standing::OnClient(duty) if !self.has_expired(slot) => {
-                    Some(Awaited { slot, duty, mark })
-                }
-                _ => None,
+            .filter(|&(slot, ..)| !self.has_expired(slot))
+            .filter_map(|(slot, mark, standing)| match (self.unread_stream(slot, mark), standing) {
+                (Some(progress), _) => Some(Awaited { slot, duty: Duty::Read, state: progress.0 }),
+                (None, Standing::OnClient(duty)) => Some(Awaited { slot, duty, state: mark.0 }),
+                (None, _) => None,
             })
             .collect()
+    }
+
+    fn unread_stream(&self, slot: u32, mark: Mark) -> Option<Progress> {
+        let stream = self.stream(slot, mark)?;
+        Some(stream.progress().not_waiting()).filter(|&progress| stream.unread_at(progress) != 0)
+    }
+
+    fn stream(&self, slot: u32, mark: Mark) -> Option<Stream<'_>> {
+        let is_open = mark.is_stream() && mark.phase() == Phase::Called;
+        (is_open && self.lane.geometry.elastic.is_some()).then(|| self.lane.stream(slot))
+    }
+
+    /// The bytes of the large replies and items that the client has yet to return.
+    pub fn unread_bytes(&self) -> usize {
+        let unread = |slot| {
+            let mark = self.lane.read_mark(slot);
+            let is_call = matches!(mark.phase(), Phase::Called | Phase::Held);
+            let reply = is_call.then(|| self.lane.cqe(slot).large_reply()).flatten();
+            reply.map_or(0, Extent::len) + self.stream(slot, mark).map_or(0, Stream::unread_bytes)
+        };
+        self.slots_in_bank().map(unread).sum()
     }
 
     /// The elements in use, in order: each message's number, its phase, and whether it
@@ -138,7 +168,14 @@ impl Overseer {
     }
 
     /// Expires those of `overdue` that still wait, and gives them back.
-    pub fn expire(&mut self, pool: &Pool, mut overdue: Vec<Awaited>) -> Vec<Awaited> {
+    pub fn expire(&mut self, pool: &Pool, overdue: Vec<Awaited>) -> Vec<Awaited> {
+        let (mut streams, mut overdue): (Vec<_>, _) =
+            overdue.into_iter().partition(|element| element.duty == Duty::Read);
+        streams.retain(|element| self.lane.stream(element.slot).expire(Progress(element.state)));
+        if overdue.is_empty() {
+            failpoint("svcd.stream.expired");
+            return streams;
+        }
         let swap = |slot, from, to| {
             let word = self.lane.cqe(slot).verdict;
             word.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed).is_ok()
@@ -147,7 +184,7 @@ impl Overseer {
             swap(element.slot, verdict::NONE, verdict::PROPOSED);
         }
         failpoint("svcd.ct.proposed");
-        self.change_notice();
+        self.lane.change_notice();
         failpoint("svcd.ct.announced");
         // Pairs with the light barrier after each of the client's steps: the step is
         // visible below, or else the client sees the proposal.
@@ -155,21 +192,15 @@ impl Overseer {
         let watermark = pool.watermark(self.lane.account);
         overdue.retain(|element| {
             let unmoved = self.standing(element.slot, watermark)
-                == (element.mark, Standing::OnClient(element.duty))
+                == (Mark(element.state), Standing::OnClient(element.duty))
                 // Or else that may have been the position of the slot's next message.
-                && self.mark(element.slot) == element.mark;
+                && self.lane.read_mark(element.slot).0 == element.state;
             let decision = if unmoved { verdict::EXPIRED } else { verdict::NONE };
             failpoint("svcd.ct.judged");
             swap(element.slot, verdict::PROPOSED, decision) && unmoved
         });
         failpoint("svcd.ct.expired");
-        overdue
-    }
-
-    /// Makes the client look at its verdicts, and at the memory that it uses, at its next loan.
-    pub fn change_notice(&self) {
-        // Release: pairs with `Lane::notice`.
-        self.lane.notice_word().fetch_add(Notice::ONE_CHANGE, Ordering::Release);
+        [overdue, streams].concat()
     }
 
     /// The bytes of the marks and CQEs that are in memory.
@@ -193,8 +224,13 @@ impl Overseer {
         }
         let mut used = Quota::NONE;
         for (slot, mark, standing) in self.standings(pool) {
-            if standing == Standing::OnTarget || (client_lives && !self.has_expired(slot)) {
-                used = used.plus(mark.cost());
+            // The target releases a call's memory with its answer.
+            let is_charged = !pool.is_memory() || standing == Standing::OnClient(Duty::Send);
+            if standing == Standing::OnTarget
+                || (is_charged && client_lives && !self.has_expired(slot))
+            {
+                let cost = if pool.is_memory() { mark.memory_cost() } else { Some(mark.cost()) };
+                used = used.plus(cost.unwrap_or(Quota::NONE));
             }
         }
         // Garbage marks may add up to anything.
@@ -253,10 +289,18 @@ impl Overseer {
             }
         }
         failpoint("svcd.trim.punching");
-        let geometry = &self.lane.geometry;
+        let (lane, geometry, bank) = (&self.lane, &self.lane.geometry, notice.bank());
         // SAFETY: rule 5. No guard refers to this bank, and a client that wakes now moves
         // to the other one.
-        unsafe { self.lane.region.punch(geometry.bank(notice.bank()), geometry.bank_bytes) };
+        unsafe {
+            lane.region.punch(geometry.bank(bank), geometry.bank_bytes);
+            if geometry.elastic.is_some() {
+                lane.region
+                    .punch(geometry.streams(bank), geometry.streams(1) - geometry.streams(0));
+                lane.free_in_heap(bank, Heap::Requests, 0..lane.heap_granules());
+                lane.free_in_heap(bank, Heap::Replies, 0..lane.heap_granules());
+            }
+        }
         failpoint("svcd.trim.punched");
         advance(&self.lane, notice, Trim::None);
         true
@@ -276,9 +320,9 @@ impl Overseer {
     /// A client that wakes must still find a verdict against it, so that counts too.
     fn is_empty(&mut self, pool: &Pool) -> bool {
         self.standings(pool).is_empty()
-            && self
-                .used_slots()
-                .all(|slot| self.mark(slot).phase() == Phase::Free || !self.has_expired(slot))
+            && self.used_slots().all(|slot| {
+                self.lane.read_mark(slot).phase() == Phase::Free || !self.has_expired(slot)
+            })
     }
 
     /// Every slot that is not free.
@@ -296,6 +340,10 @@ impl Overseer {
     /// time in step with NC, and bring their pages into memory.
     fn used_slots(&mut self) -> impl Iterator<Item = u32> + use<> {
         self.lane.use_bank(self.lane.notice());
+        self.slots_in_bank()
+    }
+
+    fn slots_in_bank(&self) -> impl Iterator<Item = u32> + use<> {
         let (first, slots) = (self.lane.geometry.marks, self.lane.geometry.slots);
         let marks = first..first + slots as usize * MARK_BYTES;
         let parts =
@@ -305,7 +353,7 @@ impl Overseer {
     }
 
     fn standing(&self, slot: u32, watermark: u64) -> (Mark, Standing) {
-        let mark = self.mark(slot);
+        let mark = self.lane.read_mark(slot);
         let standing = match mark.phase() {
             Phase::Free => Standing::Free,
             Phase::Loaned => Standing::OnClient(Duty::Send),
@@ -321,11 +369,6 @@ impl Overseer {
         (mark, standing)
     }
 
-    fn mark(&self, slot: u32) -> Mark {
-        // Acquire: pairs with `Producer::store_mark`.
-        Mark(self.lane.mark(slot)[0].load(Ordering::Acquire))
-    }
-
     fn sent_at(&self, slot: u32) -> u64 {
         // Acquire: pairs with `Producer::publish`, whose loan has changed the mark.
         self.lane.mark(slot)[1].load(Ordering::Acquire)
@@ -337,6 +380,9 @@ impl Overseer {
     }
 
     fn has_expired(&self, slot: u32) -> bool {
+        let stream = || self.stream(slot, self.lane.read_mark(slot));
         self.lane.cqe(slot).verdict.load(Ordering::Relaxed) == verdict::EXPIRED
+            || (self.lane.geometry.elastic.is_some()
+                && stream().is_some_and(|stream| stream.progress().has(Progress::EXPIRED)))
     }
 }

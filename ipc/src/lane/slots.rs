@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use zerocopy::FromZeros;
 
-use super::arena::Owner;
+use super::arena::{Block, Owner};
 use crate::abi::Mark;
 
 /// Values of `Slot::free_at` that no watermark reaches. A guard or the list of orphans
@@ -54,8 +54,8 @@ impl Slots {
     }
 
     /// Tells whether a loan's bytes may still be in use.
-    pub fn lives(&self, watermark: u64) -> impl Fn(Owner) -> bool {
-        move |Owner { slot, serial }| {
+    pub fn lives(&self, watermark: u64) -> impl Fn(&Block<Owner>) -> bool {
+        move |&Block { owner: Owner { slot, serial }, .. }| {
             self[slot].mark.serial() == serial && self[slot].free_at > watermark
         }
     }

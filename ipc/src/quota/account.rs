@@ -146,7 +146,13 @@ impl Account {
             let claimed = if gives_way { others.claimed } else { Quota::NONE };
             let taken = needed.plus(others.used).plus(claimed);
             if let Some(shortage) = taken.shortage(limit) {
-                self.claim(pool, needed, priority, queued);
+                // Or else the message goes on to the memory pool.
+                if shortage == Shortage::Elements
+                    || pool.is_memory()
+                    || pool.geometry.elastic.is_none()
+                {
+                    self.claim(pool, needed, priority, queued);
+                }
                 return Err(shortage);
             }
             if taken.plus(others.cached).fits(limit) {

@@ -5,6 +5,8 @@
 //! To take more, a client first writes its own account and then adds up the others', so
 //! of two that race, at least one sees both. Nobody waits for the target or for svcd.
 //!
+//! An elastic target's memory limit is a second pool, with the same accounts and no leases.
+//!
 //! Every client can write the ledger, so garbage there must never refuse anyone. Tallies
 //! start at random values, and an amount beyond the pool counts as nothing.
 
@@ -34,6 +36,9 @@ pub struct Pool {
     ledger: Region,
     attention: Region,
     pub geometry: Geometry,
+    /// Where this pool's words lie: in the ledger, and in each account on the board.
+    in_ledger: usize,
+    released_at: usize,
 }
 
 impl Pool {
@@ -41,7 +46,24 @@ impl Pool {
     pub fn map(board: &Fd, access: Access, ledger: &Fd, geometry: Geometry) -> Result<Self> {
         let board = Region::map_sealed(board, geometry.board_bytes(), access)?;
         let ledger = Region::map_sealed(ledger, geometry.ledger_bytes(), Access::ReadWrite)?;
-        Ok(Self { board, attention: ledger.clone(), ledger, geometry })
+        let (attention, released_at) = (ledger.clone(), board::RELEASED);
+        Ok(Self { board, attention, ledger, geometry, in_ledger: 0, released_at })
+    }
+
+    /// An elastic target's memory pool.
+    pub fn memory(&self) -> Option<Self> {
+        let geometry = Geometry { pool: self.geometry.elastic?.pool(), ..self.geometry };
+        let (in_ledger, released_at) = (geometry.memory_ledger(), board::MEMORY_RELEASED);
+        Some(Self { geometry, in_ledger, released_at, ..self.clone() })
+    }
+
+    pub fn is_memory(&self) -> bool {
+        self.released_at == board::MEMORY_RELEASED
+    }
+
+    /// What the messages and loans of all accounts leave.
+    pub fn free(&self) -> Quota {
+        self.geometry.pool.minus(self.totals(None).used)
     }
 
     /// For a client that keeps its account to itself, and so has the whole pool.
@@ -101,10 +123,12 @@ impl Pool {
 
     /// svcd opens an account before anyone else learns its number.
     pub fn open(&self, account: u32, start: Tally) {
-        let [open, released, watermark] = self.board.words(board::account(account));
-        self.lease_word(account).store(Lease::EMPTY.0, Ordering::Relaxed);
-        self.charged_word(account).store(start.0, Ordering::Relaxed);
-        released.store(start.0, Ordering::Relaxed);
+        let [open, _, watermark] = self.board.words(board::account(account));
+        for pool in [self].into_iter().chain(&self.memory()) {
+            pool.lease_word(account).store(Lease::EMPTY.0, Ordering::Relaxed);
+            pool.charged_word(account).store(start.0, Ordering::Relaxed);
+            pool.released_word(account).store(start.0, Ordering::Relaxed);
+        }
         watermark.store(FIRST_POSITION, Ordering::Relaxed);
         open.store(1, Ordering::Relaxed);
         failpoint("svcd.attach.opening_account");
@@ -132,38 +156,38 @@ impl Pool {
     /// The target's two words: the tally of released posts, and the watermark, a ring
     /// position before which every post is released.
     pub fn pin_progress(&self, account: u32) -> Pinned<2> {
-        self.board.pin(board::account(account) + 8)
+        self.board.pin(board::account(account) + board::RELEASED)
     }
 
     /// The client's two words: its lease, and the tally of what it has charged.
     pub fn pin_account(&self, account: u32) -> [Pinned<1>; 2] {
         [ledger::lease(account), ledger::charged(self.geometry.accounts, account)]
-            .map(|offset| self.ledger.pin(offset))
+            .map(|offset| self.ledger.pin(self.in_ledger + offset))
     }
 
     #[inline]
-    fn progress_words(&self, account: u32) -> &[AtomicU64; 2] {
-        self.board.words(board::account(account) + 8)
+    pub fn released_word(&self, account: u32) -> &AtomicU64 {
+        self.board.word(board::account(account) + self.released_at)
     }
 
     #[inline]
     pub fn released(&self, account: u32) -> Tally {
-        Tally(acquire(&self.progress_words(account)[0]))
+        Tally(acquire(self.released_word(account)))
     }
 
     #[inline]
     pub fn watermark(&self, account: u32) -> u64 {
-        acquire(&self.progress_words(account)[1])
+        acquire(self.board.word(board::account(account) + board::WATERMARK))
     }
 
     #[inline]
     fn lease_word(&self, account: u32) -> &AtomicU64 {
-        self.ledger.word(ledger::lease(account))
+        self.ledger.word(self.in_ledger + ledger::lease(account))
     }
 
     #[inline]
     pub fn charged_word(&self, account: u32) -> &AtomicU64 {
-        self.ledger.word(ledger::charged(self.geometry.accounts, account))
+        self.ledger.word(self.in_ledger + ledger::charged(self.geometry.accounts, account))
     }
 
     pub fn lease(&self, account: u32) -> Lease {

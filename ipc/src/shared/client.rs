@@ -9,12 +9,13 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::client_side::{Answer, ClientSide, Flush, Room};
 use super::driver::{Driver, Scope};
+use super::replies::{AsyncReplies, Replies};
 use super::span::SharedSpan;
 use super::state::Core;
-use crate::abi::{Kind, Place};
-use crate::client::{Size, collected_twice};
+use crate::abi::{Kind, Place, Terms};
+use crate::client::{Limits, Size, check_can_stream, collected_twice};
 use crate::error::{Error, Result};
-use crate::handle::plain;
+use crate::handle::{Kept, plain};
 use crate::sys::{Instant, Span};
 
 type SharedCore = Arc<Core<ClientSide>>;
@@ -30,15 +31,15 @@ type SharedCore = Arc<Core<ClientSide>>;
 #[derive(Clone)]
 pub struct Client {
     core: SharedCore,
-    max_message: usize,
+    limits: Limits,
 }
 
 impl crate::Client {
     /// Makes this client usable from many threads, and from async code.
     pub fn share(self) -> Result<Client> {
         self.connection()?.prepare_to_arm()?;
-        let (poller, max_message) = (self.connection()?.poller.try_clone()?, self.max_message());
-        Ok(Client { core: Core::new(ClientSide::new(self), poller), max_message })
+        let (poller, limits) = (self.connection()?.poller.try_clone()?, self.limits);
+        Ok(Client { core: Core::new(ClientSide::new(self), poller), limits })
     }
 }
 
@@ -46,7 +47,12 @@ impl Client {
     /// The largest request or reply that the target allows.
     #[doc(alias = "LU")]
     pub fn max_message(&self) -> usize {
-        self.max_message
+        self.limits.max_message()
+    }
+
+    /// Whether the target is [elastic](crate::TargetOptions::elastic).
+    pub fn is_elastic(&self) -> bool {
+        self.limits.elastic.is_some()
     }
 
     /// Sends a copy of `request`, and waits for the reply. See [`crate::Client::call`].
@@ -65,6 +71,16 @@ impl Client {
     /// sent. If it is dropped later, the call is still delivered, and its element comes back.
     pub async fn call_async(&self, request: &[u8]) -> Result<Reply> {
         self.loan_async(request.len()).await?.filled_with(request).call()?.wait_async().await
+    }
+
+    /// Sends a copy of `request` to an elastic target, as a call that has many replies.
+    pub fn stream(&self, request: &[u8]) -> Result<Replies> {
+        self.loan(request.len())?.filled_with(request).stream()
+    }
+
+    /// Like [`Self::stream`]. If the future is dropped before it completes, nothing is sent.
+    pub async fn stream_async(&self, request: &[u8]) -> Result<AsyncReplies> {
+        self.loan_async(request.len()).await?.filled_with(request).stream().map(Replies::into_async)
     }
 
     /// Posts a copy of `message`, waiting for room if need be.
@@ -89,7 +105,8 @@ impl Client {
 
     /// Borrows shared memory in which to build a message, waiting for room if need be.
     pub fn loan(&self, size: impl Into<Size>) -> Result<Loan> {
-        self.core.wait(Room::new(size.into()), None).map(|space| self.guard(space))
+        let size = size.into();
+        self.core.wait(Room::new(size), None).map(|space| self.guard(size, space))
     }
 
     /// Like [`Self::loan`], but fails at once with response 151 or 255 if there is no room.
@@ -97,23 +114,25 @@ impl Client {
         let size = size.into();
         let state = &mut *self.core.lock()?;
         let space = state.side.try_loan(size, &mut state.sleepers)?;
-        Ok(self.guard(space))
+        Ok(self.guard(size, space))
     }
 
     /// Like [`Self::loan`], but fails with response 151 or 255 after `timeout`.
     pub fn loan_timeout(&self, size: impl Into<Size>, timeout: Duration) -> Result<Loan> {
-        self.core.wait(Room::new(size.into()), Some(timeout)).map(|space| self.guard(space))
+        let size = size.into();
+        self.core.wait(Room::new(size), Some(timeout)).map(|space| self.guard(size, space))
     }
 
     /// Like [`Self::loan`].
     pub async fn loan_async(&self, size: impl Into<Size>) -> Result<Loan> {
-        self.core.wait_async(Room::new(size.into())).await.map(|space| self.guard(space))
+        let size = size.into();
+        self.core.wait_async(Room::new(size)).await.map(|space| self.guard(size, space))
     }
 
     #[inline]
-    fn guard(&self, (place, bytes): (Place, Span)) -> Loan {
+    fn guard(&self, size: Size, (place, bytes): (Place, Span)) -> Loan {
         let element = Element { core: Some(Arc::clone(&self.core)), slot: place.slot };
-        Loan { element, place, bytes: bytes.into() }
+        Loan { element, place, bytes: bytes.into(), terms: self.limits.terms(size) }
     }
 
     /// Waits until the target has processed every post that was sent before. If it ends
@@ -194,6 +213,8 @@ pub struct Loan {
     element: Element,
     place: Place,
     bytes: SharedSpan,
+    /// If it is sent as a call.
+    terms: Terms,
 }
 
 impl Loan {
@@ -217,22 +238,29 @@ impl Loan {
     /// Sends the message one way. See [`crate::Loan::post`].
     #[inline]
     pub fn post(self) -> Result<()> {
-        self.send(Kind::Post).map(drop)
+        self.send(Kind::Post, Terms::Reserved).map(drop)
     }
 
     /// Sends the message as a call, without waiting for the reply.
     #[inline]
     pub fn call(self) -> Result<Pending> {
-        let place = Some(self.place);
-        Ok(Pending { core: Some(self.send(Kind::Call)?), place })
+        let (place, terms) = (Some(self.place), self.terms);
+        Ok(Pending { core: Some(self.send(Kind::Call, terms)?), place })
+    }
+
+    /// Sends the message as a call that has many replies. The target must be elastic.
+    pub fn stream(self) -> Result<Replies> {
+        let place = self.place;
+        check_can_stream(self.terms)?;
+        Ok(Replies::new(self.send(Kind::Call, Terms::Stream)?, place))
     }
 
     #[inline]
-    fn send(self, kind: Kind) -> Result<SharedCore> {
+    fn send(self, kind: Kind, terms: Terms) -> Result<SharedCore> {
         let core = self.element.pass_on();
         let mut locked = core.lock()?;
         let state = &mut *locked;
-        let sent = state.side.send(&self.place, kind);
+        let sent = state.side.send(&self.place, kind, terms);
         if kind == Kind::Post || sent.is_err() {
             // The first in the queue may have been waiting for this guard, and must now ask the target.
             state.side.offer_room(&mut state.sleepers);
@@ -309,12 +337,8 @@ impl Pending {
 impl Drop for Pending {
     #[inline]
     fn drop(&mut self) {
-        if let (Some(core), Some(place)) = (&self.core, self.place)
-            && let Ok(mut locked) = core.lock()
-        {
-            let state = &mut *locked;
-            state.side.client.connection_unchecked().producer.abandon(place.slot);
-            state.side.offer_room(&mut state.sleepers);
+        if let (Some(core), Some(place)) = (&self.core, self.place) {
+            core.abandon(place);
         }
     }
 }
@@ -329,6 +353,14 @@ impl Reply {
     /// The bytes as a plain-data struct of exactly their size, aligned to at most 16.
     pub fn view<T: FromBytes + KnownLayout + Immutable>(&self) -> Result<&T> {
         plain::view(self)
+    }
+
+    /// The bytes, for use after the reply has been dropped.
+    pub fn keep(&self) -> Kept {
+        let Element { slot, .. } = self.element;
+        let pinned = (self.element.core().lock().ok())
+            .and_then(|state| state.side.client.connection_unchecked().pin_reply(slot, self.len()));
+        pinned.unwrap_or_else(|| Kept::copy_of(self))
     }
 
     /// Like dropping the reply, but gives response 254 if it was kept for too long.

@@ -1,21 +1,25 @@
 //! What a shared client's threads and tasks wait for: answers, room and flushes.
 
+use std::borrow::BorrowMut;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::loan_queue::LoanQueue;
 use super::sleepers::{Sleepers, WaitId};
-use super::state::{Side, State};
+use super::state::{Core, Side, State};
 use super::waiting::Goal;
-use crate::abi::{Kind, Place, Want};
-use crate::client::{Connection, RoomWait, Size};
+use crate::abi::{Kind, Place, Terms, Want};
+use crate::client::{Connection, RoomWait, Size, has_news};
 use crate::error::{Error, Result};
-use crate::handle::{Entered, Wait};
+use crate::handle::{Entered, Kept, Wait};
 use crate::quota::Priority;
 use crate::sys::{Span, prefetch_to_read, prefetch_to_write};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Answer(u32),
+    /// The next item of the stream in this slot, or its end.
+    Item(u32),
     /// Room or a flush. Such a sleeper is woken by any event, and looks for itself.
     Target,
     /// To come first in the queue for loans.
@@ -46,10 +50,10 @@ impl ClientSide {
 
     /// Sends a loan.
     #[inline]
-    pub fn send(&mut self, place: &Place, kind: Kind) -> Result<()> {
+    pub fn send(&mut self, place: &Place, kind: Kind, terms: Terms) -> Result<()> {
         let mut connection = self.client.connection_unchecked();
         let before = connection.producer.position();
-        let sent = connection.send(place, kind);
+        let sent = connection.send(place, kind, terms);
         if kind == Kind::Call {
             // The lock makes this thread wait for each store, so each miss counts in full.
             connection.producer.lane.prefetch_calls(place.slot, prefetch_to_write);
@@ -78,7 +82,7 @@ impl ClientSide {
         size: Size,
         sleepers: &mut Sleepers<Cause>,
     ) -> Result<(Place, Span)> {
-        self.client.check_size(size)?;
+        self.client.limits.check(size)?;
         let mut connection = self.connection();
         let mut loan = |size, priority| {
             let mut room = RoomWait::new(size, priority);
@@ -98,6 +102,17 @@ impl ClientSide {
     fn ask_for(&mut self, want: Want) -> Cause {
         self.wanted = self.wanted.or(want);
         Cause::Target
+    }
+}
+
+impl Core<ClientSide> {
+    /// Gives up on a call.
+    pub fn abandon(&self, call: Place) {
+        if let Ok(mut locked) = self.lock() {
+            let state = &mut *locked;
+            state.side.connection().producer.abandon(call.slot);
+            state.side.offer_room(&mut state.sleepers);
+        }
     }
 }
 
@@ -131,8 +146,11 @@ impl Side for ClientSide {
 
 fn wake_the_answered(connection: &Connection, sleepers: &mut Sleepers<Cause>) {
     let is_cut_off = connection.producer.is_cut_off();
-    sleepers.wake_if(|cause| {
-        is_cut_off || matches!(cause, Cause::Answer(slot) if connection.producer.has_answer(slot))
+    sleepers.wake_if(|cause| match cause {
+        _ if is_cut_off => true,
+        Cause::Answer(slot) => connection.producer.has_answer(slot),
+        Cause::Item(slot) => has_news(&connection.producer, slot),
+        Cause::Target | Cause::Queue => false,
     });
 }
 
@@ -168,6 +186,29 @@ impl Goal<ClientSide> for Answer<'_> {
     }
 }
 
+/// The next item of the stream at a place, or its end.
+pub struct Item<P>(pub P);
+
+impl<P: BorrowMut<Option<Place>>> Goal<ClientSide> for Item<P> {
+    type Output = Option<Kept>;
+
+    fn attempt(
+        &mut self,
+        state: &mut State<ClientSide>,
+        _: WaitId,
+    ) -> Result<Option<Self::Output>> {
+        let item = state.side.connection().next_item(self.0.borrow_mut());
+        if self.0.borrow().is_none() {
+            state.side.offer_room(&mut state.sleepers);
+        }
+        Ok(if let Poll::Ready(item) = item? { Some(item) } else { None })
+    }
+
+    fn before_sleep(&mut self, _: &mut ClientSide) -> Cause {
+        self.0.borrow().map_or(Cause::Target, |place| Cause::Item(place.slot))
+    }
+}
+
 /// A loan.
 pub struct Room {
     size: Size,
@@ -197,7 +238,7 @@ impl Goal<ClientSide> for Room {
         id: WaitId,
     ) -> Result<Option<(Place, Span)>> {
         let side = &mut state.side;
-        side.client.check_size(self.size)?;
+        side.client.limits.check(self.size)?;
         if side.queue.admits(id) {
             let mut connection = side.client.connection_unchecked();
             if let Some(place) = connection.attempt(&mut self.wait)? {

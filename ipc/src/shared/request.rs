@@ -11,7 +11,7 @@ use super::state::Core;
 use super::target_side::{Received, TargetSide};
 use crate::abi::{Answer, Kind};
 use crate::error::Result;
-use crate::handle::plain;
+use crate::handle::{Kept, plain};
 use crate::lane::Delivery;
 use crate::target::{Arrival, Peer};
 
@@ -28,19 +28,44 @@ pub struct Request {
     bytes: SharedSpan,
     sender: Peer,
     reply_capacity: usize,
+    is_stream: bool,
 }
 
 impl Request {
     #[inline]
     pub(super) fn new(core: SharedCore, received: Received) -> Self {
-        let Received { arrival: Arrival { account, delivery, bytes }, sender, reply_capacity } =
-            received;
-        Self { core: Some(core), account, delivery, bytes: bytes.into(), sender, reply_capacity }
+        let Received {
+            arrival: Arrival { account, delivery, bytes },
+            sender,
+            reply_capacity,
+            is_stream,
+        } = received;
+        Self {
+            core: Some(core),
+            account,
+            delivery,
+            bytes: bytes.into(),
+            sender,
+            reply_capacity,
+            is_stream,
+        }
     }
 
     /// Whether the client waits for a reply.
     pub fn is_call(&self) -> bool {
         self.delivery.kind() == Kind::Call
+    }
+
+    /// Whether the client has asked for a [stream](Self::stream) of replies.
+    pub fn is_stream(&self) -> bool {
+        self.is_stream
+    }
+
+    /// The bytes, for use after the request has been finished.
+    pub fn keep(&self) -> Kept {
+        let pin =
+            |_| self.core().lock().ok()?.side.0.dispatcher_unchecked().pin_request(self.arrival());
+        self.delivery.place.extent().and_then(pin).unwrap_or_else(|| Kept::copy_of(self))
     }
 
     /// Who sent it.
@@ -101,10 +126,17 @@ impl Request {
         step: impl FnOnce(crate::Request<'_>) -> Result<T>,
     ) -> Result<(SharedCore, T)> {
         let core = self.core.take().expect("a request is finished only once");
-        let arrival =
-            Arrival { account: self.account, delivery: self.delivery, bytes: self.bytes.span() };
-        let outcome = step(core.lock()?.side.0.request(arrival))?;
+        let outcome = step(core.lock()?.side.0.request(self.arrival()))?;
         Ok((core, outcome))
+    }
+
+    #[inline]
+    pub(super) fn arrival(&self) -> Arrival {
+        Arrival { account: self.account, delivery: self.delivery, bytes: self.bytes.span() }
+    }
+
+    pub(super) fn core(&self) -> &SharedCore {
+        self.core.as_ref().expect("a request has its target until it is finished")
     }
 }
 
@@ -136,6 +168,11 @@ pub struct ReplyLoan {
 }
 
 impl ReplyLoan {
+    /// The call that it answers.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
     /// The request, and the space for the reply.
     #[inline]
     pub fn split(&mut self) -> (&[u8], &mut [u8]) {

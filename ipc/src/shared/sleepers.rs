@@ -55,13 +55,23 @@ impl<C: Copy> Sleepers<C> {
         self.retired.due.extend(self.asleep.remove(&id).map(|sleeper| sleeper.waker));
     }
 
+    pub fn any(&self, has_cause: impl Fn(C) -> bool) -> bool {
+        // The newest first, as those that have slept for long are seldom the ones asked for.
+        self.asleep.values().rev().any(|sleeper| has_cause(sleeper.cause))
+    }
+
     /// A thread is bound to come when it is woken. A task is not, so then all are woken.
-    pub fn wake_enough_for_one(&mut self) {
-        while let Some((_, sleeper)) = self.asleep.pop_first() {
-            self.retired.due.push(sleeper.waker);
-            if sleeper.is_thread {
+    pub fn wake_enough_for_one(&mut self, has_cause: impl Fn(C) -> bool) {
+        let mut from = 0;
+        while let Some((&id, sleeper)) =
+            self.asleep.range(from..).find(|(_, sleeper)| has_cause(sleeper.cause))
+        {
+            let is_thread = sleeper.is_thread;
+            self.wake(id);
+            if is_thread {
                 break;
             }
+            from = id;
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::driver::{Driver, Scope};
 use super::request::Request;
 use super::state::Core;
-use super::target_side::{Message, Received, TargetSide};
+use super::target_side::{Message, MessageOrRoom, Received, TargetSide};
 use crate::error::{Context, Error, Result};
 use crate::target::{Peer, Stopper};
 
@@ -58,6 +58,12 @@ impl Target {
     /// Like [`Self::receive`]. Dropping the future loses no message.
     pub async fn receive_async(&self) -> Result<Request> {
         self.core.wait_async(Message::default()).await.map(|received| self.guard(received))
+    }
+
+    /// Like [`Self::receive_timeout`], but gives `None` as soon as a stream that was refused room
+    /// is worth another try. So one thread can serve both messages and streams.
+    pub fn receive_or_room(&self, timeout: Duration) -> Result<Option<Request>> {
+        Ok(self.core.wait(MessageOrRoom, Some(timeout))?.map(|received| self.guard(received)))
     }
 
     #[inline]

@@ -1,31 +1,54 @@
-//! What a shared target's threads and tasks wait for: the next message.
+//! What a shared target's threads and tasks wait for: the next message, and room in a stream.
 
 use super::sleepers::{Sleepers, WaitId};
 use super::state::{Side, State};
 use super::waiting::Goal;
+use crate::abi::Extent;
 use crate::error::Result;
 use crate::handle::Wait;
-use crate::target::{Arrival, Peer};
+use crate::sys::Span;
+use crate::target::{Arrival, Peer, StreamId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Message,
+    /// Or room in any stream that has been refused.
+    MessageOrRoom,
+    Room(StreamId),
+}
 
 pub struct TargetSide(pub crate::Target);
 
 impl Side for TargetSide {
-    type Cause = ();
+    type Cause = Cause;
 
     fn wait_mode(&mut self) -> Wait {
         self.0.dispatcher_unchecked().wait_mode()
     }
 
-    fn drain(&mut self, _: &mut Sleepers<()>) {
+    fn drain(&mut self, _: &mut Sleepers<Cause>) {
         // The next receive meets an error again.
         let _ = self.0.dispatcher_unchecked().drain();
     }
 
-    fn settle(&mut self, sleepers: &mut Sleepers<()>, spinners: u32) {
+    fn settle(&mut self, sleepers: &mut Sleepers<Cause>, spinners: u32) {
         let mut dispatcher = self.0.dispatcher_unchecked();
-        if spinners == 0 && !dispatcher.is_fully_armed() && !dispatcher.arm_if_idle() {
+        let receives = |cause| !matches!(cause, Cause::Room(_));
+        if spinners == 0
+            && !dispatcher.is_fully_armed()
+            && sleepers.any(receives)
+            && !dispatcher.arm_if_idle()
+        {
             // It wakes the next, if there is more to do when it leaves.
-            sleepers.wake_enough_for_one();
+            sleepers.wake_enough_for_one(receives);
+        }
+        // Last, as arming may hear a ring.
+        if dispatcher.streams.take_heard() {
+            sleepers.wake_if(|cause| match cause {
+                Cause::Message => false,
+                Cause::MessageOrRoom => true,
+                Cause::Room(stream) => !dispatcher.still_waits(stream),
+            });
         }
     }
 }
@@ -36,6 +59,7 @@ pub struct Received {
     pub arrival: Arrival,
     pub sender: Peer,
     pub reply_capacity: usize,
+    pub is_stream: bool,
 }
 
 /// The next message.
@@ -56,13 +80,63 @@ impl Goal<TargetSide> for Message {
             target.dispatcher_unchecked().lanes.let_go_of(account);
         }
         let Some(request) = target.try_receive()? else { return Ok(None) };
-        let (sender, reply_capacity) = (request.sender(), request.reply_capacity());
+        let (sender, reply_capacity, is_stream) =
+            (request.sender(), request.reply_capacity(), request.is_stream());
         let arrival = request.into_arrival();
         if self.is_exclusive {
             target.dispatcher_unchecked().withhold(arrival.account);
         }
-        Ok(Some(Received { arrival, sender, reply_capacity }))
+        Ok(Some(Received { arrival, sender, reply_capacity, is_stream }))
     }
 
-    fn before_sleep(&mut self, _: &mut TargetSide) {}
+    fn before_sleep(&mut self, _: &mut TargetSide) -> Cause {
+        Cause::Message
+    }
+}
+
+/// The next message, or news that a stream which was refused room is worth another try.
+pub struct MessageOrRoom;
+
+impl Goal<TargetSide> for MessageOrRoom {
+    type Output = Option<Received>;
+
+    fn attempt(
+        &mut self,
+        state: &mut State<TargetSide>,
+        id: WaitId,
+    ) -> Result<Option<Self::Output>> {
+        Ok(match Message::default().attempt(state, id)? {
+            Some(received) => Some(Some(received)),
+            None => state.side.0.dispatcher_unchecked().streams.take_retry().then_some(None),
+        })
+    }
+
+    fn before_sleep(&mut self, _: &mut TargetSide) -> Cause {
+        Cause::MessageOrRoom
+    }
+}
+
+/// The loan of a stream's next item, of so many bytes.
+pub struct ItemRoom(pub StreamId, pub usize);
+
+impl Goal<TargetSide> for ItemRoom {
+    type Output = (Extent, Span);
+
+    fn attempt(
+        &mut self,
+        state: &mut State<TargetSide>,
+        _: WaitId,
+    ) -> Result<Option<Self::Output>> {
+        state.side.0.dispatcher_unchecked().loan_item_if_room(self.0, self.1)
+    }
+
+    fn before_sleep(&mut self, side: &mut TargetSide) -> Cause {
+        side.0.dispatcher_unchecked().ask_for_room(self.0);
+        Cause::Room(self.0)
+    }
+
+    /// A spinner is counted on to receive.
+    fn is_worth_spinning(&self) -> bool {
+        false
+    }
 }

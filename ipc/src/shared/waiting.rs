@@ -1,6 +1,8 @@
 //! One wait on a shared handle, by a thread or by a task.
 
+use std::borrow::Borrow;
 use std::future::poll_fn;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -161,7 +163,7 @@ impl<S: Side> Core<S> {
         // Or a task whose goals are always at hand would never let another run.
         #[cfg(feature = "tokio")]
         tokio::task::coop::consume_budget().await;
-        let mut wait = TaskWait { core: self, goal, id: None, stage: Stage::New };
+        let mut wait = TaskWait::new(self, goal);
         poll_fn(|context| wait.poll(context).map_or(Poll::Pending, Poll::Ready)).await
     }
 }
@@ -189,67 +191,77 @@ enum Stage {
     Asleep,
 }
 
-struct TaskWait<'a, S: Side, G: Goal<S>> {
-    core: &'a Arc<Core<S>>,
-    goal: G,
+/// Once it has reached its goal, the next poll begins another wait for it.
+pub struct TaskWait<C: Borrow<Arc<Core<S>>>, S: Side, G: Goal<S>> {
+    pub core: C,
+    pub goal: G,
+    progress: Progress,
+    side: PhantomData<fn() -> S>,
+}
+
+struct Progress {
     /// From the first attempt until the wait is over.
     id: Option<WaitId>,
     stage: Stage,
 }
 
-impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
+impl<C: Borrow<Arc<Core<S>>>, S: Side, G: Goal<S>> TaskWait<C, S, G> {
     #[inline]
-    fn poll(&mut self, context: &mut Context<'_>) -> Option<Result<G::Output>> {
-        if matches!(self.stage, Stage::New) && !self.goal.is_worth_a_first_look() {
+    pub fn new(core: C, goal: G) -> Self {
+        Self { core, goal, progress: Progress { id: None, stage: Stage::New }, side: PhantomData }
+    }
+
+    #[inline]
+    pub fn poll(&mut self, context: &mut Context<'_>) -> Option<Result<G::Output>> {
+        self.progress.poll(self.core.borrow(), &mut self.goal, context)
+    }
+}
+
+impl Progress {
+    #[inline]
+    fn poll<S: Side, G: Goal<S>>(
+        &mut self,
+        core: &Arc<Core<S>>,
+        goal: &mut G,
+        context: &mut Context<'_>,
+    ) -> Option<Result<G::Output>> {
+        if matches!(self.stage, Stage::New) && !goal.is_worth_a_first_look() {
             self.stage = Stage::Looking;
             context.waker().wake_by_ref();
             return None;
         }
-        let mut state = match self.core.lock() {
+        let mut state = match core.lock() {
             Ok(state) => state,
             Err(error) => return Some(Err(error)),
         };
         if state.drivers.is_empty() {
             // At once, or a missing driver would show only when a wait is long.
-            return self.go_on_with_driver(state, context);
+            return go_on_with_driver(core, state, context);
         }
         let id = *self.id.get_or_insert_with(|| state.next_id());
         if let Stage::Asleep = self.stage {
             state.sleepers.remove(id);
-            self.goal.after_sleep();
+            goal.after_sleep();
         }
-        let mut outcome = self.goal.attempt(&mut state, id).transpose();
+        let mut outcome = goal.attempt(&mut state, id).transpose();
         if outcome.is_none() {
-            if self.goes_on_yielding(&mut state) {
+            if goal.is_worth_spinning() && self.goes_on_yielding(&mut state) {
                 drop(state);
                 context.waker().wake_by_ref();
                 return None;
             }
             if !state.has_driver() {
-                return self.go_on_with_driver(state, context);
+                return go_on_with_driver(core, state, context);
             }
             self.stage = Stage::Asleep;
-            outcome =
-                prepare_to_sleep(&mut state, &mut self.goal, id, Waiter::Task(context.waker()));
+            outcome = prepare_to_sleep(&mut state, goal, id, Waiter::Task(context.waker()));
         }
-        outcome.inspect(|_| self.leave(&mut state))
-    }
-
-    #[cold]
-    fn go_on_with_driver(
-        &mut self,
-        state: Locked<'_, S>,
-        context: &mut Context<'_>,
-    ) -> Option<Result<G::Output>> {
-        drop(state);
-        context.waker().wake_by_ref();
-        self.core.spawn_driver().err().map(Err)
+        outcome.inspect(|_| self.leave(goal, &mut state))
     }
 
     #[inline]
-    fn goes_on_yielding(&mut self, state: &mut State<S>) -> bool {
+    fn goes_on_yielding<S: Side>(&mut self, state: &mut State<S>) -> bool {
         match &mut self.stage {
-            _ if !self.goal.is_worth_spinning() => false,
             Stage::New | Stage::Looking => {
                 let yields = state.side.wait_mode() != Wait::Sleep;
                 if yields {
@@ -266,21 +278,33 @@ impl<S: Side, G: Goal<S>> TaskWait<'_, S, G> {
     }
 
     #[inline]
-    fn leave(&mut self, state: &mut State<S>) {
+    fn leave<S: Side>(&mut self, goal: &mut impl Goal<S>, state: &mut State<S>) {
+        self.stage = Stage::New;
         if let Some(id) = self.id.take() {
             state.sleepers.remove(id);
-            self.goal.leave(state, id);
+            goal.leave(state, id);
         }
     }
 }
 
-impl<S: Side, G: Goal<S>> Drop for TaskWait<'_, S, G> {
+#[cold]
+fn go_on_with_driver<S: Side, T>(
+    core: &Arc<Core<S>>,
+    state: Locked<'_, S>,
+    context: &mut Context<'_>,
+) -> Option<Result<T>> {
+    drop(state);
+    context.waker().wake_by_ref();
+    core.spawn_driver().err().map(Err)
+}
+
+impl<C: Borrow<Arc<Core<S>>>, S: Side, G: Goal<S>> Drop for TaskWait<C, S, G> {
     #[inline]
     fn drop(&mut self) {
-        if self.id.is_some()
-            && let Ok(mut state) = self.core.lock()
+        if self.progress.id.is_some()
+            && let Ok(mut state) = self.core.borrow().lock()
         {
-            self.leave(&mut state);
+            self.progress.leave(&mut self.goal, &mut state);
         }
     }
 }

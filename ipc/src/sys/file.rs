@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
@@ -17,6 +18,10 @@ use crate::error::{Context, Result};
 /// Creates zeroed shared memory whose size is fixed for good.
 pub fn create_sealed(name: &str, len: usize) -> Result<OwnedFd> {
     let create = || -> io::Result<OwnedFd> {
+        // The kernel would say so with a signal that ends the process.
+        if getrlimit(Resource::RLIMIT_FSIZE).is_ok_and(|(limit, _)| limit < len as u64) {
+            return Err(Errno::EFBIG.into());
+        }
         let file =
             File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
         file.set_len(len as u64)?;
@@ -44,6 +49,21 @@ pub fn read_all(file: OwnedFd) -> io::Result<Vec<u8>> {
 pub fn reopen_read_only(file: impl AsFd) -> Result<OwnedFd> {
     let path = format!("/proc/self/fd/{}", file.as_fd().as_raw_fd());
     File::open(path).map(OwnedFd::from).context("reopen shared memory through /proc")
+}
+
+pub fn file_bytes(file: impl AsFd) -> Result<usize> {
+    fstat(file).map(|status| status.st_size as usize).context("measure shared memory")
+}
+
+/// Frees the pages of a range, which then reads as zeros in every process.
+///
+/// # Safety
+///
+/// No slice of the range may exist.
+pub unsafe fn punch_file(file: impl AsFd, range: Range<usize>) {
+    let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    // If the call fails, the pages merely stay resident.
+    let _ = fallocate(file, hole, range.start as i64, range.len() as i64);
 }
 
 pub fn resident_bytes(file: impl AsFd) -> Option<u64> {

@@ -4,6 +4,7 @@
 //! and `loom-tests/clippy.toml` keeps the rest from going round it.
 
 mod barrier;
+mod capacity;
 mod events;
 mod failpoint;
 mod file;
@@ -23,6 +24,7 @@ pub use std::thread::sleep;
 pub use std::time::Instant;
 
 pub use barrier::{enable_barriers, heavy_barrier, light_barrier};
+pub use capacity::memory_capacity;
 pub use crossbeam_utils::Backoff;
 pub use events::{Signal, Timer};
 pub use failpoint::failpoint;

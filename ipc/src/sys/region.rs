@@ -2,15 +2,15 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Deref;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use nix::sys::stat::fstat;
 
+use super::file::file_bytes;
 use crate::error::{Context, Error, Result};
 
 /// The kernel maps whole pages.
@@ -65,20 +65,22 @@ impl Region {
     }
 
     pub fn map(file: impl AsFd, len: usize, access: Access) -> Result<Self> {
-        let size = fstat(&file).context("measure shared memory")?.st_size as u64;
-        match NonZeroUsize::new(len) {
-            Some(len) if size >= len.get() as u64 => Self::map_checked(file.as_fd(), len, access),
-            _ => Err(Error::Protocol(format!("shared memory is truncated: {size} of {len} bytes"))),
-        }
+        Self::map_part(file, 0, len, access)
     }
 
-    fn map_checked(fd: BorrowedFd<'_>, len: NonZeroUsize, access: Access) -> Result<Self> {
+    /// `start` must be that of a page.
+    pub fn map_part(file: impl AsFd, start: usize, len: usize, access: Access) -> Result<Self> {
+        let (size, end) = (file_bytes(&file)?, start + len);
+        let Some(len) = NonZeroUsize::new(len).filter(|_| size >= end) else {
+            let why = format!("shared memory is truncated: {size} of {end} bytes");
+            return Err(Error::Protocol(why));
+        };
         let protection = match access {
             Access::Read => ProtFlags::PROT_READ,
             Access::ReadWrite => ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
         };
         // SAFETY: the kernel picks the address, so the mapping aliases nothing of ours.
-        let base = unsafe { mmap(None, len, protection, MapFlags::MAP_SHARED, fd, 0) }
+        let base = unsafe { mmap(None, len, protection, MapFlags::MAP_SHARED, file, start as i64) }
             .context(format!("map {len} bytes of shared memory"))?;
         let (base, len) = (Address(base.cast()), len.get().max(SMALLEST_PAGE));
         Ok(Self { base, len, mapping: Arc::new(Mapping { base, len }) })
@@ -87,7 +89,7 @@ impl Region {
     #[inline(always)]
     fn address(&self, offset: usize, len: usize) -> NonNull<u8> {
         // This lets the compiler drop the check for a header word, and halve it for others.
-        // SAFETY: `map_checked` has rounded the length up.
+        // SAFETY: `map_part` has rounded the length up.
         unsafe { std::hint::assert_unchecked(self.len >= SMALLEST_PAGE) };
         assert!(len <= self.len && offset <= self.len - len, "outside the mapping");
         // SAFETY: the offset is within the mapping, or at its end.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::lanes::{Arrival, Lanes};
 use super::line::Line;
+use super::stream_news::StreamNews;
 use crate::abi::{Answer, BellState, Life};
 use crate::control::{News, REGISTRATION, Registration};
 use crate::error::{Error, Result};
@@ -33,21 +34,22 @@ enum Rest {
 #[derive(Debug)]
 pub struct Dispatcher {
     pub lanes: Lanes,
-    pool: Pool,
+    pub(super) pool: Pool,
     line: Line,
     registration: Registration,
     pub poller: Poller,
-    readiness: Readiness,
+    pub(super) readiness: Readiness,
+    pub streams: StreamNews,
     /// What the ledger's attention word holds while there is no news.
     no_news: u64,
     /// The count of messages at the end of the last burst, and when there were last none left.
     received: u64,
     caught_up_at: u64,
-    wait: Wait,
+    pub(super) wait: Wait,
     nap: Option<Duration>,
     /// The count of messages when the target last went idle, and the time.
     idle_since: Option<(u64, Instant)>,
-    shares_core: bool,
+    pub(super) shares_core: bool,
     stall: Stall,
     draining: bool,
 }
@@ -64,11 +66,12 @@ impl Dispatcher {
         poller.add(alarm, Interest::Input, ALARM)?;
         Ok(Self {
             lanes: Lanes::new(),
+            line: Line::new(&pool),
             pool,
-            line: Line::default(),
             registration,
             poller,
             readiness: Readiness::default(),
+            streams: StreamNews::default(),
             no_news: random() | 1,
             received: 0,
             caught_up_at: 0,
@@ -205,7 +208,7 @@ impl Dispatcher {
 
     /// Housekeeping between two looks that found nothing.
     #[inline(always)]
-    fn idle(&mut self, check: bool) -> Result<()> {
+    pub(super) fn idle(&mut self, check: bool) -> Result<()> {
         if !self.line.is_empty() {
             self.line.review(true, &mut self.lanes, &self.pool);
         }
@@ -268,7 +271,7 @@ impl Dispatcher {
 
     /// Handles what the descriptors have to say.
     #[cold]
-    fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
+    pub(super) fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
         self.pool.reset_attention(self.no_news);
         self.registration.note_epoch();
         let events = self.poller.wait::<EVENTS_PER_POLL>(limit)?;
@@ -287,6 +290,7 @@ impl Dispatcher {
                 _ => {
                     if let Some((account, shares_core)) = self.lanes.on_event(event) {
                         self.shares_core = shares_core;
+                        self.streams.hear();
                         self.line.hear(self.lanes.open(account), &self.pool);
                     }
                 }
@@ -309,7 +313,14 @@ impl Dispatcher {
                     // Its client may have rung, or died, before its descriptors were watched.
                     self.pool.call_attention();
                 }
-                News::Nudge(account) => self.lanes.unpark(account),
+                News::Nudge(account) => {
+                    self.lanes.unpark(account);
+                    self.lanes
+                        .get(account)
+                        .into_iter()
+                        .for_each(|lane| lane.consumer.review_memory());
+                    self.streams.hear();
+                }
                 News::ForcedOut => return self.end(Life::ForcedOut),
             }
         }
@@ -318,7 +329,7 @@ impl Dispatcher {
 
     /// Answers a call, unless the target has been forced out.
     #[inline(always)]
-    pub fn answer(&mut self, account: u32, slot: u32, answer: Answer) -> Result<()> {
+    pub fn answer(&mut self, account: u32, call: Receipt, answer: Answer) -> Result<()> {
         if self.registration.has_new_epoch() {
             // A new svcd does not have the board yet, and can tell of FORCE only this way.
             self.serve_svcd();
@@ -330,7 +341,7 @@ impl Dispatcher {
             served.consumer.forget_call();
             return Err(Error::ForcedOut);
         }
-        served.consumer.answer(slot, answer);
+        served.consumer.answer(call, answer);
         if served.is_drained() || self.line.count_message(served) {
             self.after_message(account);
         }
@@ -338,8 +349,8 @@ impl Dispatcher {
     }
 
     #[cold]
-    pub fn reject(&mut self, account: u32, slot: u32) {
-        let _ = self.answer(account, slot, Answer::Nothing);
+    pub fn reject(&mut self, account: u32, call: Receipt) {
+        let _ = self.answer(account, call, Answer::Nothing);
     }
 
     /// Releases a post.
@@ -401,7 +412,7 @@ impl Dispatcher {
     pub fn arm(&mut self) -> Result<()> {
         self.prepare_to_arm()?;
         self.drain()?;
-        if !self.arm_if_idle() {
+        if self.streams.take_retry() || !self.arm_if_idle() {
             self.readiness.arm();
             self.readiness.raise();
         }

@@ -72,7 +72,7 @@ impl Target {
     /// Prepares for a wait on this target's descriptor, in an epoll loop or the like.
     ///
     /// The descriptor becomes readable as soon as [`Self::try_receive`] has a message, an
-    /// error or housekeeping to do. So receive until there is nothing, call this, wait,
+    /// error or housekeeping to do, or a stream that was refused room is worth another try. So receive until there is nothing, call this, wait,
     /// and begin again. Do not read from the descriptor. A blocking receive undoes this.
     pub fn arm(&self) -> Result<()> {
         self.dispatcher()?.arm()

@@ -1,6 +1,7 @@
 //! A target's lanes. It polls the active ones; a parked one rings when it has news.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::peer::Peer;
@@ -49,9 +50,9 @@ pub struct ServedLane {
     /// A thread works on its last message, and none may have the next. It stays active, but
     /// is not polled.
     withheld: bool,
-    client_gone: bool,
+    pub client_gone: bool,
     taken_at_last_check: u64,
-    memory: Fd,
+    memory: Arc<Fd>,
     pidfd: Fd,
 }
 
@@ -121,7 +122,7 @@ impl Lanes {
     /// The first lane from `account` on, as svcd gave it.
     pub fn first_from(&self, account: u32) -> Option<(LaneInfo, [BorrowedFd<'_>; 3])> {
         let served = self.by_account.get(account as usize..)?.iter().find_map(Option::as_deref)?;
-        let fds = [&served.memory, &served.consumer.lane.wire.0, &served.pidfd];
+        let fds = [&*served.memory, &served.consumer.lane.wire.0, &served.pidfd];
         Some((served.info, fds.map(AsFd::as_fd)))
     }
 
@@ -403,7 +404,7 @@ fn open_lane(
     if pidfd.as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
         raise_descriptor_limit();
     }
-    let token = u64::from(info.account);
+    let (token, memory) = (u64::from(info.account), Arc::new(memory));
     let lane = Lane::map(&memory, Wire(wire), pool.geometry, info.account)?;
     let wire = &lane.wire.0;
     poller.add(wire, Interest::Input, token)?;

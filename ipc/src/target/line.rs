@@ -14,8 +14,9 @@ use crate::sys::{Instant, failpoint, scaled};
 /// Messages between two reviews when only turns are waited for.
 const MESSAGES_PER_REVIEW: u32 = scaled(64, 2) as u32;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Line {
+    memory: Option<Pool>,
     /// In the order in which they began to wait.
     accounts: VecDeque<u32>,
     messages_to_review: u32,
@@ -24,6 +25,10 @@ pub struct Line {
 }
 
 impl Line {
+    pub fn new(pool: &Pool) -> Self {
+        Self { memory: pool.memory(), accounts: VecDeque::new(), messages_to_review: 0, turn: None }
+    }
+
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.accounts.is_empty()
@@ -41,6 +46,9 @@ impl Line {
             Want::Nothing => false,
             Want::Room(granules) => Quota::one(granules).fits(pool.geometry.pool),
             Want::Turn { until, .. } | Want::Progress { until } => is_near(until),
+            Want::Memory { buffers, .. } => {
+                self.memory.as_ref().is_some_and(|pool| buffers <= pool.geometry.pool.granules)
+            }
         };
         if !can_come {
             return;
@@ -60,12 +68,7 @@ impl Line {
         if self.is_empty() {
             return false;
         }
-        let just_due = match served.want {
-            Want::Turn { until, .. } | Want::Progress { until } => {
-                served.consumer.released().count_after(0) == until
-            }
-            Want::Nothing | Want::Room(_) => false,
-        };
+        let just_due = served.want.until() == Some(served.consumer.released().count_after(0));
         self.messages_to_review =
             if just_due { 0 } else { self.messages_to_review.saturating_sub(1) };
         self.messages_to_review == 0
@@ -87,7 +90,10 @@ impl Line {
     #[cold]
     pub fn review(&mut self, is_idle: bool, lanes: &mut Lanes, pool: &Pool) -> bool {
         let now = Instant::now();
-        let free = LazyCell::new(|| pool.geometry.pool.minus(pool.totals(None).used));
+        let free = LazyCell::new(|| pool.free());
+        let free_memory =
+            LazyCell::new(|| self.memory.as_ref().map_or(0, |pool| pool.free().granules));
+        let mut promised_memory = 0_u32;
         let mut promised = Quota::NONE;
         self.turn.take_if(|timed| timed.has_lapsed(pool.released(timed.account), is_idle, now));
         let (mut held_back, mut crowded, mut needs_room) = (false, false, false);
@@ -114,6 +120,19 @@ impl Line {
                         promised = promised.plus(cost);
                     } else {
                         held_back |= cost.fits(*free);
+                        (crowded, needs_room) = (true, true);
+                    }
+                    wakes
+                }
+                Want::Memory { until: Some(until), .. } if released.has_reached(until) => true,
+                Want::Memory { buffers, .. } => {
+                    let wakes = buffers <= free_memory.saturating_sub(promised_memory);
+                    // A busy target frees more, which is kept for the first in line.
+                    if wakes || !is_idle {
+                        promised_memory = promised_memory.saturating_add(buffers);
+                    }
+                    if !wakes {
+                        held_back |= buffers <= *free_memory;
                         (crowded, needs_room) = (true, true);
                     }
                     wakes

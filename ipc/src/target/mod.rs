@@ -8,6 +8,8 @@ mod options;
 mod peer;
 mod request;
 mod stopper;
+mod stream;
+mod stream_news;
 
 pub use handle::Target;
 pub use lanes::Arrival;
@@ -15,3 +17,4 @@ pub use options::TargetOptions;
 pub use peer::Peer;
 pub use request::{ReplyLoan, Request};
 pub use stopper::Stopper;
+pub use stream::{ItemLoan, ReplyStream, StreamId, check_is_stream};

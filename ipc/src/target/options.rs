@@ -5,12 +5,17 @@ use std::time::Duration;
 use super::dispatcher::Dispatcher;
 use super::handle::Target;
 use super::stopper::Stopper;
-use crate::abi::{BUFFER_BYTES, Entry, Force, MAX_CLIENTS, Name};
-use crate::control::{Registration, Svc};
-use crate::error::Result;
+use crate::abi::{
+    Abilities, BUFFER_BYTES, Elastic, ElasticRow, Entry, Force, MAX_CLIENTS, MAX_ELASTIC_MESSAGE,
+    MAX_MEMORY_LIMIT, Name,
+};
+use crate::control::{Registration, Svc, greet};
+use crate::error::{Error, Result};
 use crate::handle::{Origin, ProcessCell, Wait};
 use crate::quota::Pool;
-use crate::sys::{Access, Poller, Signal, descriptor_limits, enable_barriers, own_name, random};
+use crate::sys::{
+    Access, Poller, Signal, descriptor_limits, enable_barriers, memory_capacity, own_name, random,
+};
 
 /// CT=60, in the mainframe's units of 1.048576 s.
 const DEFAULT_TIMEOUT: Duration = Duration::from_micros(60 << 20);
@@ -42,6 +47,8 @@ pub struct TargetOptions {
     elements: u32,
     buffers: u32,
     max_message: Option<usize>,
+    elastic: bool,
+    memory_limit: Option<usize>,
     timeout: Duration,
     force: Force,
     local: bool,
@@ -61,6 +68,8 @@ impl TargetOptions {
             elements: 200,
             buffers: 16,
             max_message: None,
+            elastic: false,
+            memory_limit: None,
             timeout: DEFAULT_TIMEOUT,
             force: Force::No,
             local: true,
@@ -103,10 +112,24 @@ impl TargetOptions {
         Self { buffers, ..self }
     }
 
-    /// The largest request or reply in bytes. The default is all the buffers together.
+    /// The largest request or reply in bytes. The default is all the buffers together, or 1 GiB
+    /// for an elastic target. That is also the most.
     #[doc(alias = "LU")]
     pub fn max_message(self, bytes: usize) -> Self {
         Self { max_message: Some(bytes), ..self }
+    }
+
+    /// Takes requests and gives replies of any size up to [`max_message`](Self::max_message),
+    /// whatever its buffers and with nothing reserved, and can [stream](crate::Request::stream).
+    pub fn elastic(self, elastic: bool) -> Self {
+        Self { elastic, ..self }
+    }
+
+    /// The most bytes that an elastic target's requests in flight may take beyond its buffers, from
+    /// 4096 to 63 GiB. A client whose unread replies take more sends nothing until it drops some.
+    /// The default is a quarter of the machine's memory, or of the cgroup's if that is less.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self { memory_limit: Some(bytes), ..self }
     }
 
     /// How long a client may keep a loan or a reply before svcd takes the element back.
@@ -147,12 +170,13 @@ impl TargetOptions {
         let origin = Origin::here();
         let poller = Poller::new()?;
         let alarm = Signal::new()?;
-        let mut registration = Registration::register(
-            &self.svc.clone().unwrap_or_default(),
-            entry,
-            self.force,
-            &poller,
-        )?;
+        let svc = self.svc.clone().unwrap_or_default();
+        if self.elastic && !greet(&svc)?.cover(Abilities::ELASTIC) {
+            let why =
+                "the running svcd is too old for an elastic target; restart it from this release";
+            return Err(Error::Protocol(why.into()));
+        }
+        let mut registration = Registration::register(&svc, entry, self.force, &poller)?;
         let pool =
             Pool::map(&registration.board, Access::ReadWrite, &registration.ledger, geometry)
                 .inspect_err(|_| registration.end(true))?;
@@ -162,8 +186,25 @@ impl TargetOptions {
         Ok(Target { dispatcher: ProcessCell::new(origin, dispatcher), stopper, id: self.id })
     }
 
+    fn limits(&self) -> Result<Option<Elastic>> {
+        if !self.elastic {
+            let why =
+                "memory_limit is for an elastic target; make this one elastic, or set its NAB";
+            return self.memory_limit.map_or(Ok(None), |_| Err(Error::Invalid(why.into())));
+        }
+        let max_message = self.max_message.unwrap_or(MAX_ELASTIC_MESSAGE);
+        let default_limit = || (memory_capacity() as usize / 4).min(MAX_MEMORY_LIMIT);
+        let memory_limit = self.memory_limit.unwrap_or_else(default_limit);
+        Elastic { max_message, memory_limit }.checked().map(Some)
+    }
+
     fn entry(&self) -> Result<Entry> {
-        let max_message = self.max_message.unwrap_or(self.buffers as usize * BUFFER_BYTES);
+        let (limits, all_buffers) = (self.limits()?, self.buffers as usize * BUFFER_BYTES);
+        // Clients of the first release go by this, also on an elastic target.
+        let max_message = match limits {
+            Some(limits) => limits.max_message.min(all_buffers),
+            None => self.max_message.unwrap_or(all_buffers),
+        };
         let descriptors = descriptor_limits().1.saturating_sub(DESCRIPTORS_LEFT_FOR_THE_PROGRAM);
         Ok(Entry {
             token: random() | 1,
@@ -178,6 +219,7 @@ impl TargetOptions {
             job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
             kind: self.kind,
             node: Name::new(&self.node)?,
+            elastic: limits.map(ElasticRow::new).unwrap_or_default(),
             ..Entry::default()
         })
     }

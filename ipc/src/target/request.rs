@@ -9,9 +9,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::dispatcher::Dispatcher;
 use super::lanes::Arrival;
 use super::peer::Peer;
-use crate::abi::{Answer, Kind};
+use crate::abi::{Answer, Heap, Kind, Terms};
 use crate::error::{Error, Result};
-use crate::handle::{ProcessCell, plain};
+use crate::handle::{Kept, ProcessCell, plain};
 use crate::lane::Receipt;
 use crate::sys::Span;
 
@@ -24,8 +24,8 @@ use crate::sys::Span;
 /// A faulty client can change its own message while the target reads it. So
 /// [`read`](Self::read) or copy whatever must stay as it was checked, such as a length or text.
 pub struct Request<'a> {
-    dispatcher: &'a ProcessCell<Dispatcher>,
-    arrival: Arrival,
+    pub(super) dispatcher: &'a ProcessCell<Dispatcher>,
+    pub(super) arrival: Arrival,
 }
 
 impl<'a> Request<'a> {
@@ -44,6 +44,27 @@ impl<'a> Request<'a> {
     #[inline(always)]
     pub fn is_call(&self) -> bool {
         self.arrival.delivery.kind() == Kind::Call
+    }
+
+    /// Whether the client has asked for a [stream](Self::stream) of replies.
+    #[inline]
+    pub fn is_stream(&self) -> bool {
+        let Arrival { account, delivery, .. } = self.arrival;
+        self.is_call()
+            && self
+                .dispatcher
+                .enter_anywhere()
+                .lanes
+                .open(account)
+                .consumer
+                .terms(delivery.place.slot)
+                == Terms::Stream
+    }
+
+    /// The bytes, for use after the request has been finished.
+    pub fn keep(&self) -> Kept {
+        let pinned = self.dispatcher.enter().and_then(|mut own| own.pin_request(self.arrival));
+        pinned.unwrap_or_else(|| Kept::copy_of(self))
     }
 
     /// Who sent it.
@@ -68,8 +89,8 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn reply_capacity(&self) -> usize {
         let mut dispatcher = self.dispatcher.enter_anywhere();
-        let geometry = &dispatcher.lanes.open(self.arrival.account).consumer.lane.geometry;
-        if self.is_call() { geometry.reply_capacity(&self.arrival.delivery.place) } else { 0 }
+        let consumer = &dispatcher.lanes.open(self.arrival.account).consumer;
+        if self.is_call() { consumer.reply_capacity(&self.arrival.delivery.place) } else { 0 }
     }
 
     /// Replies with a copy of `reply`. It fails as [`Self::loan_reply`] does.
@@ -90,8 +111,9 @@ impl<'a> Request<'a> {
 
     /// Borrows the space for a reply of `len` bytes. This never waits.
     ///
-    /// Beyond [`Self::reply_capacity`], both sides get response 53. A post takes no
-    /// reply: it is confirmed, and the error is [`Error::Invalid`].
+    /// Beyond [`Self::reply_capacity`] or an elastic target's [ceiling](crate::Limit::Ceiling), both
+    /// sides get response 53. A post takes no reply: it is confirmed, and the error is
+    /// [`Error::Invalid`].
     #[inline(always)]
     pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         // Not in a forked child: the space is the parent's, and a client may be reading it.
@@ -103,26 +125,35 @@ impl<'a> Request<'a> {
             (self.is_call() && len <= lane.geometry.reply_capacity(place))
                 .then(|| lane.reply(place, len))
         }) else {
-            return Err(self.refuse_reply(len));
+            return self.loan_large_reply(len);
         };
         Ok(ReplyLoan { request: self, bytes })
     }
 
-    #[cold]
-    fn refuse_reply(self, len: usize) -> Error {
-        let capacity = self.reply_capacity();
+    #[inline(never)]
+    fn loan_large_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         if !self.is_call() {
-            return Error::Invalid("a post takes no reply; check Request::is_call".into());
+            return Err(Error::Invalid("a post takes no reply; check Request::is_call".into()));
         }
-        let told = self.answer(Answer::TooLarge(len.try_into().unwrap_or(u32::MAX)));
-        told.err().unwrap_or(Error::ReplyTooLarge { len, capacity })
+        let Arrival { account, delivery, .. } = self.arrival;
+        let loan = self
+            .dispatcher
+            .try_enter()?
+            .lanes
+            .open(account)
+            .consumer
+            .loan_large_reply(delivery.place, len);
+        match loan {
+            Ok(bytes) => Ok(ReplyLoan { request: self, bytes }),
+            Err((answer, error)) => Err(self.answer(answer).err().unwrap_or(error)),
+        }
     }
 
     #[inline(always)]
     pub(crate) fn answer(self, answer: Answer) -> Result<()> {
         let request = ManuallyDrop::new(self);
         let Arrival { account, delivery, .. } = request.arrival;
-        request.dispatcher.try_enter()?.answer(account, delivery.place.slot, answer)
+        request.dispatcher.try_enter()?.answer(account, delivery.receipt(), answer)
     }
 }
 
@@ -144,13 +175,21 @@ impl Drop for Request<'_> {
     }
 }
 
+impl Dispatcher {
+    /// The bytes of a request that is yet to be finished, if they can stay where they are.
+    pub fn pin_request(&mut self, Arrival { account, delivery, .. }: Arrival) -> Option<Kept> {
+        let lane = &self.lanes.open(account).consumer.lane;
+        Kept::in_place(lane, Heap::Requests, delivery.place.extent()?)
+    }
+}
+
 /// Takes only what fits into registers, or every request would be kept in memory.
 #[inline(never)]
 fn finish(dispatcher: &ProcessCell<Dispatcher>, account: u32, receipt: Receipt) {
     let Some(mut dispatcher) = dispatcher.enter() else { return };
     match receipt.kind() {
         Kind::Post => dispatcher.release(account, receipt),
-        Kind::Call => dispatcher.reject(account, receipt.slot()),
+        Kind::Call => dispatcher.reject(account, receipt),
     }
 }
 
@@ -164,7 +203,12 @@ pub struct ReplyLoan<'a> {
     bytes: Span,
 }
 
-impl ReplyLoan<'_> {
+impl<'a> ReplyLoan<'a> {
+    /// The call that it answers.
+    pub fn request(&self) -> &Request<'a> {
+        &self.request
+    }
+
     /// The caller takes over the duty to finish the request.
     #[inline]
     pub(crate) fn into_span(self) -> Span {

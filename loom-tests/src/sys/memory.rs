@@ -47,6 +47,19 @@ pub fn reopen_read_only(file: impl AsFd) -> Result<Fd> {
     Ok(Fd::of(file))
 }
 
+pub fn file_bytes(file: impl AsFd) -> Result<usize> {
+    Ok(Fd::of(file).with(|file| file.memory.1))
+}
+
+/// # Safety
+///
+/// As for the shipped one.
+pub unsafe fn punch_file(file: impl AsFd, range: Range<usize>) {
+    let all = Region::map(file, range.end, Access::ReadWrite).unwrap();
+    // SAFETY: the caller's promise.
+    unsafe { all.punch(range.start, range.len()) };
+}
+
 /// Enough for svcd to trim an idle lane, and too little for it to review a busy one.
 pub fn resident_bytes(_: impl AsFd) -> Option<u64> {
     Some(64 * 1024)
@@ -75,10 +88,14 @@ impl Region {
         Self::map(file, len, access)
     }
 
-    pub fn map(file: impl AsFd, len: usize, _: Access) -> Result<Self> {
+    pub fn map(file: impl AsFd, len: usize, access: Access) -> Result<Self> {
+        Self::map_part(file, 0, len, access)
+    }
+
+    pub fn map_part(file: impl AsFd, start: usize, len: usize, _: Access) -> Result<Self> {
         let (first, size) = Fd::of(file).with(|file| file.memory);
-        assert!(len <= size, "shared memory is truncated");
-        Ok(Self { start: first * WORD_BYTES, len })
+        assert!(start + len <= size, "shared memory is truncated");
+        Ok(Self { start: first * WORD_BYTES + start, len })
     }
 
     pub fn words<const N: usize>(&self, offset: usize) -> &'static [AtomicU64; N] {

@@ -69,6 +69,10 @@ pub fn descriptor_limits() -> (u64, u64) {
     (41, 41)
 }
 
+pub fn memory_capacity() -> u64 {
+    4096
+}
+
 pub fn own_name() -> String {
     String::new()
 }

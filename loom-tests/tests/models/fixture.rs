@@ -5,7 +5,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use crossmem_on_loom::daemon::{Awaited, Entry, LaneInfo, Paths, SupervisedLane, SupervisedPool};
+use crossmem_on_loom::daemon::{
+    Abilities, Awaited, Entry, LaneInfo, Message, Paths, SupervisedLane, SupervisedPool,
+};
 pub use crossmem_on_loom::daemon::{Duty, Life};
 use crossmem_on_loom::lanes::Supervisor;
 use crossmem_on_loom::sys::{self, Fd, Packets, Parker, Poller};
@@ -15,6 +17,8 @@ pub use crossmem_on_loom::*;
 pub const SMALL: usize = 8;
 /// A message that needs an attached buffer.
 pub const LARGE: usize = 161;
+/// A message that needs a heap, and two buffers of the memory pool.
+pub const HUGE: usize = 193;
 pub const CT: Duration = Duration::from_secs(10);
 const ID: u16 = 7;
 
@@ -28,12 +32,33 @@ pub fn site_with<const N: usize>(
     buffers: u32,
     adjust: impl FnOnce(TargetOptions) -> TargetOptions,
 ) -> ([Client; N], Target, Svcd) {
+    build(elements, buffers, None, adjust)
+}
+
+/// An elastic target with this NC, and the memory for so many [`HUGE`] requests.
+pub fn elastic_site<const N: usize>(elements: u32, requests: usize) -> ([Client; N], Target, Svcd) {
+    let limits = Elastic { max_message: HUGE, memory_limit: requests * 384 };
+    let socket = Packets::expect_at(&paths().socket());
+    socket.send(&Message::Greeting(Abilities::OURS), &[]).unwrap();
+    let adjust = |options: TargetOptions| {
+        options.elastic(true).max_message(HUGE).memory_limit(limits.memory_limit)
+    };
+    build(elements, 1, Some(limits), adjust)
+}
+
+fn build<const N: usize>(
+    elements: u32,
+    buffers: u32,
+    limits: Option<Elastic>,
+    adjust: impl FnOnce(TargetOptions) -> TargetOptions,
+) -> ([Client; N], Target, Svcd) {
     let entry = Entry {
+        elastic: limits.map(ElasticRow::new).unwrap_or_default(),
         id: ID,
         token: sys::random(),
         elements,
         buffers,
-        max_message: LARGE as u32,
+        max_message: if limits.is_some() { 192 } else { LARGE as u32 },
         max_clients: 3,
         timeout_ns: CT.as_nanos() as u64,
         ..Entry::default()

@@ -403,28 +403,14 @@ impl Registry {
             "target {} ended abnormally; its entry stays until FORCE",
             label(&target.entry)
         );
-        target.entry = Entry {
-            stale: 1,
-            clients: 0,
-            top_client: 0,
-            elements_in_use: 0,
-            buffers_in_use: 0,
-            ..target.entry
-        };
+        target.entry = Entry { stale: 1, ..target.entry.unused() };
         self.home.table.write(target.row, target.entry);
         true
     }
 
     fn insert(&mut self, entry: Entry, row: usize, supervisor: Option<Supervisor>) {
         let key = (entry.id, entry.nucid);
-        let entry = Entry {
-            stale: supervisor.is_none().into(),
-            clients: 0,
-            top_client: 0,
-            elements_in_use: 0,
-            buffers_in_use: 0,
-            ..entry
-        };
+        let entry = Entry { stale: supervisor.is_none().into(), ..entry.unused() };
         self.keys.extend(supervisor.as_ref().map(|supervisor| (supervisor.serial, key)));
         self.home.table.write(row, entry);
         self.targets.insert(key, Listed { entry, row, supervisor, next_tick: Duration::ZERO });

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crossmem::Result;
 use crossmem::daemon::{
-    Awaited, ClientRow, Entry, Fd, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool,
+    Awaited, ClientRow, Duty, Entry, Fd, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool,
 };
 
 use super::message_count::MessageCount;
@@ -14,10 +14,12 @@ use crate::token::Token;
 /// A client that has done nothing for this long loses its cached quota.
 const QUIET_AFTER: Duration = Duration::from_millis(200);
 /// And after this long, its resident memory beyond the allowance.
-const TRIM_AFTER: Duration = Duration::from_secs(1);
+pub const TRIM_AFTER: Duration = Duration::from_secs(1);
+/// An elastic target's senders may come back every few seconds, and fresh pages are slow.
+pub const ELASTIC_TRIM_AFTER: Duration = Duration::from_secs(10);
 /// 64 KiB, less its share of the board and the ledger.
 const RESIDENT_ALLOWANCE: u64 = 60 * 1024;
-/// How often svcd looks at the memory of a lane that has traffic.
+/// How often svcd looks at the memory of a lane that has traffic. Its writers shrink it at every fourth look.
 const MEMORY_REVIEW: Duration = Duration::from_secs(1);
 /// Beyond this much in buffers, the client is asked whether it still needs them.
 const PAYLOAD_ALLOWANCE: u64 = 1 << 20;
@@ -30,8 +32,8 @@ const RING_ALLOWANCE: u64 = 128 * 1024;
 #[derive(Debug, Default)]
 pub struct Findings {
     pub expired: Vec<Awaited>,
-    /// The target should be told to poll the lane.
-    pub unheard: bool,
+    /// The target should be told to look at the lane: at its queue, its streams or its memory.
+    pub needs_nudge: bool,
     /// The lane holds garbage, and must be ended.
     pub garbled: bool,
 }
@@ -49,6 +51,8 @@ pub struct LaneWatch {
     counted_at: Option<u64>,
     /// The time of the last review of its memory, and the count of messages then.
     reviewed: (Duration, u64),
+    /// Its bytes in memory, as of that review.
+    pub resident: u64,
     activity: u64,
     quiet_since: Duration,
     /// Empty, trimmed and quiet: not worth a look until the client stirs.
@@ -79,6 +83,7 @@ impl LaneWatch {
             messages: MessageCount::starting_after(Some(0)),
             counted_at: None,
             reviewed: (Duration::ZERO, 0),
+            resident: 0,
             activity: 0,
             quiet_since: Duration::ZERO,
             settled: false,
@@ -112,6 +117,7 @@ impl LaneWatch {
             timeouts: self.expired,
             elements_in_use,
             bytes_in_use,
+            large_bytes: self.lane.large_bytes(pool) as u64,
             lane: self.info,
             ..ClientRow::default()
         }
@@ -143,7 +149,14 @@ impl LaneWatch {
         self.lane.reclaim(pool, false)
     }
 
-    pub fn inspect(&mut self, pool: &SupervisedPool, now: Duration, limit: Duration) -> Findings {
+    /// `limit` is CT.
+    pub fn inspect(
+        &mut self,
+        pool: &SupervisedPool,
+        now: Duration,
+        limit: Duration,
+        trim_after: Duration,
+    ) -> Findings {
         let activity = self.lane.activity(pool);
         if std::mem::replace(&mut self.activity, activity) != activity {
             (self.quiet_since, self.settled, self.nudged) = (now, false, false);
@@ -169,30 +182,48 @@ impl LaneWatch {
             let empty = self.lane.reclaim(pool, true);
             // Its client may have frozen before it rang, or have overwritten the bell.
             let unheard = !empty && self.lane.has_queue(pool);
-            findings.unheard = !std::mem::replace(&mut self.nudged, unheard) && unheard;
+            findings.needs_nudge = (!std::mem::replace(&mut self.nudged, unheard) && unheard)
+                || findings.expired.iter().any(|element| element.duty == Duty::Read);
             self.settled = empty
-                && quiet >= TRIM_AFTER
+                && quiet >= trim_after
                 && self.lane.sleep_for_room(pool).is_none()
-                && (self.lane.resident_bytes() <= RESIDENT_ALLOWANCE || self.lane.trim(pool));
+                && self.trim(pool, now);
         }
-        if !self.settled && now - self.reviewed.0 >= MEMORY_REVIEW {
-            self.review_memory(pool, now);
+        if !self.settled && now - self.reviewed.0 >= MEMORY_REVIEW.max(trim_after / 4) {
+            findings.needs_nudge |= self.review_memory(pool, now) && pool.memory_limit().is_some();
         }
         findings
     }
 
-    fn review_memory(&mut self, pool: &SupervisedPool, now: Duration) {
+    /// True if nothing is left to free.
+    fn trim(&mut self, pool: &SupervisedPool, now: Duration) -> bool {
+        let has_pins = self.lane.has_pins();
+        if self.lane.resident_bytes() > RESIDENT_ALLOWANCE && !self.lane.trim(pool) {
+            return false;
+        }
+        self.resident = 0;
+        if has_pins {
+            // Nobody says when a pin goes, so it comes back later.
+            self.quiet_since = now;
+        }
+        !has_pins
+    }
+
+    /// True if it has asked the client to shrink.
+    fn review_memory(&mut self, pool: &SupervisedPool, now: Duration) -> bool {
         let (_, sent_before) = std::mem::replace(&mut self.reviewed, (now, self.messages.total()));
-        let resident = self.lane.resident_bytes();
-        if resident <= RING_ALLOWANCE {
-            return;
+        self.resident = self.lane.resident_bytes();
+        if self.resident <= RING_ALLOWANCE {
+            return false;
         }
         let ring = self.lane.ring_bytes();
-        if resident.saturating_sub(ring) > PAYLOAD_ALLOWANCE {
+        let is_large = self.resident.saturating_sub(ring) > PAYLOAD_ALLOWANCE;
+        if is_large {
             self.lane.ask_to_shrink();
         } else if ring > RING_ALLOWANCE && self.messages.total() - sent_before < FEW_MESSAGES {
             self.lane.trim(pool);
         }
+        is_large
     }
 
     /// Sees to a client that wants room which the pool now has. The target does this

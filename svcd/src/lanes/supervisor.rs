@@ -12,8 +12,11 @@ use crossmem::daemon::{
 };
 use crossmem::{Absence, Element, Error, Result};
 
-use super::lane_watch::LaneWatch;
+use super::lane_watch::{ELASTIC_TRIM_AFTER, LaneWatch, TRIM_AFTER};
 use crate::token::{Serial, Token};
+
+/// The bytes that an elastic target's lanes may keep warm, however low its memory limit.
+const LEAST_KEPT: u64 = 64 << 20;
 
 /// Something that the target has yet to be sent.
 #[derive(Debug)]
@@ -301,15 +304,24 @@ impl Supervisor {
         let Some(pool) = &self.pool else { return };
         let timeouts_before = entry.timeouts;
         let mut garbled = Vec::new();
+        // Warm pages are kept only while they take no more than requests and replies may.
+        let resident =
+            || self.lanes.values().fold(0, |sum, watch| watch.resident.saturating_add(sum));
+        let keeps_pages = pool
+            .memory_limit()
+            .is_some_and(|limit| resident() <= (2 * limit as u64).max(LEAST_KEPT));
+        let trim_after = if keeps_pages { ELASTIC_TRIM_AFTER } else { TRIM_AFTER };
         for watch in self
             .lanes
             .values_mut()
             .filter(|watch| watch.client_lives() && pool.is_open(watch.info.account))
         {
-            let findings = watch.inspect(pool, now, entry.timeout());
+            let findings = watch.inspect(pool, now, entry.timeout(), trim_after);
             entry.timeouts += findings.expired.len() as u64;
             findings.expired.iter().for_each(|element| log_timeout(entry, &watch.info, element));
-            if findings.unheard {
+            // Only once, as the target may be stopped.
+            let is_queued = |outgoing: &Outgoing| matches!(*outgoing, Outgoing::Nudge(account) if account == watch.info.account);
+            if findings.needs_nudge && !self.outbox.iter().any(is_queued) {
                 self.outbox.push_back(Outgoing::Nudge(watch.info.account));
             }
             garbled.extend(findings.garbled.then_some(watch.info));
@@ -341,10 +353,12 @@ impl Supervisor {
         (entry.elements_in_use, entry.buffers_in_use) = pool.measure();
         entry.peak_elements = entry.peak_elements.max(entry.elements_in_use);
         entry.peak_buffers = entry.peak_buffers.max(entry.buffers_in_use);
-        let mut shares = BTreeMap::<u32, u64>::new();
+        let (mut shares, mut large_bytes) = (BTreeMap::<u32, u64>::new(), 0);
         for watch in self.lanes.values().filter(|watch| watch.lane.has_quota(pool)) {
             *shares.entry(watch.info.pid).or_default() += watch.lane.share(pool);
+            large_bytes += watch.lane.large_bytes(pool);
         }
+        entry.elastic = entry.elastic.with_in_use(large_bytes);
         let users = shares.into_iter().filter(|&(_, share)| share > 0);
         entry.top_client = users.max_by_key(|&(_, share)| share).map_or(0, |(pid, _)| pid);
         entry.clients = self.clients();
@@ -430,6 +444,7 @@ fn log_timeout(target: &Entry, client: &LaneInfo, element: &Awaited) {
         Duty::Send => "a loan was not sent",
         Duty::Collect => "a reply was not collected",
         Duty::Return => "a reply was not returned",
+        Duty::Read => "a stream was not read",
     };
     tracing::warn!(
         "ADAM93 user gone: target {}, job {}, user {}, pid {}: {neglect} within {:?}; its element and buffers are released",

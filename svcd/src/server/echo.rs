@@ -8,7 +8,11 @@ pub fn echo(target: &Target) -> Result<()> {
         match target.receive() {
             Ok(request) if request.is_call() => {
                 let len = request.len();
-                request.reply_with(len, |request, reply| reply.copy_from_slice(request))?;
+                match request.reply_with(len, |request, reply| reply.copy_from_slice(request)) {
+                    // The caller has been told.
+                    Ok(()) | Err(Error::ReplyTooLarge { .. }) => {}
+                    Err(error) => return Err(error),
+                }
             }
             Ok(_post) => {}
             Err(Error::Stopped) => return Ok(()),

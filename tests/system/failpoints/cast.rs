@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crossmem::{Client, Error, Force, Loan, Result, Target};
+use crossmem::{Client, Error, Force, Loan, Replies, ReplyStream, Result, Target};
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Event, Journal};
@@ -11,6 +11,10 @@ use crate::fixture::*;
 
 pub const ELEMENTS: u32 = 20;
 pub const BUFFERS: u32 = 16;
+/// Also an elastic target's memory limit.
+const WHOLE_POOL: usize = 4096 * BUFFERS as usize;
+/// More than can wait to be read.
+const ITEMS: u64 = 300;
 
 /// Retries while svcd or the target is away.
 fn persist<T>(attempt: impl Fn() -> Result<T>) -> T {
@@ -25,9 +29,13 @@ fn persist<T>(attempt: impl Fn() -> Result<T>) -> T {
 
 /// Checks and echoes messages, until it is forced out or told to stop.
 pub fn target(cue: &mut Cue) {
-    let (timeout, ousts): (Duration, bool) = cue.hear();
+    let (timeout, ousts, is_elastic): (Duration, bool, bool) = cue.hear();
     let options = Target::options(ID).elements(ELEMENTS).buffers(BUFFERS).timeout(timeout);
     let options = options.force(if ousts { Force::Yes } else { Force::Stale });
+    let options = match is_elastic {
+        true => options.elastic(true).max_message(WHOLE_POOL).memory_limit(WHOLE_POOL),
+        false => options,
+    };
     let target = persist(|| options.register());
     cue.go();
     let stopper = target.stopper();
@@ -52,11 +60,29 @@ fn serve(target: &Target) -> Result<()> {
         assert!(*request == message(*number, request.len()), "message {number} is wrong");
         *number += 1;
         journal.note(Event::Received);
-        if request.is_call() {
-            let len = request.len();
-            request.reply_with(len, |request, reply| reply.copy_from_slice(request))?;
+        let kept = request.keep();
+        let served = match (request.is_call(), request.is_stream()) {
+            (_, true) => stream(request.stream()?),
+            (true, _) => request.reply(&kept),
+            _ => Ok(()),
+        };
+        match served {
+            Err(Error::Cancelled | Error::Expired) => {}
+            served => served?,
         }
     }
+}
+
+fn stream(mut stream: ReplyStream) -> Result<()> {
+    for number in 0..ITEMS {
+        // A svcd that is stopped just after CT does not wake it.
+        while let Err(error) = stream.send_timeout(&mixed_message(number), BRIEFLY) {
+            if !matches!(error, Error::TimedOut) {
+                return Err(error);
+            }
+        }
+    }
+    stream.finish()
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
@@ -69,6 +95,12 @@ pub enum Chore {
     Post,
     /// A call that needs every buffer.
     WholePool,
+    /// Large posts and calls.
+    Large,
+    /// Read a stream to its end, once its target has had time to fill it.
+    Stream,
+    /// Begin a stream, and read it at the start of the next chore.
+    Neglect,
     /// Take a loan, and send it at the start of the next chore.
     Hold,
     /// Hang up with posts queued and a loan leaked, and connect again.
@@ -111,12 +143,22 @@ impl<'a> Line<'a> {
     /// Returns in order to leave.
     fn obey(&mut self, chore: &mut Chore, cue: &mut Cue) -> Result<()> {
         loop {
-            let mut held = None;
+            let (mut held, mut neglected) = (None, None);
             match *chore {
                 Chore::Attach => {}
                 Chore::Traffic => self.traffic()?,
                 Chore::Post => self.post(8)?,
                 Chore::WholePool => while !self.call(self.client.max_message(), true)? {},
+                Chore::Large => {
+                    (0..4).try_for_each(|_| self.post(20_000))?;
+                    self.call(40_000, true)?;
+                }
+                Chore::Stream => {
+                    let replies = self.stream()?;
+                    std::thread::sleep(Duration::from_millis(5));
+                    self.read(replies)?;
+                }
+                Chore::Neglect => neglected = self.stream()?,
                 Chore::Hold => held = Some(self.loan(4096)?),
                 Chore::Leave => {
                     (0..5).try_for_each(|_| self.post(368))?;
@@ -127,6 +169,7 @@ impl<'a> Line<'a> {
             }
             cue.go();
             *chore = cue.hear();
+            self.read(neglected)?;
             held.map_or(Ok(()), |loan| self.send(loan))?;
         }
     }
@@ -170,9 +213,25 @@ impl<'a> Line<'a> {
             return Ok(false);
         }
         let Some(reply) = unless_expired(pending.wait())? else { return Ok(false) };
-        assert!(*reply == message(self.sent - 1, len), "the reply is torn");
+        assert!(*reply.keep() == message(self.sent - 1, len), "the reply is torn");
         self.open_calls = 0;
         Ok(true)
+    }
+
+    fn stream(&mut self) -> Result<Option<Replies<'a>>> {
+        let replies = unless_expired(self.loan(8)?.stream())?;
+        replies.iter().for_each(|_| self.count());
+        self.open_calls += u64::from(replies.is_some());
+        Ok(replies)
+    }
+
+    fn read(&mut self, replies: Option<Replies>) -> Result<()> {
+        let Some(replies) = replies else { return Ok(()) };
+        if let Some(items) = unless_expired(replies.collect::<Result<Vec<_>>>())? {
+            assert!(items.iter().map(|item| item.to_vec()).eq((0..ITEMS).map(mixed_message)));
+            self.open_calls = 0;
+        }
+        Ok(())
     }
 
     fn count(&mut self) {

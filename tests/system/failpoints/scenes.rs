@@ -16,6 +16,9 @@ pub fn play(case: Case) {
         "attach" | "leave" => leave_and_attach,
         "send" | "receive" | "reply" | "collect" => traffic,
         "room" | "revoke" => compete_for_room,
+        "large" => |stage| stage.run(Client, Chore::Large),
+        "stream" if case.victim == Svcd => neglect_stream,
+        "stream" => |stage| stage.run(Client, Chore::Stream),
         "ct" => outstay_ct,
         "trim" if case.victim == Client => wake_amid_trimming,
         "trim" => idle_until_trimmed,
@@ -81,6 +84,11 @@ fn outstay_ct(stage: &mut Stage) {
         entries.iter().any(|entry| entry.clients() == 2 && entry.elements_in_use() == 0)
     });
     stage.run(Client, Chore::Traffic);
+}
+
+fn neglect_stream(stage: &mut Stage) {
+    stage.run(Client, Chore::Neglect);
+    stage.until_struck();
 }
 
 fn idle_until_trimmed(stage: &mut Stage) {

@@ -124,7 +124,8 @@ impl Stage {
         let old = self.cast(Party::Target, script(cast::target));
         self.a_target_ended |= old.is_some();
         let timeout = if self.needs_ct() { SHORT_CT } else { Sink::DEFAULT.timeout };
-        self.process(Party::Target).tell((timeout, ousts));
+        let is_elastic = matches!(self.case.scene(), "large" | "stream");
+        self.process(Party::Target).tell((timeout, ousts, is_elastic));
         self.roles[Party::Target as usize].chore = Some(Chore::Attach);
         old
     }
@@ -132,7 +133,9 @@ impl Stage {
     /// Everywhere else, the pool must come back without it.
     fn needs_ct(&self) -> bool {
         let Case { victim, fault, .. } = self.case;
-        self.case.scene() == "ct" || (victim, fault) == (Party::Client, Fault::Stop)
+        self.case.scene() == "ct"
+            || (victim, self.case.scene()) == (Party::Svcd, "stream")
+            || (victim, fault) == (Party::Client, Fault::Stop)
     }
 
     pub fn begin(&mut self, party: Party, chore: Chore) {

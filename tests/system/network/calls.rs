@@ -27,6 +27,36 @@ fn messages_up_to_lu_pass_whatever_the_brokers_limit() {
 }
 
 #[test]
+fn an_elastic_targets_large_messages_pass_and_a_stream_is_refused() {
+    let broker = Broker::new();
+    let [a, b] = two_nodes(&broker);
+    let target = b.target().local(false).elastic(true).register().unwrap();
+    a.sees(ID, "b");
+    let client = a.client();
+    assert_eq!((client.is_elastic(), client.max_message()), (true, 256 << 20));
+    let large = message(1, 5 << 20);
+    client.post(&large).unwrap();
+    assert!(*target.receive_timeout(PATIENCE).unwrap() == large);
+    for (request, reply) in [(&large[..], &b"small"[..]), (b"small", &large)] {
+        let mut loan = client.loan(request.len()).unwrap();
+        loan.copy_from_slice(request);
+        let pending = loan.call().unwrap();
+        let call = target.receive_timeout(PATIENCE).unwrap();
+        assert!(*call == *request);
+        call.reply(reply).unwrap();
+        assert!(*pending.wait().unwrap() == *reply);
+    }
+    for (reserved, len) in [(0, (256 << 20) + 1), (1 << 20, (1 << 20) + 1)] {
+        let pending = client.loan(Size::new(1).with_reply(reserved)).unwrap().call().unwrap();
+        assert_eq!(response(target.receive_timeout(PATIENCE).unwrap().loan_reply(len)), 53);
+        assert_eq!(response(pending.wait()), 53);
+    }
+    assert_eq!(response(client.loan((256 << 20) + 1)), 152);
+    let refusal = client.stream(b"").unwrap().next().unwrap().unwrap_err();
+    assert!(refusal.to_string().contains("the gateway carries no streams"), "{refusal}");
+}
+
+#[test]
 fn a_targets_refusals_reach_the_caller_and_replies_come_in_any_order() {
     let broker = Broker::new();
     let [a, b] = two_nodes(&broker);

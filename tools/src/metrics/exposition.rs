@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
+use crate::bytes;
 use crate::watch::{HubFigures, Snapshot, TargetFigures};
 
 /// A metric's name, without `crossmem_`, and its help. A counter's name ends in `_total`.
@@ -65,6 +66,12 @@ impl Exposition {
             ("target_buffers_peak", "The most buffers in any sample.", entry.peak_buffers),
         ];
         self.add(labels, gauges.map(|(name, help, value)| (name, help, value.into())));
+        let in_use = "The bytes of messages and loans, in the buffers or beyond them.";
+        self.add(labels, [("target_bytes_in_use", in_use, entry.bytes_in_use())]);
+        let limit = |bytes| {
+            ("target_memory_limit_bytes", "An elastic target's memory limit.", bytes as u64)
+        };
+        self.add(labels, bytes::memory_limit(entry).map(limit));
         let counters = [
             ("target_messages_total", "Calls and posts sent to the target.", entry.messages),
             ("target_timeouts_total", "Elements taken back after CT.", entry.timeouts),
@@ -81,6 +88,7 @@ impl Exposition {
                 ("client_timeouts_total", "Elements taken back after CT.", client.timeouts),
                 ("client_elements_in_use", "Messages and loans.", client.elements_in_use.into()),
                 ("client_buffer_bytes", "The buffer space in use.", client.bytes_in_use.into()),
+                ("client_large_bytes", "Its large requests and replies.", client.large_bytes),
             ];
             self.add(&format!("{labels},lane=\"{lane}\",name={name},pid=\"{pid}\""), samples);
         }

@@ -6,12 +6,13 @@ use crossmem::daemon::ClientRow;
 
 use super::grid::{Column, Grid};
 use super::state::State;
+use crate::bytes;
 use crate::watch::{HubFigures, TargetFigures};
 
 const UNKNOWN: &str = "-";
 
 pub fn targets(state: &State) -> Grid {
-    const COLUMNS: [Column; 12] = [
+    const COLUMNS: [Column; 13] = [
         Column::figure("ID", 0),
         Column::text("JOB", 4),
         Column::figure("PID", 11),
@@ -22,6 +23,7 @@ pub fn targets(state: &State) -> Grid {
         Column::figure("Q.MAX", 7),
         Column::figure("POOL", 5),
         Column::figure("P.MAX", 10),
+        Column::figure("BYTES", 5),
         Column::figure("TIMEOUTS", 8),
         Column::figure("DROPS", 6),
     ];
@@ -44,6 +46,7 @@ pub fn targets(state: &State) -> Grid {
             entry.peak_elements.to_string(),
             format!("{}/{}", entry.buffers_in_use, entry.buffers),
             entry.peak_buffers.to_string(),
+            bytes::in_use(entry.bytes_in_use(), bytes::memory_limit(entry)),
             entry.timeouts.to_string(),
             target.hub_figures().map_or(UNKNOWN.into(), |hub| hub.dropped().to_string()),
         ]
@@ -84,7 +87,7 @@ pub fn clients(state: &State, target: &TargetFigures) -> Grid {
             shown_rate(rate),
             client.messages.to_string(),
             client.elements_in_use.to_string(),
-            client.bytes_in_use.to_string(),
+            (u64::from(client.bytes_in_use) + client.large_bytes).to_string(),
             client.timeouts.to_string(),
         ]
     };

@@ -23,6 +23,7 @@ impl Transport for Crossmem {
         let target = Target::options(setup.id)
             .elements(setup.nc)
             .buffers(setup.nab)
+            .elastic(setup.variation == Variation::Elastic)
             .wait(wait(setup))
             .register()?;
         if let Variation::Tasks(_) = setup.variation {
@@ -50,7 +51,7 @@ impl Transport for Crossmem {
                 Box::new(Rotating(Sending { idle_wanted: count as usize - 1, ..sending }))
             }
             Variation::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
-            Variation::None | Variation::Untouched => Box::new(sending),
+            Variation::None | Variation::Untouched | Variation::Elastic => Box::new(sending),
         })
     }
 }

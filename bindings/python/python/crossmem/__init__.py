@@ -6,6 +6,7 @@ All need the daemon: run `python -m crossmem svcd`, or embed it with `Svcd`.
 
 from ._errors import (
     BuffersFull,
+    Cancelled,
     Error,
     Expired,
     ForcedOut,
@@ -30,8 +31,10 @@ from ._native import (
     Nucleus,
     Peer,
     Pending,
+    Replies,
     Reply,
     ReplyLoan,
+    ReplyStream,
     Request,
     Svcd,
     Target,
@@ -39,6 +42,7 @@ from ._native import (
 
 __all__ = [
     "BuffersFull",
+    "Cancelled",
     "Client",
     "Counts",
     "Error",
@@ -56,8 +60,10 @@ __all__ = [
     "Pending",
     "QueueFull",
     "Rejected",
+    "Replies",
     "Reply",
     "ReplyLoan",
+    "ReplyStream",
     "ReplyTooLarge",
     "Request",
     "Stopped",

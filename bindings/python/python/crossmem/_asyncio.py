@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator
 from ._errors import Stopped
 from ._native import Driver, Job, Operation, Request, Target
 
+_STALL_SECONDS = 1
+
 # Without a turn now and then, a task that never has to wait would starve the others.
 _is_turn_due = itertools.cycle([False] * 63 + [True])
 
@@ -48,10 +50,14 @@ async def _sleep(operation: Operation, driver: Driver) -> None:
     if key not in _sleepers:
         loop.add_reader(driver.fileno(), driver.dispatch)
     _sleepers[key] = _sleepers.get(key, 0) + 1
+    may_stall = driver.has_lingering_views()
+    warning = loop.call_later(_STALL_SECONDS, driver.warn_of_views) if may_stall else None
     try:
         operation.on_wake(wake)
         await woken
     finally:
+        if warning is not None:
+            warning.cancel()
         _sleepers[key] -= 1
         if not _sleepers[key]:
             del _sleepers[key]

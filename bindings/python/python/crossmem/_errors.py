@@ -15,7 +15,7 @@ class Rejected(Error):
 
 
 class ReplyTooLarge(Error):
-    """The reply exceeds the space that the caller reserved."""
+    """The reply exceeds the caller's reservation or a target's limit. The call has run."""
 
     response = 53
     needed: int
@@ -42,7 +42,7 @@ class QueueFull(Error):
 
 
 class TooLarge(Error):
-    """The message exceeds the target's `max_message`."""
+    """The message exceeds the target's `max_message` or `memory_limit`."""
 
     response = 152
 
@@ -66,15 +66,19 @@ class NoReply(Error):
 
 
 class Expired(Error):
-    """A loan or a reply was kept past the target's `client_timeout`."""
+    """A loan, a reply or a stream was left past the target's `client_timeout`."""
 
     response = 254
 
 
 class BuffersFull(Error):
-    """The target's buffers had no room until the timeout."""
+    """The target's buffers or `memory_limit` had no room until the timeout."""
 
     response = 255
+
+
+class Cancelled(Error):
+    """The caller has cancelled its stream, or has gone."""
 
 
 class IdInUse(Error):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from ._errors import Stopped
+from ._errors import ReplyTooLarge, Stopped
+from ._streams import Streams
 
 if TYPE_CHECKING:
     from ._native import Request, Target, _Data
+
+    _Handler = Callable[[Request], _Data | Iterator[_Data] | None]
 
 
 def requests(target: Target) -> Iterator[Request]:
@@ -24,21 +28,52 @@ def requests(target: Target) -> Iterator[Request]:
             return
 
 
-def serve(target: Target, handler: Callable[[Request], _Data | None]) -> None:
-    for request in requests(target):
-        with request:
-            _answer(request, handler)
+def serve(target: Target, handler: _Handler) -> None:
+    streams = Streams()
+    try:
+        try:
+            while True:
+                request = streams.next_request(target) if streams else target.receive()
+                if request is not None:
+                    _handle(request, handler, streams, target.elastic)
+                if target.closed:
+                    break
+        except Stopped:
+            pass
+        streams.finish()
+    finally:
+        streams.close()
 
 
-def _answer(request: Request, handler: Callable[[Request], _Data | None]) -> None:
+def _handle(request: Request, handler: _Handler, streams: Streams, is_elastic: bool) -> None:
+    is_streaming = False
+    try:
+        is_streaming = _answer(request, handler, streams)
+    except ReplyTooLarge as error:
+        # The caller has been told, and one that hoards its replies must not end the server.
+        if not is_elastic:
+            raise
+        warnings.warn(str(error), RuntimeWarning, stacklevel=1)
+    finally:
+        if not is_streaming:
+            request.close()
+
+
+def _answer(request: Request, handler: _Handler, streams: Streams) -> bool:
+    """Whether a stream has taken the request over."""
     reply = handler(request)
-    if reply is None or not request.is_call:
-        return
+    if reply is None:
+        return False
+    if type(reply) is not bytes and isinstance(reply, Iterator):
+        return streams.begin(request, reply)
+    if not request.is_call:
+        return False
     try:
         request.reply(reply)
     except BufferError:
         # The reply may itself be the array that refers to the request.
         reply = memoryview(reply).tobytes()  # type: ignore[arg-type]
     else:
-        return
+        return False
     request.reply(reply)
+    return False

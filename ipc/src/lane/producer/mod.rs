@@ -4,18 +4,23 @@
 //! svcd changes the notice and passes a heavy barrier before it judges a step overdue.
 //! So one of the two sees the other, and the fast path needs no atomic exchange.
 
+mod large;
+mod sleep;
+
+use large::Large;
+
 use super::arena::{Arena, Owner, spare_for};
-use super::doorbell::{Barrier, Ringer, Sleeper};
+use super::doorbell::{Ringer, Sleeper};
 use super::memory::{Lane, Party};
 use super::slots::{Slot, Slots, kept};
 use crate::abi::{
-    Answer, BellState, CQE_BYTES, FIRST_POSITION, Kind, Link, Mark, Notice, Outcome, Phase, Place,
-    Quota, Shortage, Tally, Trim, Want, verdict,
+    Answer, CQE_BYTES, FIRST_POSITION, Kind, Link, Mark, Notice, Outcome, Phase, Place, Quota,
+    Shortage, Tally, Terms, Trim, verdict,
 };
 use crate::error::Result;
 use crate::quota::{Account, Pool, Priority};
 use crate::sys::{
-    Backoff, Ordering, failpoint, fence, light_barrier, prefetch_to_read, prefetch_to_write,
+    Backoff, Ordering, failpoint, light_barrier, prefetch_to_read, prefetch_to_write,
 };
 
 /// Just short of where it wraps, so that every busy client crosses that.
@@ -26,8 +31,12 @@ const FIRST_SERIAL: u32 = u32::MAX - 512;
 pub enum Refusal {
     /// The target's pool has no room.
     Pool(Shortage),
+    /// An elastic target's memory pool has no room for so many buffers.
+    Memory(u32),
     /// The pool has room, but this client's own elements are in the way.
     Lane(Shortage),
+    /// A large message could not be mapped.
+    Unmapped,
     Expired,
     /// The target or the lane has ended.
     CutOff,
@@ -38,7 +47,7 @@ pub enum Refusal {
 impl Refusal {
     /// What waiting could mend.
     pub fn is_shortage(self) -> bool {
-        matches!(self, Self::Pool(_) | Self::Lane(_))
+        matches!(self, Self::Pool(_) | Self::Memory(_) | Self::Lane(_))
     }
 }
 
@@ -49,6 +58,10 @@ pub struct Producer {
     account: Account,
     arena: Arena,
     slots: Slots,
+    /// From the first large request on.
+    large: Option<Box<Large>>,
+    /// Its unread replies exceed an elastic target's memory limit.
+    is_held_back: bool,
     /// Slots that no guard refers to, and that the target has yet to finish with.
     orphans: Vec<u32>,
     position: u64,
@@ -77,6 +90,8 @@ impl Producer {
             account: Account::new(&pool, lane.account),
             arena: Arena::new(geometry.arena_granules, geometry.slots),
             slots: Slots::new(geometry.slots),
+            large: None,
+            is_held_back: false,
             orphans: Vec::new(),
             position: FIRST_POSITION,
             watermark: FIRST_POSITION,
@@ -94,8 +109,8 @@ impl Producer {
         }
     }
 
-    /// Like [`Self::loan`], but only from the lease and the next slot. It may fail
-    /// where that would not.
+    /// Like [`Self::loan`], but only from the lease and the next slot, and only for a message that
+    /// belongs in the pool. It may fail where that would not.
     #[inline(always)]
     pub fn loan_quickly(&mut self, len: usize, cost: Quota) -> Option<Place> {
         let slot = self.lane.wrap(self.position as u32);
@@ -113,8 +128,29 @@ impl Producer {
         None
     }
 
-    /// Loans a request of `len` bytes. `cost` covers the request and its reply.
-    pub fn loan(&mut self, len: usize, cost: Quota, priority: Priority) -> Result<Place, Refusal> {
+    /// Loans a request of `len` bytes. The larger of request and reply has `charged` bytes.
+    pub fn loan(
+        &mut self,
+        len: usize,
+        charged: usize,
+        priority: Priority,
+    ) -> Result<Place, Refusal> {
+        if charged <= self.lane.geometry.largest_pooled() {
+            match self.loan_from_pool(len, Quota::for_message(charged), priority) {
+                Err(Refusal::Pool(Shortage::Buffers) | Refusal::Lane(Shortage::Buffers))
+                    if self.lane.geometry.elastic.is_some() && !self.is_held_back => {}
+                loan => return loan,
+            }
+        }
+        self.loan_elastically(len, priority)
+    }
+
+    fn loan_from_pool(
+        &mut self,
+        len: usize,
+        cost: Quota,
+        priority: Priority,
+    ) -> Result<Place, Refusal> {
         let backoff = Backoff::new();
         loop {
             if std::mem::take(&mut self.undone_too_late) {
@@ -126,6 +162,9 @@ impl Producer {
             }
             self.refresh();
             self.sweep_orphans();
+            if self.is_held_back {
+                return Err(Refusal::Lane(Shortage::Buffers));
+            }
             if priority == Priority::Woken {
                 self.account.begin_turn();
             } else if priority != Priority::Try && self.has_had_its_turn() {
@@ -201,10 +240,13 @@ impl Producer {
     /// Sends a loan. After an error the loan is gone. Unless it is `Unconfirmed`, the
     /// target never sees it.
     #[inline(always)]
-    pub fn publish(&mut self, place: &Place, kind: Kind) -> Result<(), Refusal> {
+    pub fn publish(&mut self, place: &Place, kind: Kind, terms: Terms) -> Result<(), Refusal> {
         let slot = place.slot;
         if self.has_notice() || !self.pool.is_active() || self.slots[slot].has_expired() {
             self.check_loan(slot)?;
+        }
+        if terms == Terms::Stream {
+            self.begin_stream(slot);
         }
         let position = self.position;
         self.position += 1;
@@ -218,11 +260,11 @@ impl Producer {
         let (cqe, link, [mark_word, sent_at]) =
             (self.lane.cqe(slot), self.lane.link(position), self.lane.mark(slot));
         failpoint("client.send.written");
-        // Release, both: pair with `Overseer::sent_at` and `Overseer::mark`.
+        // Release, both: pair with `Overseer::sent_at` and `Lane::read_mark`.
         sent_at.store(position, Ordering::Release);
         mark_word.store(mark.0, Ordering::Release);
         cqe.request.store(place.request, Ordering::Relaxed);
-        cqe.outcome.store(Outcome::open(place.granules).0, Ordering::Relaxed);
+        cqe.outcome.store(Outcome::open(place.granules, terms).0, Ordering::Relaxed);
         failpoint("client.send.described");
         // Release: pairs with `Consumer::next`, and with svcd's look at the link.
         link.store(Link::new(position, slot, kind).0, Ordering::Release);
@@ -281,12 +323,12 @@ impl Producer {
         cqe.answer().is_some()
     }
 
-    /// Whether any call has an answer that is yet to be collected.
+    /// Whether any call has an answer or an item that is yet to be collected.
     pub fn has_any_answer(&self) -> bool {
         (0..).zip(self.slots.iter()).any(|(slot, state)| {
             state.free_at >= kept::EXPIRED
                 && self.phase(slot) == Phase::Called
-                && self.has_answer(slot)
+                && (self.has_answer(slot) || (state.mark.is_stream() && self.has_item(slot)))
         })
     }
 
@@ -309,7 +351,7 @@ impl Producer {
         let state = self.slots[slot];
         failpoint("client.collect.held");
         if state.free_at != kept::EXPIRED {
-            self.account.refund(state.mark.cost());
+            self.refund(slot);
         }
         failpoint("client.collect.refunded");
         let expired = self.step(slot, Phase::Free);
@@ -324,9 +366,21 @@ impl Producer {
         Ok(())
     }
 
+    #[inline(always)]
+    fn refund(&mut self, slot: u32) {
+        let mark = self.slots[slot].mark;
+        if let Some(cost) = mark.memory_cost() {
+            self.refund_memory(slot, cost);
+        }
+        self.account.refund(mark.cost());
+    }
+
     /// Gives up on a call. It is still delivered.
     #[cold]
     pub fn abandon(&mut self, slot: u32) {
+        if self.slots[slot].mark.is_stream() && self.lane.stream(slot).cancel() {
+            self.ring_target();
+        }
         self.step(slot, Phase::Abandoned);
         failpoint("client.collect.abandoned");
         self.orphans.push(slot);
@@ -374,12 +428,14 @@ impl Producer {
         self.hung_up |= notice.is_ended();
         if std::mem::replace(&mut self.trims, notice.trims()) != notice.trims() {
             self.arena.start_again();
+            self.large.iter_mut().for_each(|large| large.arena.start_again());
             // svcd trims only when the target has finished with everything.
             while let Some(slot) = self.orphans.pop() {
                 let _ = self.release(slot);
             }
         }
-        if self.handle_verdicts() && !self.hung_up {
+        self.is_held_back = self.has_too_many_replies();
+        if self.handle_verdicts() && !self.hung_up && !self.is_held_back {
             self.notice = notice;
             self.review_memory();
         }
@@ -393,20 +449,22 @@ impl Producer {
             // SAFETY: rule 5. The arena has no live block there.
             unsafe { self.lane.free_payloads(granules) };
         }
+        self.review_heap();
     }
 
     /// Refunds expired elements. False while svcd has yet to decide on one.
     fn handle_verdicts(&mut self) -> bool {
         let mut decided = true;
-        for (slot, state) in
-            self.slots.numbered().filter(|(_, state)| state.free_at > kept::EXPIRED)
-        {
+        for slot in 0..self.lane.geometry.slots {
+            if self.slots[slot].free_at <= kept::EXPIRED {
+                continue;
+            }
             match self.lane.cqe(slot).verdict.load(Ordering::Relaxed) {
                 verdict::PROPOSED => decided = false,
                 verdict::EXPIRED => {
                     failpoint("client.ct.told");
-                    state.free_at = kept::EXPIRED;
-                    self.account.refund(state.mark.cost());
+                    self.slots[slot].free_at = kept::EXPIRED;
+                    self.refund(slot);
                 }
                 _ => {}
             }
@@ -437,7 +495,7 @@ impl Producer {
 
     #[inline(always)]
     fn store_mark(&self, slot: u32, mark: Mark) {
-        // Release: pairs with `Overseer::mark`.
+        // Release: pairs with `Lane::read_mark`.
         self.lane.mark(slot)[0].store(mark.0, Ordering::Release);
     }
 
@@ -488,34 +546,6 @@ impl Producer {
         self.posted & Tally::COUNT_MASK
     }
 
-    /// What a flush sleeps for.
-    pub fn want_flush(&self) -> Want {
-        Want::Progress { until: self.posted() }
-    }
-
-    /// What to sleep for until the target has finished with one more post, if it has any.
-    pub fn want_next_release(&mut self) -> Option<Want> {
-        self.sweep_released_posts();
-        let released = self.account.released();
-        let posts = released.count_until(self.posted) as usize;
-        let is_expired_post =
-            |&&slot: &&u32| self.phase(slot) == Phase::Posted && !self.has_answer(slot);
-        let slots = self.slots.iter().filter(|slot| slot.is_queued_post(self.watermark)).count()
-            + self.orphans.iter().filter(is_expired_post).count();
-        // The target gives back a post's quota a moment before its slot. One that is in
-        // between rings for the present count as soon as it has done both.
-        let more = u32::from(slots <= posts);
-        (slots + posts > 0).then(|| Want::Progress { until: released.count_after(more) })
-    }
-
-    /// What a sender that floods the pool sleeps for: half of its posts, so that the target
-    /// has work left while it wakes.
-    pub fn want_turn(&self, granules: u32) -> Want {
-        let released = self.account.released();
-        let until = released.count_after(released.count_until(self.posted).div_ceil(2));
-        Want::Turn { granules, until }
-    }
-
     /// Whether the answer to a call that nobody waits for would free a slot.
     pub fn has_orphans(&self) -> bool {
         !self.orphans.is_empty()
@@ -523,62 +553,6 @@ impl Producer {
 
     pub fn stop_waiting_for_room(&mut self) {
         self.account.give_up();
-    }
-
-    /// Wakes the target if it sleeps. A nap is left to run out, unless the matter is
-    /// `urgent` or the queue is filling up.
-    #[inline(always)]
-    pub fn alert_target(&mut self, urgent: bool) {
-        let (account, pool) = (&mut self.account, &self.pool);
-        let cuts_nap_short = || {
-            account.refresh(pool);
-            urgent || !account.used().fits(pool.geometry.pool.share(2))
-        };
-        if self.ringer.must_ring(self.lane.bell(Party::Target), cuts_nap_short) {
-            self.ring_target();
-        }
-    }
-
-    #[cold]
-    fn ring_target(&mut self) {
-        if self.lane.ring(Party::Target) {
-            failpoint("client.send.rang");
-            self.pool.call_attention();
-        } else {
-            self.hang_up();
-        }
-    }
-
-    /// Records that the kernel has reported the target gone.
-    pub fn hang_up(&mut self) {
-        self.hung_up = true;
-        self.lane.notice_word().fetch_or(Notice::ENDED, Ordering::Relaxed);
-    }
-
-    /// Whether the target will do no more. All that it did do is visible afterwards.
-    #[inline]
-    pub fn is_cut_off(&self) -> bool {
-        let over = self.hung_up || self.pool.life().is_over();
-        // Acquire: pairs with `Pool::advance`.
-        fence(Ordering::Acquire);
-        over
-    }
-
-    /// Asks to be rung. The caller must look for its event once more before it sleeps.
-    pub fn announce_sleep(&mut self, want: Want) {
-        self.lane.set_want(want);
-        let mut barrier = self.sleeper.announce(self.lane.bell(Party::Client), BellState::Asleep);
-        failpoint("client.room.about_to_sleep");
-        if want != Want::Nothing {
-            // The target looks for a ring after each release, with no fence.
-            self.ring_target();
-            barrier = Barrier::Heavy;
-        }
-        barrier.pass();
-    }
-
-    pub fn end_sleep(&mut self) {
-        self.lane.set_want(Want::Nothing);
-        self.sleeper.wake(self.lane.bell(Party::Client));
+        self.large.iter_mut().for_each(|large| large.account.give_up());
     }
 }

@@ -1,12 +1,15 @@
 //! The target's end of a lane: take, answer, release.
 
+mod large;
+
 use std::collections::VecDeque;
 
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::memory::{Lane, Party};
+use super::reply_heap::ReplyHeap;
 use crate::abi::{
     Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Place,
-    Quota, Tally, verdict,
+    Tally, memory_cost, pool_cost, verdict,
 };
 use crate::quota::Pool;
 use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
@@ -54,8 +57,8 @@ impl Receipt {
     }
 
     #[inline(always)]
-    fn cost(self) -> Quota {
-        Quota::one((self.slot_and_granules >> 32) as u32)
+    fn granules(self) -> u32 {
+        (self.slot_and_granules >> 32) as u32
     }
 }
 
@@ -78,6 +81,10 @@ pub struct Consumer {
     position: u64,
     released: Tally,
     progress: Pinned<2>,
+    /// An elastic target's memory pool.
+    memory: Option<Box<Pool>>,
+    /// From the first large reply on.
+    replies: Option<Box<ReplyHeap>>,
     /// Taken, and not yet answered.
     calls_held: u32,
     last_call: u64,
@@ -94,6 +101,8 @@ impl Consumer {
             position: FIRST_POSITION,
             released: pool.released(lane.account),
             progress: pool.pin_progress(lane.account),
+            memory: pool.memory().map(Box::new),
+            replies: None,
             calls_held: 0,
             last_call: FIRST_POSITION - 1,
             oldest_post: NO_POST,
@@ -141,7 +150,7 @@ impl Consumer {
     #[inline(always)]
     pub fn next(&mut self) -> Option<Delivery> {
         let (place, kind, verdict) = self.head()?;
-        (verdict == verdict::NONE && self.lane.geometry.contains(&place))
+        (verdict == verdict::NONE && (self.lane.geometry.contains(&place) || self.is_mapped(place)))
             .then(|| self.take(place, kind))
             .flatten()
     }
@@ -176,7 +185,7 @@ impl Consumer {
     #[cold]
     pub fn clear_head(&mut self) -> Head {
         let Some((place, kind, verdict)) = self.head() else { return Head::Clear };
-        if !self.lane.geometry.contains(&place)
+        if !(self.lane.geometry.contains(&place) || self.map_request(place))
             || verdict > verdict::EXPIRED
             || self.holds_too_many()
         {
@@ -238,7 +247,7 @@ impl Consumer {
     #[cold]
     fn skip(&mut self, delivery: &Delivery) {
         match delivery.kind() {
-            Kind::Call => self.answer(delivery.place.slot, Answer::Nothing),
+            Kind::Call => self.answer(delivery.receipt(), Answer::Nothing),
             Kind::Post => {
                 // The client waits for an answer, and then reuses the slot. So it must
                 // get exactly one, and an early release stores its own.
@@ -254,10 +263,13 @@ impl Consumer {
 
     /// Answers a call, and wakes its client if need be.
     #[inline(always)]
-    pub fn answer(&mut self, slot: u32, answer: Answer) {
+    pub fn answer(&mut self, call: Receipt, answer: Answer) {
         self.calls_held -= 1;
         failpoint("target.reply.written");
-        self.store_answer(slot, answer);
+        if let Some(cost) = memory_cost(call.granules()) {
+            self.release_memory(cost);
+        }
+        self.store_answer(call.slot(), answer);
         failpoint("target.reply.published");
         self.alert_client();
     }
@@ -270,7 +282,10 @@ impl Consumer {
     /// Releases a post. The caller must then look for a ring from a waiting client.
     #[inline(always)]
     pub fn release(&mut self, post: Receipt) {
-        self.released = self.released.plus(post.cost());
+        if let Some(cost) = memory_cost(post.granules()) {
+            self.release_memory(cost);
+        }
+        self.released = self.released.plus(pool_cost(post.granules()));
         let [released, watermark] = &*self.progress;
         failpoint("target.receive.processed");
         // Quota first, so that svcd can never count too little.

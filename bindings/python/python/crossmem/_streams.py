@@ -1,0 +1,104 @@
+"""The generators that `serve` has under way. They take turns, on its one thread."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING
+
+from ._errors import Cancelled, Expired, ReplyTooLarge
+
+if TYPE_CHECKING:
+    from ._native import Request, Target, _Data
+
+# So that neither a flood of messages nor a quick generator keeps the other waiting.
+_MESSAGES_PER_ITEM = 32
+# How long streams may go on once their target has stopped. A generator need never end.
+_GRACE_SECONDS = 5
+_RETRY_SECONDS = 0.001
+
+
+class _Stream:
+    def __init__(self, request: Request, items: Iterator[_Data]) -> None:
+        self._request, self._items = request, items
+        # A post's generator is run for its effects alone.
+        self._replies = request.stream() if request.is_call else None
+        self._unsent: list[_Data] = []
+        self.has_ended = False
+
+    def step(self) -> bool:
+        """Makes and sends one item. False if the caller has no room for it."""
+        if not self._unsent:
+            try:
+                self._unsent.append(next(self._items))
+            except StopIteration:
+                if self._replies is not None:
+                    self._replies.finish()
+                self.has_ended = True
+                return True
+        try:
+            if self._replies is not None and not self._replies.try_send(self._unsent[0]):
+                return False
+        except (Cancelled, Expired):
+            self.has_ended = True
+        except ReplyTooLarge as error:
+            warnings.warn(str(error), RuntimeWarning, stacklevel=1)
+            self.has_ended = True
+        self._unsent.clear()
+        return True
+
+    def close(self) -> None:
+        try:
+            if isinstance(self._items, Generator):
+                self._items.close()
+        finally:
+            if self._replies is not None:
+                self._replies.close()
+            self._request.close()
+
+
+class Streams(deque[_Stream]):
+    """In the order of their turns."""
+
+    _messages_left = 0
+
+    def begin(self, request: Request, items: Iterator[_Data]) -> bool:
+        """False if the caller takes no stream."""
+        if request.is_call and not request.is_stream:
+            why = "a call is rejected, as its handler streams; the client must use `stream`"
+            warnings.warn(why, RuntimeWarning, stacklevel=1)
+            return False
+        self.append(_Stream(request, items))
+        return True
+
+    def next_request(self, target: Target) -> Request | None:
+        """Sends an item if one is due, and waits only if none can be sent."""
+        may_wait = False
+        if self._messages_left == 0:
+            self._messages_left = _MESSAGES_PER_ITEM
+            may_wait = not self._step()
+        request = None if target.closed else target._receive_or_room(may_wait)
+        self._messages_left = 0 if request is None else self._messages_left - 1
+        return request
+
+    def _step(self) -> bool:
+        """Gives the turn to the next that can go on. False if none can."""
+        for _ in range(len(self)):
+            self.rotate(-1)
+            if self[-1].step():
+                if self[-1].has_ended:
+                    self.pop().close()
+                return True
+        return False
+
+    def finish(self) -> None:
+        end = time.monotonic() + _GRACE_SECONDS
+        while self and time.monotonic() < end:
+            if not self._step():
+                time.sleep(_RETRY_SECONDS)
+
+    def close(self) -> None:
+        while self:
+            self.pop().close()
