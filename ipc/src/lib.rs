@@ -23,6 +23,9 @@
 //! }
 //! ```
 //!
+//! An [elastic](TargetOptions::elastic) target takes messages of any size, and can
+//! [stream](Client::stream) its replies.
+//!
 //! These handles belong to one thread at a time. [`shared`] has those for many threads and
 //! for async code. For an event loop of your own, see [`Client::arm`] and [`Target::arm`].
 //!

@@ -412,7 +412,8 @@ impl Dispatcher {
     pub fn arm(&mut self) -> Result<()> {
         self.prepare_to_arm()?;
         self.drain()?;
-        if self.streams.take_retry() || !self.arm_if_idle() {
+        // In this order, as arming may hear a ring.
+        if !self.arm_if_idle() || self.streams.take_retry() {
             self.readiness.arm();
             self.readiness.raise();
         }
