@@ -28,7 +28,9 @@ fn accept(listener: &Listener) -> Packets {
 fn svcd_answers_a_greeting_with_what_it_knows() {
     let site = Site::new();
     assert_eq!(greet(&site.svc).unwrap(), Abilities::OURS);
-    assert_eq!(Abilities::OURS.additions(Area::Messages), 1);
+    assert!(
+        Abilities::OURS.cover(Abilities::ELASTIC) && !Abilities::RELEASED.cover(Abilities::ELASTIC)
+    );
 }
 
 #[test]

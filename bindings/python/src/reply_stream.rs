@@ -14,7 +14,7 @@ use crate::views::{copy_into, with_bytes};
 
 /// Sends the replies to one call. As a context manager it finishes, unless there is an exception.
 #[pyclass(frozen, module = "crossmem")]
-pub struct ReplyStream(Lender<(shared::ReplyStream, Registration)>);
+pub struct ReplyStream(pub Lender<(shared::ReplyStream, Registration)>);
 
 impl ReplyStream {
     pub fn new(guard: shared::ReplyStream, registration: Registration) -> Self {

@@ -13,6 +13,7 @@ use crate::blocking::{Deadline, look_briefly};
 use crate::errors::{OrRaise, closed};
 use crate::operation::{Driven, Registration, asyncio_module};
 use crate::options::{self, integer, optional_integer, seconds};
+use crate::reply_stream::ReplyStream;
 use crate::request::{Peer, Request};
 
 /// A server, registered under this ID. Threads and tasks can share it.
@@ -106,13 +107,22 @@ impl Target {
         Ok(Request::new(request, registration))
     }
 
-    /// The next message, or None: at once, or else when a stream that was refused may have room.
-    fn _receive_or_room(&self, py: Python<'_>, may_wait: bool) -> PyResult<Option<Request>> {
+    /// The next message, or None: at once without `streams`, and else when one may have room.
+    fn _receive_or_room(
+        &self,
+        py: Python<'_>,
+        streams: Vec<Py<ReplyStream>>,
+    ) -> PyResult<Option<Request>> {
         let registration = self.registration()?;
         let target = &registration.handle;
-        let request = match may_wait {
-            true => Deadline::after(None)?.wait(py, |slice| target.receive_or_room(slice))?,
-            false => target.try_receive().or_raise()?,
+        let mut lent =
+            streams.iter().map(|stream| stream.get().0.lend()).collect::<PyResult<Vec<_>>>()?;
+        let streams = Vec::from_iter(lent.iter_mut().map(|lent| &lent.guard().0));
+        let request = match streams.is_empty() {
+            true => target.try_receive().or_raise()?,
+            false => {
+                Deadline::after(None)?.wait(py, |slice| target.receive_or_room(&streams, slice))?
+            }
         };
         Ok(request.map(|request| Request::new(request, registration)))
     }

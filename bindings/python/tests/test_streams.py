@@ -55,6 +55,20 @@ def test_others_are_served_beside_a_stream_that_is_read_and_one_that_is_not():
         assert handler.ends.get(timeout=30) == b"flowing"
 
 
+def test_threads_that_serve_one_target_each_hear_of_their_own_streams():
+    with Target(ID, elastic=True) as target, Client(ID) as client:
+        servers = [threading.Thread(target=target.serve, args=(count,)) for _ in range(3)]
+        for server in servers:
+            server.start()
+        try:
+            for replies in [client.stream(b"2000", timeout=30) for _ in range(12)]:
+                assert len(list(replies)) == 2000
+        finally:
+            target.stop()
+            for server in servers:
+                server.join()
+
+
 def test_an_unread_stream_expires():
     handler = Endless()
     with serving(handler, client_timeout=0.2) as client:

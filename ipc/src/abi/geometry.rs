@@ -30,7 +30,9 @@ use super::amounts::Quota;
 use super::elastic::{ELASTIC_HEADER_BYTES, Elastic, Heap, LARGEST_POOLED, stream};
 use super::lane::Place;
 use super::pool::{board, ledger};
-use super::sizes::{APART, CQE_BYTES, GRANULE_BYTES, INLINE_BYTES, MARK_BYTES, PAYLOAD_ALIGN};
+use super::sizes::{
+    APART, CQE_BYTES, GRANULE_BYTES, GRANULES_PER_BUFFER, INLINE_BYTES, MARK_BYTES, PAYLOAD_ALIGN,
+};
 use crate::sys::PAGE_BYTES;
 
 /// The sizes and offsets that follow from a target's NC, NAB and LU.
@@ -112,6 +114,13 @@ impl Geometry {
     #[inline]
     pub fn largest_pooled(&self) -> usize {
         self.max_message.min(if self.elastic.is_some() { LARGEST_POOLED } else { usize::MAX })
+    }
+
+    /// What a message of so many granules would take of the pool, if it may lie there, and of the memory pool.
+    pub fn elastic_costs(&self, granules: u32) -> (Option<Quota>, Quota) {
+        let is_small = granules as usize * GRANULE_BYTES <= self.largest_pooled();
+        let buffers = granules.div_ceil(GRANULES_PER_BUFFER);
+        (is_small.then(|| Quota::one(granules)), Quota { elements: 0, granules: buffers })
     }
 
     pub fn board_bytes(&self) -> usize {

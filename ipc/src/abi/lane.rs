@@ -349,9 +349,10 @@ pub enum Want {
     Progress {
         until: u32,
     },
-    /// So many buffers of the memory pool, or else that count.
+    /// Room for a message of so many granules in the memory pool, or in the buffers if it is
+    /// small enough. Or else that count.
     Memory {
-        buffers: u32,
+        granules: u32,
         until: Option<u32>,
     },
 }
@@ -376,7 +377,7 @@ impl Want {
         let room =
             if matches!(other, Self::Nothing | Self::Progress { .. }) { self } else { other };
         match (room, until) {
-            (Self::Memory { buffers, .. }, until) => Self::Memory { buffers, until },
+            (Self::Memory { granules, .. }, until) => Self::Memory { granules, until },
             (Self::Room(granules) | Self::Turn { granules, .. }, Some(until)) => {
                 Self::Turn { granules, until }
             }
@@ -392,8 +393,8 @@ impl Want {
             Self::Room(granules) => (1, granules, 0),
             Self::Turn { granules, until } => (2, granules, until),
             Self::Progress { until } => (3, 0, until),
-            Self::Memory { buffers, until: None } => (1, 0, buffers),
-            Self::Memory { buffers, until: Some(until) } => (3, buffers, until),
+            Self::Memory { granules, until: None } => (1, 0, granules),
+            Self::Memory { granules, until: Some(until) } => (3, granules, until),
         };
         tag | u64::from(granules) << 2 | u64::from(until) << 32
     }
@@ -403,10 +404,10 @@ impl Want {
         match word & 3 {
             0 => Self::Nothing,
             1 if until == 0 => Self::Room(granules),
-            1 => Self::Memory { buffers: until, until: None },
+            1 => Self::Memory { granules: until, until: None },
             2 => Self::Turn { granules, until },
             _ if granules == 0 => Self::Progress { until },
-            _ => Self::Memory { buffers: granules, until: Some(until) },
+            _ => Self::Memory { granules, until: Some(until) },
         }
     }
 }

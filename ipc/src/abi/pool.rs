@@ -13,6 +13,8 @@ pub mod board {
     pub const RELEASED: usize = 8;
     pub const WATERMARK: usize = 16;
     pub const MEMORY_RELEASED: usize = 24;
+    /// Nonzero if the target may be waiting for room in one of the client's streams.
+    pub const STREAM_WAITS: usize = 32;
 
     pub const fn account(index: u32) -> usize {
         APART + index as usize * APART

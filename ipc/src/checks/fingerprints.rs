@@ -29,7 +29,7 @@ type Samples = fn() -> Vec<u8>;
 /// For each area, what the first release had, and then each addition. Append; never edit.
 const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
     (Area::Lane, &[(lane, 0xa667_8118_4d1a_85be), (elastic_lane, 0x952a_e57b_beea_5818)]),
-    (Area::Pool, &[(pool, 0x053c_036a_601c_b872), (memory_pool, 0xe709_631e_0ce7_1248)]),
+    (Area::Pool, &[(pool, 0x053c_036a_601c_b872), (memory_pool, 0x1761_717a_6701_1988)]),
     (Area::Table, &[(table, 0xc1e1_3d8f_ac52_fbb4), (elastic_row, 0xc61c_e1f2_73a1_b06e)]),
     (
         Area::Messages,
@@ -161,7 +161,7 @@ fn elastic_lane() -> Vec<u8> {
         stream::SENT,
         stream::item(131),
     ];
-    let wants = [None, Some(5)].map(|until| Want::Memory { buffers: 3, until });
+    let wants = [None, Some(5)].map(|until| Want::Memory { granules: 3, until });
     let words = [
         &[Extent::new(3, 5).0, Mark::new(Phase::Called, large_granules(5000), 7).of_stream().0][..],
         &[Terms::UpTo(3), Terms::Stream].map(|terms| Outcome::open(5, terms).0),
@@ -176,9 +176,15 @@ fn elastic_lane() -> Vec<u8> {
 fn memory_pool() -> Vec<u8> {
     let geometry = geometry(Some(LIMITS));
     let limit = LIMITS.pool().granules as usize;
-    [board::MEMORY_RELEASED, geometry.memory_ledger(), geometry.ledger_bytes(), limit]
-        .as_bytes()
-        .into()
+    [
+        board::MEMORY_RELEASED,
+        board::STREAM_WAITS,
+        geometry.memory_ledger(),
+        geometry.ledger_bytes(),
+        limit,
+    ]
+    .as_bytes()
+    .into()
 }
 
 fn elastic_row() -> Vec<u8> {

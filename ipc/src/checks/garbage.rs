@@ -75,6 +75,7 @@ pub fn lane_history(history: &[u8]) {
                 let overdue = faulty.svcd.awaited(&pool);
                 faulty.svcd.expire(&pool, overdue);
                 faulty.svcd.unread_bytes();
+                faulty.target.review(&pool);
                 faulty.reclaim(&pool);
             }
             _ if faulty.svcd.is_garbled(&pool) => break,
@@ -127,7 +128,6 @@ fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
     } else if reply_len > len as u64 {
         drop(ends.target.loan_large_reply(*place, reply_len as usize));
     }
-    ends.target.review_memory();
     ends.target.answer(delivery.receipt(), Answer::Reply(len as u32));
 }
 

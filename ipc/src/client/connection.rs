@@ -322,7 +322,7 @@ impl Connection {
     #[cold]
     pub fn explain(&self, refusal: Refusal) -> Error {
         match refusal {
-            Refusal::Pool(_) | Refusal::Memory(_) | Refusal::Lane(_) => shortage_error(refusal),
+            Refusal::Pool(_) | Refusal::Memory | Refusal::Lane(_) => shortage_error(refusal),
             Refusal::Unmapped => Error::System {
                 action: "map a large message".into(),
                 cause: std::io::Error::from_raw_os_error(libc::ENOMEM),

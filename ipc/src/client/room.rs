@@ -84,7 +84,7 @@ impl RoomWait {
             self.join_line(producer);
         }
         self.asked_about = self.refusal;
-        // An elastic target's buffers are never waited for.
+        // An elastic target's buffers are waited for only together with its memory.
         let is_elastic = producer.lane.geometry.elastic.is_some();
         let granules = if is_elastic { 0 } else { Quota::for_message(self.charged()).granules };
         match self.refusal {
@@ -92,7 +92,10 @@ impl RoomWait {
             Some(Refusal::Lane(_)) => {
                 producer.want_next_release().or(producer.has_orphans().then_some(Want::Nothing))
             }
-            Some(Refusal::Memory(buffers)) => Some(Want::Memory { buffers, until: None }),
+            Some(Refusal::Memory) => Some(Want::Memory {
+                granules: Quota::for_message(self.size.request()).granules,
+                until: None,
+            }),
             _ if self.priority == Priority::Flooding => Some(producer.want_turn(granules)),
             _ => Some(Want::Room(granules)),
         }

@@ -73,7 +73,8 @@ impl Limits {
         let (len, max, limit) = match self.elastic {
             None => (size.charged(), self.pooled, Limit::Buffers),
             Some(limits)
-                if size.request > limits.memory_limit && size.charged() <= limits.max_message =>
+                if size.request > limits.memory_limit.max(self.pooled)
+                    && size.charged() <= limits.max_message =>
             {
                 (size.request, limits.memory_limit, Limit::Memory)
             }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::abi::{
-    BUFFER_BYTES, Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, Heap, LaneInfo,
+    BUFFER_BYTES, Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, LaneInfo,
     Lease, Life, Phase, Quota, Tally, Want,
 };
 use crate::error::{Context, Error, Result};
@@ -257,8 +257,12 @@ impl SupervisedLane {
             (Want::Room(granules) | Want::Turn { granules, .. }, sleep) => {
                 Some((sleep, Quota::one(granules).fits(pool.free)))
             }
-            (Want::Memory { buffers, .. }, sleep) => {
-                Some((sleep, buffers <= pool.free_memory.granules))
+            (Want::Memory { granules, .. }, sleep) => {
+                let (small, large) = pool.pool.geometry.elastic_costs(granules);
+                Some((
+                    sleep,
+                    large.fits(pool.free_memory) || small.is_some_and(|cost| cost.fits(pool.free)),
+                ))
             }
             (Want::Nothing | Want::Progress { .. }, _) => None,
         }
@@ -286,9 +290,12 @@ impl SupervisedLane {
 
     /// Whether either side keeps a message in place, which no trim frees.
     pub fn has_pins(&self) -> bool {
-        let lane = &self.overseer.lane;
-        lane.geometry.elastic.is_some()
-            && lane.pins(Heap::Requests).chain(lane.pins(Heap::Replies)).next().is_some()
+        self.overseer.lane.has_pins()
+    }
+
+    /// Whether the target may be waiting for room in one of the lane's streams.
+    pub fn stream_waits(&self, pool: &SupervisedPool) -> bool {
+        pool.pool.stream_waits(self.account())
     }
 
     /// Frees the lane's memory. False if it is in use.

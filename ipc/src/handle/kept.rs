@@ -12,6 +12,7 @@ use crate::lane::{Lane, Pin};
 ///
 /// A large message of an elastic target stays where it is, if fewer than 64 are so kept on this
 /// side of its connection, and all of them fit the target's memory limit. Any other is copied.
+/// In a forked child, bytes that are in place last only as long as the parent keeps them.
 pub struct Kept(Bytes);
 
 enum Bytes {

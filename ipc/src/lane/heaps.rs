@@ -99,6 +99,11 @@ impl Lane {
         words.map(|word| Extent(word.load(Ordering::Acquire))).filter(|extent| extent.0 != 0)
     }
 
+    pub fn has_pins(&self) -> bool {
+        self.heaps.is_some()
+            && self.pins(Heap::Requests).chain(self.pins(Heap::Replies)).next().is_some()
+    }
+
     pub fn is_pinned(&self, heap: Heap, first_granule: u32) -> bool {
         self.pins(heap).any(|extent| extent.first_granule() == first_granule)
     }
@@ -124,6 +129,25 @@ impl Lane {
                 unsafe { punch_file(&heaps.file, base + start..base + gap_end.min(end)) };
             }
             start = start.max(pin_end.next_multiple_of(GRANULE_BYTES));
+        }
+    }
+
+    /// Frees all pages of a bank, but for what is pinned.
+    ///
+    /// # Safety
+    ///
+    /// No guard on either side may refer to the bank.
+    pub unsafe fn free_bank(&self, bank: usize) {
+        let geometry = &self.geometry;
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.region.punch(geometry.bank(bank), geometry.bank_bytes);
+            if geometry.elastic.is_some() {
+                self.region
+                    .punch(geometry.streams(bank), geometry.streams(1) - geometry.streams(0));
+                self.free_in_heap(bank, Heap::Requests, 0..self.heap_granules());
+                self.free_in_heap(bank, Heap::Replies, 0..self.heap_granules());
+            }
         }
     }
 

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::memory::{Lane, Party};
 use super::stream::Stream;
 use crate::abi::{
-    Bell, BellState, Extent, FIRST_POSITION, Heap, Lease, LeaseState, Link, MARK_BYTES, Mark,
-    Notice, Phase, Progress, Quota, Tally, Trim, Want, verdict,
+    Bell, BellState, Extent, FIRST_POSITION, Lease, LeaseState, Link, MARK_BYTES, Mark, Notice,
+    Phase, Progress, Quota, Tally, Trim, Want, verdict,
 };
 use crate::quota::Pool;
 use crate::sys::{Fd, Ordering, failpoint, heavy_barrier, written_parts};
@@ -173,6 +173,7 @@ impl Overseer {
             overdue.into_iter().partition(|element| element.duty == Duty::Read);
         streams.retain(|element| self.lane.stream(element.slot).expire(Progress(element.state)));
         if overdue.is_empty() {
+            self.lane.change_notice();
             failpoint("svcd.stream.expired");
             return streams;
         }
@@ -289,18 +290,9 @@ impl Overseer {
             }
         }
         failpoint("svcd.trim.punching");
-        let (lane, geometry, bank) = (&self.lane, &self.lane.geometry, notice.bank());
         // SAFETY: rule 5. No guard refers to this bank, and a client that wakes now moves
         // to the other one.
-        unsafe {
-            lane.region.punch(geometry.bank(bank), geometry.bank_bytes);
-            if geometry.elastic.is_some() {
-                lane.region
-                    .punch(geometry.streams(bank), geometry.streams(1) - geometry.streams(0));
-                lane.free_in_heap(bank, Heap::Requests, 0..lane.heap_granules());
-                lane.free_in_heap(bank, Heap::Replies, 0..lane.heap_granules());
-            }
-        }
+        unsafe { self.lane.free_bank(notice.bank()) };
         failpoint("svcd.trim.punched");
         advance(&self.lane, notice, Trim::None);
         true

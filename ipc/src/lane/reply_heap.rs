@@ -40,24 +40,23 @@ impl ReplyHeap {
             self.arena.start_again();
         }
         let granules = len.div_ceil(GRANULE_BYTES).max(1);
-        let bytes = granules * GRANULE_BYTES;
-        if self.unread + bytes > limits.memory_limit {
-            let unread = self.arena.blocks().filter(|block| is_unread(lane, block.owner));
-            self.unread =
-                unread.map(|block| (block.end - block.start) as usize * GRANULE_BYTES).sum();
-            if self.unread + len > limits.ceiling() {
-                return None;
-            }
+        if self.would_exceed(lane, len, limits.ceiling()) {
+            return None;
         }
         let reader = Reader { call: Owner { slot, serial: lane.read_mark(slot).serial() }, item };
         let extent = Extent::new(self.arena.place(granules as u32, reader, lives(lane))?, len);
-        self.unread += bytes;
+        self.unread += granules * GRANULE_BYTES;
         Some((extent, lane.map_extent(Heap::Replies, extent).ok()?))
     }
 
-    /// Whether the client may have to stop sending.
-    pub fn is_beyond(&self, limit: usize) -> bool {
-        self.unread > limit
+    /// Whether what the client has yet to return would exceed `limit`, with `more` bytes.
+    pub fn would_exceed(&mut self, lane: &Lane, more: usize, limit: usize) -> bool {
+        if self.unread + more > limit {
+            let unread = self.arena.blocks().filter(|block| is_unread(lane, block.owner));
+            self.unread =
+                unread.map(|block| (block.end - block.start) as usize * GRANULE_BYTES).sum();
+        }
+        self.unread + more > limit
     }
 
     /// Frees the pages that the replies have not needed for a while.
@@ -69,11 +68,12 @@ impl ReplyHeap {
     }
 }
 
-/// A client frees a slot only after its answer, so this also holds while the target writes.
+/// It holds until the call has been answered, and so also while the target writes.
 fn is_unread(lane: &Lane, Reader { call, item }: Reader) -> bool {
     let mark = lane.read_mark(call.slot);
     mark.serial() == call.serial
         && mark.phase() != Phase::Free
+        && (mark.phase() != Phase::Abandoned || lane.cqe(call.slot).answer().is_none())
         && item.is_none_or(|item| {
             item.wrapping_sub(lane.stream(call.slot).progress().taken()) as i32 >= 0
         })

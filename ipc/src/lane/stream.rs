@@ -8,7 +8,7 @@ use super::memory::Lane;
 use crate::abi::{Extent, Progress, STREAM_ITEMS, stream};
 use crate::sys::{AtomicU64, Ordering, failpoint, scaled};
 
-/// About so many bytes of a stream may be unread, but always two items.
+/// About so many bytes of a stream may be unread, or two larger items.
 const WINDOW_BYTES: usize = scaled(4 << 20, 0);
 
 #[derive(Clone, Copy)]

@@ -129,6 +129,7 @@ impl Pool {
             pool.charged_word(account).store(start.0, Ordering::Relaxed);
             pool.released_word(account).store(start.0, Ordering::Relaxed);
         }
+        self.set_stream_waits(account, false);
         watermark.store(FIRST_POSITION, Ordering::Relaxed);
         open.store(1, Ordering::Relaxed);
         failpoint("svcd.attach.opening_account");
@@ -141,6 +142,16 @@ impl Pool {
         failpoint("target.leave.closing_account");
         // Release: pairs with `is_open`, so that these stores do not hit the next owner.
         self.board.word(board::account(account)).store(0, Ordering::Release);
+    }
+
+    /// Whatever the lane shows, svcd must then see to it.
+    pub fn stream_waits(&self, account: u32) -> bool {
+        self.board.word(board::account(account) + board::STREAM_WAITS).load(Ordering::Relaxed) != 0
+    }
+
+    pub fn set_stream_waits(&self, account: u32, waits: bool) {
+        let word = self.board.word(board::account(account) + board::STREAM_WAITS);
+        word.store(waits.into(), Ordering::Relaxed);
     }
 
     pub fn is_open(&self, account: u32) -> bool {

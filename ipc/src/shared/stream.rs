@@ -28,7 +28,7 @@ impl Request {
 #[must_use = "the call is rejected unless the stream is finished"]
 pub struct ReplyStream {
     request: Request,
-    id: StreamId,
+    pub(super) id: StreamId,
 }
 
 impl ReplyStream {

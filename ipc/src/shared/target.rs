@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::driver::{Driver, Scope};
 use super::request::Request;
 use super::state::Core;
+use super::stream::ReplyStream;
 use super::target_side::{Message, MessageOrRoom, Received, TargetSide};
 use crate::error::{Context, Error, Result};
 use crate::target::{Peer, Stopper};
@@ -60,10 +61,18 @@ impl Target {
         self.core.wait_async(Message::default()).await.map(|received| self.guard(received))
     }
 
-    /// Like [`Self::receive_timeout`], but gives `None` as soon as a stream that was refused room
-    /// is worth another try. So one thread can serve both messages and streams.
-    pub fn receive_or_room(&self, timeout: Duration) -> Result<Option<Request>> {
-        Ok(self.core.wait(MessageOrRoom, Some(timeout))?.map(|received| self.guard(received)))
+    /// Like [`Self::receive_timeout`], but gives `None` as soon as one of `streams`, which have been
+    /// refused room, is worth another try. So one thread can serve both messages and streams.
+    pub fn receive_or_room(
+        &self,
+        streams: &[&ReplyStream],
+        timeout: Duration,
+    ) -> Result<Option<Request>> {
+        if !streams.iter().all(|stream| Arc::ptr_eq(stream.request().core(), &self.core)) {
+            return Err(Error::Invalid("a stream belongs to another target".into()));
+        }
+        let received = self.core.wait(MessageOrRoom(streams), Some(timeout))?;
+        Ok(received.map(|received| self.guard(received)))
     }
 
     #[inline]

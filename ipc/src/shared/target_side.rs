@@ -2,6 +2,7 @@
 
 use super::sleepers::{Sleepers, WaitId};
 use super::state::{Side, State};
+use super::stream::ReplyStream;
 use super::waiting::Goal;
 use crate::abi::Extent;
 use crate::error::Result;
@@ -12,7 +13,7 @@ use crate::target::{Arrival, Peer, StreamId};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Message,
-    /// Or room in any stream that has been refused.
+    /// Or room in one of several streams.
     MessageOrRoom,
     Room(StreamId),
 }
@@ -94,10 +95,10 @@ impl Goal<TargetSide> for Message {
     }
 }
 
-/// The next message, or news that a stream which was refused room is worth another try.
-pub struct MessageOrRoom;
+/// The next message, or news that one of these streams is worth another try.
+pub struct MessageOrRoom<'a>(pub &'a [&'a ReplyStream]);
 
-impl Goal<TargetSide> for MessageOrRoom {
+impl Goal<TargetSide> for MessageOrRoom<'_> {
     type Output = Option<Received>;
 
     fn attempt(
@@ -107,7 +108,10 @@ impl Goal<TargetSide> for MessageOrRoom {
     ) -> Result<Option<Self::Output>> {
         Ok(match Message::default().attempt(state, id)? {
             Some(received) => Some(Some(received)),
-            None => state.side.0.dispatcher_unchecked().streams.take_retry().then_some(None),
+            None => {
+                let mut dispatcher = state.side.0.dispatcher_unchecked();
+                self.0.iter().any(|stream| !dispatcher.still_waits(stream.id)).then_some(None)
+            }
         })
     }
 

@@ -318,7 +318,7 @@ impl Dispatcher {
                     self.lanes
                         .get(account)
                         .into_iter()
-                        .for_each(|lane| lane.consumer.review_memory());
+                        .for_each(|lane| lane.consumer.review(&self.pool));
                     self.streams.hear();
                 }
                 News::ForcedOut => return self.end(Life::ForcedOut),

@@ -302,6 +302,12 @@ impl Lanes {
             poller.remove(&served.consumer.lane.wire.0);
             poller.remove(&served.pidfd);
             pool.close(account);
+            let lane = &served.consumer.lane;
+            // A pin would keep the whole file in memory. A target that is over has hung up itself.
+            if served.client_gone && !pool.life().is_over() && lane.has_pins() {
+                // SAFETY: rules 5 and 6. Neither side holds a message, unless the client is faulty.
+                (0..2).for_each(|bank| unsafe { lane.free_bank(bank) });
+            }
         }
     }
 

@@ -5,6 +5,7 @@
 
 use std::cell::LazyCell;
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::lanes::{Lanes, ServedLane};
 use crate::abi::{Quota, Want};
@@ -14,9 +15,25 @@ use crate::sys::{Instant, failpoint, scaled};
 /// Messages between two reviews when only turns are waited for.
 const MESSAGES_PER_REVIEW: u32 = scaled(64, 2) as u32;
 
+/// How long memory is saved up for a sender although no more comes free.
+const SAVING_PATIENCE: Duration = Duration::from_millis(250);
+
+/// The first sender that the free memory is too little for, the most that it has seen free, and when.
+#[derive(Debug, Default)]
+struct Saving(Option<(u32, Quota, Instant)>);
+
+impl Saving {
+    /// Whether to keep what is `free` from those behind it. They may hold what it waits for.
+    fn goes_on(&mut self, account: u32, free: Quota, now: Instant) -> bool {
+        self.0.take_if(|&mut (first, most, _)| first != account || !free.fits(most));
+        now - self.0.get_or_insert((account, free, now)).2 < SAVING_PATIENCE
+    }
+}
+
 #[derive(Debug)]
 pub struct Line {
     memory: Option<Pool>,
+    saving: Saving,
     /// In the order in which they began to wait.
     accounts: VecDeque<u32>,
     messages_to_review: u32,
@@ -26,7 +43,13 @@ pub struct Line {
 
 impl Line {
     pub fn new(pool: &Pool) -> Self {
-        Self { memory: pool.memory(), accounts: VecDeque::new(), messages_to_review: 0, turn: None }
+        Self {
+            memory: pool.memory(),
+            saving: Saving::default(),
+            accounts: VecDeque::new(),
+            messages_to_review: 0,
+            turn: None,
+        }
     }
 
     #[inline(always)]
@@ -46,8 +69,11 @@ impl Line {
             Want::Nothing => false,
             Want::Room(granules) => Quota::one(granules).fits(pool.geometry.pool),
             Want::Turn { until, .. } | Want::Progress { until } => is_near(until),
-            Want::Memory { buffers, .. } => {
-                self.memory.as_ref().is_some_and(|pool| buffers <= pool.geometry.pool.granules)
+            Want::Memory { granules, .. } => {
+                let (small, large) = pool.geometry.elastic_costs(granules);
+                self.memory
+                    .as_ref()
+                    .is_some_and(|all| small.is_some() || large.fits(all.geometry.pool))
             }
         };
         if !can_come {
@@ -91,9 +117,8 @@ impl Line {
     pub fn review(&mut self, is_idle: bool, lanes: &mut Lanes, pool: &Pool) -> bool {
         let now = Instant::now();
         let free = LazyCell::new(|| pool.free());
-        let free_memory =
-            LazyCell::new(|| self.memory.as_ref().map_or(0, |pool| pool.free().granules));
-        let mut promised_memory = 0_u32;
+        let free_memory = LazyCell::new(|| self.memory.as_ref().map_or(Quota::NONE, Pool::free));
+        let (mut promised_memory, mut has_first) = (Quota::NONE, false);
         let mut promised = Quota::NONE;
         self.turn.take_if(|timed| timed.has_lapsed(pool.released(timed.account), is_idle, now));
         let (mut held_back, mut crowded, mut needs_room) = (false, false, false);
@@ -125,17 +150,26 @@ impl Line {
                     wakes
                 }
                 Want::Memory { until: Some(until), .. } if released.has_reached(until) => true,
-                Want::Memory { buffers, .. } => {
-                    let wakes = buffers <= free_memory.saturating_sub(promised_memory);
-                    // A busy target frees more, which is kept for the first in line.
-                    if wakes || !is_idle {
-                        promised_memory = promised_memory.saturating_add(buffers);
+                Want::Memory { granules, .. } => {
+                    let (small, large) = pool.geometry.elastic_costs(granules);
+                    if let Some(cost) = small.filter(|cost| cost.fits(free.minus(promised))) {
+                        promised = promised.plus(cost);
+                        true
+                    } else {
+                        let wakes = large.fits(free_memory.minus(promised_memory));
+                        if wakes
+                            || (!std::mem::replace(&mut has_first, true)
+                                && self.saving.goes_on(account, *free_memory, now))
+                        {
+                            promised_memory = promised_memory.plus(large);
+                        }
+                        if !wakes {
+                            held_back |= large.fits(*free_memory)
+                                || small.is_some_and(|cost| cost.fits(*free));
+                            (crowded, needs_room) = (true, true);
+                        }
+                        wakes
                     }
-                    if !wakes {
-                        held_back |= buffers <= *free_memory;
-                        (crowded, needs_room) = (true, true);
-                    }
-                    wakes
                 }
                 Want::Turn { granules, until } => {
                     // The count may never come, if the program keeps the posts that it has.
@@ -156,6 +190,9 @@ impl Line {
             }
             !wakes
         });
+        if !has_first {
+            self.saving = Saving::default();
+        }
         if crowded != pool.is_crowded() {
             pool.set_crowded(crowded);
         }

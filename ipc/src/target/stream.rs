@@ -35,7 +35,7 @@ pub fn check_is_stream(is_stream: bool) -> Result<()> {
 
 /// Sends the replies to one call. The caller gets them in order, and then the end.
 ///
-/// At most 128 items, of about 4 MiB in all, wait to be read, and always two. Beyond that a
+/// At most 128 items, of about 4 MiB in all, wait to be read, and always one. Beyond that a
 /// send waits. To go on serving meanwhile, use [`Self::try_send`] with [`Target::arm`](crate::Target::arm),
 /// or a [shared](crate::shared) target.
 ///
@@ -151,26 +151,33 @@ impl DerefMut for ItemLoan<'_> {
 }
 
 impl Dispatcher {
-    /// Whether a stream has room for an item of `len` bytes, unless it is over.
-    pub fn has_room(&mut self, id: StreamId, len: usize) -> Result<bool> {
+    /// Fails if a stream is over.
+    fn check_stream(&mut self, id: StreamId) -> Result<()> {
         let served = self.lanes.open(id.account);
         if self.pool.life().is_over() {
             Err(Error::ForcedOut)
         } else if served.client_gone {
             Err(Error::Cancelled)
         } else {
-            served.consumer.stream_has_room(id.place.slot, len)
+            served.consumer.stream_progress(id.place.slot).map(drop)
         }
+    }
+
+    /// Whether a stream has room for an item of `len` bytes, unless it is over.
+    pub fn has_room(&mut self, id: StreamId, len: usize) -> Result<bool> {
+        self.check_stream(id)?;
+        self.lanes.open(id.account).consumer.stream_has_room(id.place.slot, len)
     }
 
     /// Whether a stream has asked for room, and nothing has come of it.
     pub fn still_waits(&mut self, id: StreamId) -> bool {
-        self.has_room(id, 0).is_ok()
+        self.check_stream(id).is_ok()
             && self.lanes.open(id.account).consumer.stream_still_waits(id.place.slot)
     }
 
     /// Has the client ring when it makes room. The caller must then look once more.
     pub fn ask_for_room(&mut self, id: StreamId) {
+        self.pool.set_stream_waits(id.account, true);
         self.lanes.open(id.account).consumer.lane.stream(id.place.slot).ask_to_be_rung();
     }
 
@@ -219,7 +226,7 @@ impl Dispatcher {
     }
 
     pub fn send_item(&mut self, id: StreamId, item: Extent) -> Result<()> {
-        self.has_room(id, 0)?;
+        self.check_stream(id)?;
         let consumer = &mut self.lanes.open(id.account).consumer;
         consumer.lane.stream(id.place.slot).send(item);
         consumer.alert_client();

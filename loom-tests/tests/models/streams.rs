@@ -146,7 +146,7 @@ fn one_thread_waits_for_a_message_or_for_room() {
         (1..=2).for_each(|byte| stream.send(&[byte]).unwrap());
         let send = || {
             while !stream.try_send(&[3]).unwrap() {
-                assert!(target.receive_or_room(CT).unwrap().is_none());
+                assert!(target.receive_or_room(&[&stream], CT).unwrap().is_none());
             }
         };
         let read = || [(); 3].map(|()| outcome(replies.next().unwrap()));

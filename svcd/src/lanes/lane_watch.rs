@@ -58,6 +58,8 @@ pub struct LaneWatch {
     /// Empty, trimmed and quiet: not worth a look until the client stirs.
     settled: bool,
     nudged: bool,
+    /// When the target last waited for no stream, or was asked to check those that it waits for.
+    stream_checked: Duration,
     claimed_free_room: bool,
     overslept: Option<u64>,
 }
@@ -88,6 +90,7 @@ impl LaneWatch {
             quiet_since: Duration::ZERO,
             settled: false,
             nudged: false,
+            stream_checked: Duration::ZERO,
             claimed_free_room: false,
             overslept: None,
         })
@@ -162,11 +165,12 @@ impl LaneWatch {
             (self.quiet_since, self.settled, self.nudged) = (now, false, false);
         }
         let mut findings = Findings::default();
-        if self.settled && !self.lane.has_quota(pool) {
+        let stream_waits = self.lane.stream_waits(pool);
+        if self.settled && !self.lane.has_quota(pool) && !stream_waits {
             return findings;
         }
         // Most lanes are empty at most looks, and what holds no quota harms nobody.
-        let is_in_use = !self.lane.is_empty_at(activity, pool);
+        let is_in_use = stream_waits || !self.lane.is_empty_at(activity, pool);
         if is_in_use && self.lane.is_garbled(pool) {
             return Findings { garbled: true, ..findings };
         }
@@ -188,6 +192,11 @@ impl LaneWatch {
                 && quiet >= trim_after
                 && self.lane.sleep_for_room(pool).is_none()
                 && self.trim(pool, now);
+        }
+        // Garbage can hide a stream from CT, and only its target can tell.
+        if !stream_waits || now - self.stream_checked >= limit {
+            findings.needs_nudge |= stream_waits;
+            self.stream_checked = now;
         }
         if !self.settled && now - self.reviewed.0 >= MEMORY_REVIEW.max(trim_after / 4) {
             findings.needs_nudge |= self.review_memory(pool, now) && pool.memory_limit().is_some();

@@ -17,6 +17,7 @@ fn ct_takes_back_a_large_loan_and_a_large_reply_but_not_their_bytes() {
     filled(&bystander, &message(2, MIB)).post().unwrap();
     loan.fill(0xff);
     assert!(*next(&target) == message(2, MIB));
+    drop(late.try_loan(MIB).expect("an expired loan counts for nothing"));
     assert_eq!(response(loan.post()), 254);
     // A busy machine can let CT run out before the reply is collected.
     if let Ok(reply) = reply {

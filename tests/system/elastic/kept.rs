@@ -70,3 +70,26 @@ fn a_forked_child_does_not_release_its_parents_pin() {
     })
     .succeeds();
 }
+
+#[test]
+fn a_kept_request_does_not_keep_the_rest_of_its_departed_clients_memory() {
+    let (_site, target, client) = local(|options| options);
+    let pending = call(&client, &message(1, 20 * KIB));
+    let request = next(&target);
+    let kept = request.keep();
+    request.reply(&[1; MIB]).unwrap();
+    let reply = pending.wait().unwrap().keep();
+    let pending = call(&client, &[2; MIB]);
+    next(&target).reply(b"").unwrap();
+    drop(pending);
+    drop(client);
+    until("the lane has closed", || {
+        target.try_receive().unwrap().is_none() && target.clients().is_empty()
+    });
+    // The second request lay right behind the first, in the mapping that the pin keeps.
+    let (mut is_resident, page) = ([0_u8], kept.as_ptr().wrapping_add(512 * KIB));
+    // SAFETY: the page is mapped, and there is room for its one entry.
+    assert_eq!(unsafe { libc::mincore(page.cast_mut().cast(), 1, is_resident.as_mut_ptr()) }, 0);
+    assert_eq!(is_resident, [0]);
+    assert!(*kept == message(1, 20 * KIB) && *reply == [1; MIB]);
+}

@@ -70,6 +70,47 @@ fn a_flood_does_not_starve_a_sender_that_needs_all_the_memory() {
 }
 
 #[test]
+fn nor_do_callers_whose_requests_the_target_holds() {
+    let (site, target, client) = local(|options| options.memory_limit(MIB));
+    let call_on = |cue: &mut Cue| {
+        let client = Client::connect(ID).unwrap();
+        cue.go();
+        cue.repeat(|_| drop(client.call(&[0; 100 * KIB]).unwrap()));
+    };
+    let _callers = [(); 2].map(|()| site.ready_actor(call_on));
+    let mut held = Some(next(&target));
+    std::thread::scope(|scope| {
+        scope.spawn(move || client.post(&[1; MIB]).unwrap());
+        // It answers a call only once it has the next, or has been idle for a while.
+        until("the large post has come", || {
+            let newer = target.receive_timeout(BRIEFLY).ok();
+            let is_large = newer.as_ref().is_some_and(|request| request.len() == MIB);
+            std::mem::replace(&mut held, newer)
+                .filter(Request::is_call)
+                .map(|call| call.reply(b""));
+            is_large
+        });
+    });
+}
+
+#[test]
+fn a_small_message_waits_for_the_buffers_or_the_memory() {
+    for frees_buffers in [false, true] {
+        let (site, target, client) = local(|options| options.buffers(2).memory_limit(MIB));
+        let (memory, buffers) = (client.loan(MIB).unwrap(), client.loan(8192).unwrap());
+        let mut waiter = site.ready_actor(|cue| {
+            let client = Client::connect(ID).unwrap();
+            cue.go();
+            client.post(&[1; 8000]).unwrap();
+        });
+        waiter.until_asleep();
+        let _kept = if frees_buffers { (memory, drop(buffers)) } else { (buffers, drop(memory)) };
+        assert_eq!(next(&target).len(), 8000);
+        waiter.succeeds();
+    }
+}
+
+#[test]
 fn unread_replies_hold_back_their_client_alone() {
     let (site, target, hoarder) = local(|options| options.memory_limit(2 * MIB));
     let bystander = site.client();
@@ -113,10 +154,8 @@ fn only_at_the_ceiling_does_a_reply_fail() {
 #[test]
 fn abandoned_replies_do_not_pile_up() {
     let (_site, target, client) = local(|options| options.memory_limit(MIB).max_message(MIB));
-    for _ in 0..50 {
-        drop(call(&client, b""));
-        next(&target).reply(&[0; MIB]).unwrap();
-    }
+    (0..50).for_each(|_| drop(call(&client, b"")));
+    (0..50).for_each(|_| next(&target).reply(&[0; MIB]).unwrap());
 }
 
 #[test]

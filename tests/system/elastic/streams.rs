@@ -182,3 +182,48 @@ fn after_the_targets_death_come_its_items_and_then_148() {
     assert_eq!(response(replies.next().unwrap()), 148);
     assert!(replies.next().is_none());
 }
+
+#[test]
+fn items_wait_at_the_memory_limit_and_do_not_fail() {
+    let (_site, target, client) = local(|options| options.max_message(64 * KIB).memory_limit(MIB));
+    let _stalled = [(); 2].map(|()| client.stream(b"").unwrap());
+    let [mut first, mut second] = [(); 2].map(|()| next(&target).stream().unwrap());
+    assert_eq!([&mut first, &mut second].map(|stream| fill(stream, 64 * KIB)), [16, 1]);
+}
+
+#[test]
+fn an_expired_stream_takes_no_element_from_a_client_that_goes_on() {
+    let site = Site::new();
+    let mut target = start_endless(&site, Duration::from_millis(100));
+    let client = site.client();
+    let mut replies = client.stream(b"").unwrap();
+    assert!(target.hear::<String>().contains("response 254"));
+    until("the client has the whole pool", || can_take(&client, 200, 0));
+    assert_eq!(response(replies.next().unwrap()), 254);
+}
+
+#[test]
+fn neither_an_out_of_band_caller_nor_garbage_hides_a_stream_from_ct() {
+    let site = Site::new();
+    let mut target = start_endless(&site, Duration::from_millis(400));
+    let client = Client::options(ID).svc(&site.svc).out_of_band(true).connect().unwrap();
+    let _replies = client.stream(b"").unwrap();
+    assert!(target.hear::<String>().contains("response 254"));
+    let mut faulty = site.ready_actor(|cue| {
+        let client = Client::connect(ID).unwrap();
+        let loan = client.loan(0).unwrap();
+        // The marks lie between the lane's first 64 KiB and its first CQE, at 68 KiB.
+        let marks = (loan.as_ptr() as usize & !4095) - 4096;
+        let _replies = loan.stream().unwrap();
+        cue.pause();
+        // SAFETY: it is not, and that is the fault.
+        unsafe { std::ptr::write_bytes(marks as *mut u8, 0, 4096) };
+        cue.wait();
+    });
+    until("the target waits", || {
+        site.entry().bytes_in_use() >= 128 * 200 && target.every_thread_is('S')
+    });
+    faulty.go();
+    let end = target.hear::<String>();
+    assert!(end.contains("cancelled") || end.contains("response 254"), "{end}");
+}

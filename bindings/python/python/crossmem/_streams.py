@@ -24,7 +24,7 @@ class _Stream:
     def __init__(self, request: Request, items: Iterator[_Data]) -> None:
         self._request, self._items = request, items
         # A post's generator is run for its effects alone.
-        self._replies = request.stream() if request.is_call else None
+        self.replies = request.stream() if request.is_call else None
         self._unsent: list[_Data] = []
         self.has_ended = False
 
@@ -34,12 +34,12 @@ class _Stream:
             try:
                 self._unsent.append(next(self._items))
             except StopIteration:
-                if self._replies is not None:
-                    self._replies.finish()
+                if self.replies is not None:
+                    self.replies.finish()
                 self.has_ended = True
                 return True
         try:
-            if self._replies is not None and not self._replies.try_send(self._unsent[0]):
+            if self.replies is not None and not self.replies.try_send(self._unsent[0]):
                 return False
         except (Cancelled, Expired):
             self.has_ended = True
@@ -54,8 +54,8 @@ class _Stream:
             if isinstance(self._items, Generator):
                 self._items.close()
         finally:
-            if self._replies is not None:
-                self._replies.close()
+            if self.replies is not None:
+                self.replies.close()
             self._request.close()
 
 
@@ -75,11 +75,12 @@ class Streams(deque[_Stream]):
 
     def next_request(self, target: Target) -> Request | None:
         """Sends an item if one is due, and waits only if none can be sent."""
-        may_wait = False
+        refused = []
         if self._messages_left == 0:
             self._messages_left = _MESSAGES_PER_ITEM
-            may_wait = not self._step()
-        request = None if target.closed else target._receive_or_room(may_wait)
+            if not self._step():
+                refused = [stream.replies for stream in self if stream.replies is not None]
+        request = None if target.closed else target._receive_or_room(refused)
         self._messages_left = 0 if request is None else self._messages_left - 1
         return request
 

@@ -2,10 +2,12 @@
 
 use super::Consumer;
 use crate::abi::{
-    Answer, BUFFER_BYTES, Extent, Heap, Outcome, Place, Progress, Quota, Terms, memory_cost,
+    Answer, BUFFER_BYTES, Extent, Heap, Outcome, Phase, Place, Progress, Quota, Terms, memory_cost,
+    verdict,
 };
 use crate::error::{Error, Limit, Result};
 use crate::lane::reply_heap::ReplyHeap;
+use crate::quota::Pool;
 use crate::sys::{Ordering, Span, failpoint};
 
 impl Consumer {
@@ -63,11 +65,7 @@ impl Consumer {
         let (extent, span) = self.loan_in_heap(place, None, len)?;
         self.lane.cqe(place.slot).request.store(extent.0, Ordering::Relaxed);
         failpoint("target.large.loaned");
-        let (limits, replies) = (self.lane.geometry.elastic, &self.replies);
-        if limits
-            .zip(replies.as_ref())
-            .is_some_and(|(limits, all)| all.is_beyond(limits.memory_limit))
-        {
+        if self.exceeds_memory_limit(0) {
             self.lane.change_notice();
         }
         Ok(span)
@@ -99,27 +97,59 @@ impl Consumer {
         })
     }
 
-    /// Whether the stream in `slot` has room for an item of `len` bytes, unless it is over.
-    pub fn stream_has_room(&self, slot: u32, len: usize) -> Result<bool> {
-        let stream = self.lane.stream(slot);
-        let progress = stream.progress();
+    fn exceeds_memory_limit(&mut self, more: usize) -> bool {
+        let parts = self.lane.geometry.elastic.zip(self.replies.as_mut());
+        parts.is_some_and(|(limits, replies)| {
+            replies.would_exceed(&self.lane, more, limits.memory_limit)
+        })
+    }
+
+    /// How far the caller has read the stream in `slot`, unless that is over.
+    pub fn stream_progress(&self, slot: u32) -> Result<Progress> {
+        let progress = self.lane.stream(slot).progress();
         if progress.has(Progress::EXPIRED) {
             Err(Error::Expired)
         } else if progress.has(Progress::CANCELLED) || self.lane.notice().is_ended() {
             Err(Error::Cancelled)
         } else {
-            Ok(stream.has_room(progress, len))
+            Ok(progress)
         }
     }
 
-    /// Whether that stream has asked for room, and its client has yet to do anything about it.
-    pub fn stream_still_waits(&self, slot: u32) -> bool {
-        self.lane.stream(slot).progress().has(Progress::WAITING)
-            && self.stream_has_room(slot, 0).is_ok()
+    /// Whether that stream has room for an item of `len` bytes. It has whenever all are read.
+    pub fn stream_has_room(&mut self, slot: u32, len: usize) -> Result<bool> {
+        let (stream, progress) = (self.lane.stream(slot), self.stream_progress(slot)?);
+        if stream.unread_at(progress) == 0
+            || (stream.has_room(progress, len) && !self.exceeds_memory_limit(len))
+        {
+            Ok(true)
+        } else if self.is_timed(slot) {
+            Ok(false)
+        } else {
+            Err(Error::Cancelled)
+        }
     }
 
-    /// Frees the pages that replies have not needed for a while.
-    pub fn review_memory(&mut self) {
+    /// Whether that stream has asked for room, and waiting on is of any use.
+    pub fn stream_still_waits(&self, slot: u32) -> bool {
+        let waits =
+            |at: Progress| at.has(Progress::WAITING) && self.lane.stream(slot).unread_at(at) != 0;
+        self.stream_progress(slot).is_ok_and(waits) && self.is_timed(slot)
+    }
+
+    /// Whether svcd can tell that the slot has a stream. If not, its client has written garbage.
+    fn is_timed(&self, slot: u32) -> bool {
+        let mark = self.lane.read_mark(slot);
+        mark.is_stream()
+            && mark.phase() == Phase::Called
+            && self.lane.cqe(slot).verdict.load(Ordering::Relaxed) != verdict::EXPIRED
+    }
+
+    /// Call when svcd has asked for a look at the lane.
+    pub fn review(&mut self, pool: &Pool) {
+        if self.calls_held == 0 && pool.stream_waits(self.lane.account) {
+            pool.set_stream_waits(self.lane.account, false);
+        }
         self.replies.iter_mut().for_each(|replies| replies.review(&self.lane));
     }
 }

@@ -6,8 +6,8 @@
 
 use super::{Producer, Refusal};
 use crate::abi::{
-    Extent, GRANULE_BYTES, Heap, INLINE_BYTES, Mark, Phase, Place, Progress, Quota, Shortage,
-    large_granules, memory_cost,
+    Extent, GRANULE_BYTES, Heap, Mark, Phase, Place, Progress, Quota, Shortage, large_granules,
+    memory_cost,
 };
 use crate::lane::arena::{Arena, Block, Owner};
 use crate::lane::memory::Party;
@@ -25,24 +25,19 @@ pub struct Large {
 impl Producer {
     /// Reserves nothing for the reply.
     #[cold]
-    pub(super) fn loan_elastically(
-        &mut self,
-        len: usize,
-        priority: Priority,
-    ) -> Result<Place, Refusal> {
-        if len <= INLINE_BYTES {
-            return self.loan_from_pool(len, Quota::one(0), priority);
-        }
+    pub(super) fn loan_large(&mut self, len: usize, priority: Priority) -> Result<Place, Refusal> {
         let granules = large_granules(len);
         let cost = memory_cost(granules).expect("they are large");
         let backoff = Backoff::new();
         loop {
+            // It refunds what CT has taken.
+            self.handle_notice();
             if self.hung_up || !self.pool.is_active() {
                 return Err(Refusal::CutOff);
             }
             let Large { pool, account, .. } = self.large();
             account.refresh(pool);
-            account.plan(pool, cost, priority).map_err(|_| Refusal::Memory(cost.granules))?;
+            account.plan(pool, cost, priority).map_err(|_| Refusal::Memory)?;
             // The element first, which keeps svcd from trimming the heap.
             let slot = self.loan_from_pool(0, Quota::one(0), priority)?.slot;
             let mark = Mark::new(Phase::Loaned, granules, self.serial);
@@ -119,6 +114,11 @@ impl Producer {
             let replies = slots.filter_map(|(slot, _)| self.lane.cqe(slot).large_reply());
             replies.map(Extent::len).sum::<usize>() > limits.memory_limit
         })
+    }
+
+    /// Whether CT has expired the stream in `slot`, if that is one.
+    pub(super) fn has_lost_stream(&self, slot: u32) -> bool {
+        self.slots[slot].mark.is_stream() && self.next_item(slot).is_err()
     }
 
     #[cold]

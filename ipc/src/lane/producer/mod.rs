@@ -14,8 +14,8 @@ use super::doorbell::{Ringer, Sleeper};
 use super::memory::{Lane, Party};
 use super::slots::{Slot, Slots, kept};
 use crate::abi::{
-    Answer, CQE_BYTES, FIRST_POSITION, Kind, Link, Mark, Notice, Outcome, Phase, Place, Quota,
-    Shortage, Tally, Terms, Trim, verdict,
+    Answer, CQE_BYTES, FIRST_POSITION, INLINE_BYTES, Kind, Link, Mark, Notice, Outcome, Phase,
+    Place, Quota, Shortage, Tally, Terms, Trim, verdict,
 };
 use crate::error::Result;
 use crate::quota::{Account, Pool, Priority};
@@ -31,8 +31,8 @@ const FIRST_SERIAL: u32 = u32::MAX - 512;
 pub enum Refusal {
     /// The target's pool has no room.
     Pool(Shortage),
-    /// An elastic target's memory pool has no room for so many buffers.
-    Memory(u32),
+    /// An elastic target's memory pool has no room, nor its buffers if the message is small.
+    Memory,
     /// The pool has room, but this client's own elements are in the way.
     Lane(Shortage),
     /// A large message could not be mapped.
@@ -47,7 +47,7 @@ pub enum Refusal {
 impl Refusal {
     /// What waiting could mend.
     pub fn is_shortage(self) -> bool {
-        matches!(self, Self::Pool(_) | Self::Memory(_) | Self::Lane(_))
+        matches!(self, Self::Pool(_) | Self::Memory | Self::Lane(_))
     }
 }
 
@@ -135,14 +135,24 @@ impl Producer {
         charged: usize,
         priority: Priority,
     ) -> Result<Place, Refusal> {
-        if charged <= self.lane.geometry.largest_pooled() {
-            match self.loan_from_pool(len, Quota::for_message(charged), priority) {
-                Err(Refusal::Pool(Shortage::Buffers) | Refusal::Lane(Shortage::Buffers))
-                    if self.lane.geometry.elastic.is_some() && !self.is_held_back => {}
-                loan => return loan,
+        if self.lane.geometry.elastic.is_none() {
+            return self.loan_from_pool(len, Quota::for_message(charged), priority);
+        }
+        // A reservation takes buffers only if they are free, and a request goes on to the heap.
+        let mut refusal = Refusal::Memory;
+        for bytes in [charged].into_iter().chain((len < charged).then_some(len)) {
+            if bytes <= self.lane.geometry.largest_pooled() {
+                match self.loan_from_pool(len, Quota::for_message(bytes), priority) {
+                    Err(Refusal::Pool(Shortage::Buffers)) if bytes > INLINE_BYTES => {}
+                    Err(own @ Refusal::Lane(Shortage::Buffers)) if bytes > INLINE_BYTES => {
+                        refusal = own
+                    }
+                    loan => return loan,
+                }
             }
         }
-        self.loan_elastically(len, priority)
+        self.loan_large(len, priority)
+            .map_err(|large| if large == Refusal::Memory { refusal } else { large })
     }
 
     fn loan_from_pool(
@@ -459,7 +469,13 @@ impl Producer {
             if self.slots[slot].free_at <= kept::EXPIRED {
                 continue;
             }
-            match self.lane.cqe(slot).verdict.load(Ordering::Relaxed) {
+            let verdict = match self.has_lost_stream(slot) {
+                // Its element is the target's until that answers.
+                true if self.has_answer(slot) => verdict::EXPIRED,
+                true => verdict::PROPOSED,
+                false => self.lane.cqe(slot).verdict.load(Ordering::Relaxed),
+            };
+            match verdict {
                 verdict::PROPOSED => decided = false,
                 verdict::EXPIRED => {
                     failpoint("client.ct.told");
