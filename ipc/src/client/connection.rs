@@ -147,19 +147,21 @@ impl Connection {
             Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
                 Ok(producer.lane.reply(&place, len as usize))
             }
-            answer => self.collect_otherwise(place, answer),
+            answer => self.collect_otherwise(place.slot, capacity, answer),
         }
     }
 
-    #[inline(never)]
+    /// It takes no `Place`, or every call's would be kept in memory.
+    #[cold]
     fn collect_otherwise(
         &mut self,
-        place: Place,
+        slot: u32,
+        reserved: usize,
         answer: Option<Result<Answer, Refusal>>,
     ) -> Result<Span> {
         let lane = &mut self.producer.lane;
-        let (elastic, reserved) = (lane.geometry.elastic, lane.geometry.reply_capacity(&place));
-        let detail = lane.cqe(place.slot).request.load(Ordering::Relaxed);
+        let elastic = lane.geometry.elastic;
+        let detail = lane.cqe(slot).request.load(Ordering::Relaxed);
         let error = match (answer, elastic) {
             (Some(Ok(Answer::Reply(len))), Some(_)) => {
                 let extent = Extent::new(Extent(detail).first_granule(), len as usize);
@@ -180,7 +182,7 @@ impl Connection {
             (Some(Err(_)), _) => Error::Expired,
             (Some(Ok(_)) | None, _) => Error::Rejected,
         };
-        Err(self.producer.release(place.slot).map_or(Error::Expired, |()| error))
+        Err(self.producer.release(slot).map_or(Error::Expired, |()| error))
     }
 
     /// The reply in `slot`, which has been collected, if it can stay where it is.

@@ -42,12 +42,7 @@ impl RoomWait {
     /// `None` while there is no room.
     #[inline]
     pub fn attempt(&mut self, producer: &mut Producer) -> Result<Option<Place>, Refusal> {
-        let (len, charged) = (self.size.request(), self.size.charged());
-        let may_be_quick =
-            self.refusal.is_none() && charged <= producer.lane.geometry.largest_pooled();
-        let quick =
-            may_be_quick.then(|| producer.loan_quickly(len, Quota::for_message(charged))).flatten();
-        match quick.map_or_else(|| producer.loan(len, charged, self.priority), Ok) {
+        match producer.loan(self.size.request(), self.size.charged(), self.priority) {
             Err(refusal) if refusal.is_shortage() => {
                 if self.refusal.replace(refusal).is_none() {
                     producer.alert_target(true);

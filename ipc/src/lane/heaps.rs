@@ -49,7 +49,7 @@ impl Lane {
         (extent.end() <= *len).then_some(region)
     }
 
-    #[inline(never)]
+    #[cold]
     pub fn mapped(&self, heap: Heap, extent: Extent) -> Option<Span> {
         Some(self.mapping(heap, extent)?.span(extent.start(), extent.len()))
     }

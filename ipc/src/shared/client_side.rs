@@ -8,7 +8,7 @@ use super::loan_queue::LoanQueue;
 use super::sleepers::{Sleepers, WaitId};
 use super::state::{Core, Side, State};
 use super::waiting::Goal;
-use crate::abi::{Kind, Place, Terms, Want};
+use crate::abi::{Kind, Place, Quota, Terms, Want};
 use crate::client::{Connection, RoomWait, Size, has_news};
 use crate::error::{Error, Result};
 use crate::handle::{Entered, Kept, Wait};
@@ -76,12 +76,26 @@ impl ClientSide {
         }
     }
 
+    /// From the lease, while nobody waits. Apart from the other ways, its place stays in registers.
+    #[inline(always)]
+    fn loan_quickly(&self, size: Size) -> Option<(Place, Span)> {
+        if self.queue.first().is_some() || size.charged() > self.client.limits.pooled {
+            return None;
+        }
+        let producer = &mut self.connection().producer;
+        let place = producer.loan_quickly(size.request(), Quota::for_message(size.charged()))?;
+        Some((place, producer.lane.request(&place)))
+    }
+
     /// Loans at once, unless that would take the room that the first in the queue waits for.
     pub fn try_loan(
         &mut self,
         size: Size,
         sleepers: &mut Sleepers<Cause>,
     ) -> Result<(Place, Span)> {
+        if let Some(space) = self.loan_quickly(size) {
+            return Ok(space);
+        }
         self.client.limits.check(size)?;
         let mut connection = self.connection();
         let mut loan = |size, priority| {
@@ -238,6 +252,9 @@ impl Goal<ClientSide> for Room {
         id: WaitId,
     ) -> Result<Option<(Place, Span)>> {
         let side = &mut state.side;
+        if let Some(space) = side.loan_quickly(self.size) {
+            return Ok(Some(space));
+        }
         side.client.limits.check(self.size)?;
         if side.queue.admits(id) {
             let mut connection = side.client.connection_unchecked();

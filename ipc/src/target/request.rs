@@ -130,7 +130,7 @@ impl<'a> Request<'a> {
         Ok(ReplyLoan { request: self, bytes })
     }
 
-    #[inline(never)]
+    #[cold]
     fn loan_large_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         if !self.is_call() {
             return Err(Error::Invalid("a post takes no reply; check Request::is_call".into()));

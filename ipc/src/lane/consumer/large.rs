@@ -19,7 +19,7 @@ impl Consumer {
         place.extent().filter(|_| is_sound && charged <= limits.memory_limit)
     }
 
-    #[inline(never)]
+    #[cold]
     pub(super) fn is_mapped(&self, place: Place) -> bool {
         self.checked_extent(place).is_some_and(|at| self.lane.mapped(Heap::Requests, at).is_some())
     }
@@ -29,7 +29,7 @@ impl Consumer {
             .is_some_and(|at| self.lane.map_extent(Heap::Requests, at).is_ok())
     }
 
-    #[inline(never)]
+    #[cold]
     pub(super) fn release_memory(&self, cost: Quota) {
         let Some(pool) = &self.memory else { return };
         let released = pool.released(self.lane.account).plus(cost);
@@ -60,7 +60,7 @@ impl Consumer {
     }
 
     /// Space for a reply that does not fit beside its request. Otherwise the answer that says why.
-    #[inline(never)]
+    #[cold]
     pub fn loan_large_reply(&mut self, place: Place, len: usize) -> Result<Span, (Answer, Error)> {
         let (extent, span) = self.loan_in_heap(place, None, len)?;
         self.lane.cqe(place.slot).request.store(extent.0, Ordering::Relaxed);
