@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import contextlib
 import itertools
 import multiprocessing
 import os
@@ -105,9 +106,15 @@ def daemon(control: Connection) -> None:
         control.recv()
 
 
+def run(main: Callable[..., None], *arguments: object) -> None:
+    """It ends when its parent has no more use for it."""
+    with contextlib.suppress(EOFError):
+        main(*arguments)
+
+
 def start(main: Callable[..., None], *arguments: object) -> tuple[int, Connection]:
     control, far_control = CONTEXT.Pipe()
-    process = CONTEXT.Process(target=main, args=(*arguments, far_control), daemon=True)
+    process = CONTEXT.Process(target=run, args=(main, *arguments, far_control), daemon=True)
     process.start()
     far_control.close()
     control.recv()
