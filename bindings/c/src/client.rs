@@ -10,7 +10,7 @@ use crate::arguments::{Patience, bytes, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_client_options};
 use crate::status::{Result, favour, give, give_in_place, put, run};
-use crate::stream::Reading;
+use crate::stream_ends::Reading;
 
 /// A connection to one target.
 pub struct crossmem_client {

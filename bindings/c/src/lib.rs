@@ -27,3 +27,4 @@ mod command;
 mod arguments;
 mod held;
 mod options;
+mod stream_ends;

@@ -3,12 +3,13 @@
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
-use crossmem::{Error, ItemLoan, Kept, Loan, Replies, ReplyStream, Request};
+use crossmem::{Error, Kept, Loan, Request};
 
 use crate::arguments::{Patience, bytes, required};
 use crate::client::{crossmem_client, crossmem_loan};
 use crate::request::{crossmem_request, inspect};
 use crate::status::{CROSSMEM_END_OF_STREAM, Failure, Result, give, give_in_place, put, run};
+use crate::stream_ends::{Reading, Writing};
 use crate::target::crossmem_target;
 
 /// The replies to one call. Read it to its end, or cancel it.
@@ -31,37 +32,6 @@ pub struct crossmem_item {
 pub struct crossmem_reply_stream {
     /// The library's own.
     token: u64,
-}
-
-/// It is boxed, as C points into a small item.
-pub(crate) struct Reading {
-    replies: Replies<'static>,
-    last: Option<Kept>,
-}
-
-pub(crate) struct Writing {
-    loan: Option<ItemLoan<'static>>,
-    stream: ReplyStream<'static>,
-}
-
-impl Writing {
-    fn loan(&mut self, len: usize, timeout_ms: i64) -> Result<&mut ItemLoan<'static>> {
-        self.loan = None;
-        let loan = match Patience::of(timeout_ms) {
-            Patience::Forever => self.stream.loan(len)?,
-            Patience::None => self.stream.try_loan(len)?.ok_or(Error::TimedOut)?,
-            Patience::For(limit) => self.stream.loan_timeout(len, limit)?,
-        };
-        // SAFETY: a loan points to the target, and borrows its stream only to be its one loan and
-        // to end before it. The field above sees to both.
-        Ok(self
-            .loan
-            .insert(unsafe { std::mem::transmute::<ItemLoan<'_>, ItemLoan<'static>>(loan) }))
-    }
-
-    fn commit(&mut self) -> Result {
-        Ok(self.loan.take().ok_or_else(|| Failure::invalid("the stream has no loan"))?.send()?)
-    }
 }
 
 fn begin(client: &crossmem_client, loan: Loan<'static>) -> Result<crossmem_stream> {

@@ -10,7 +10,7 @@ use crate::arguments::{close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_target_options};
 use crate::status::{CROSSMEM_INVALID, give, run};
-use crate::stream::Writing;
+use crate::stream_ends::Writing;
 
 /// A server, registered in the ID table.
 pub struct crossmem_target {

@@ -4,29 +4,15 @@
 //! at the pins only after they have seen it finished, leave its bytes alone.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::memory::Lane;
 use crate::abi::{Extent, GRANULE_BYTES, Heap, PINS};
 use crate::error::{Error, Result};
 use crate::sys::{
-    Access, AtomicU64, Fd, Ordering, Pinned, Region, Span, failpoint, punch_file, scaled,
+    Access, AtomicU64, Ordering, Pinned, Region, Span, failpoint, punch_file, scaled,
 };
 
 const LEAST_MAPPING: usize = scaled(64 << 20, 256);
-
-#[derive(Debug)]
-pub struct Heaps {
-    file: Arc<Fd>,
-    /// For each bank and heap, ever longer mappings of its start. Guards may refer to any of them.
-    mappings: [[Vec<(Region, usize)>; 2]; 2],
-}
-
-impl Heaps {
-    pub fn new(file: Arc<Fd>) -> Self {
-        Self { file, mappings: Default::default() }
-    }
-}
 
 /// Keeps a part of a heap mapped and unchanged, even after its lane has gone.
 #[derive(Debug)]

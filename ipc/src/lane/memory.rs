@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::heaps::Heaps;
 use crate::abi::{
     Answer, CQE_BYTES, CQE_HEADER_BYTES, Extent, GRANULE_BYTES, Geometry, Heap, MARK_BYTES, Mark,
     Notice, Outcome, Place, Rings, Want, header, verdict,
@@ -58,6 +57,14 @@ impl Cqe<'_> {
     }
 }
 
+/// What is mapped of an elastic lane's heaps.
+#[derive(Debug)]
+pub struct Heaps {
+    pub file: Arc<Fd>,
+    /// For each bank and heap, ever longer mappings of its start. Guards may refer to any of them.
+    pub mappings: [[Vec<(Region, usize)>; 2]; 2],
+}
+
 #[derive(Debug)]
 pub struct Lane {
     pub region: Region,
@@ -83,7 +90,9 @@ impl Lane {
             region.wrapping_array(geometry.marks, geometry.slots),
             region.wrapping_array(geometry.ring, geometry.slots),
         );
-        let heaps = geometry.elastic.map(|_| Box::new(Heaps::new(Arc::clone(memory))));
+        let heaps = geometry
+            .elastic
+            .map(|_| Box::new(Heaps { file: Arc::clone(memory), mappings: Default::default() }));
         Ok(Self { region, wire, geometry, account, bank: 0, heaps, marks, cqes, rings_read: 0 })
     }
 

@@ -71,7 +71,8 @@ impl Target {
         if !streams.iter().all(|stream| Arc::ptr_eq(stream.request().core(), &self.core)) {
             return Err(Error::Invalid("a stream belongs to another target".into()));
         }
-        let received = self.core.wait(MessageOrRoom(streams), Some(timeout))?;
+        let received =
+            self.core.wait(MessageOrRoom(streams.iter().map(|stream| stream.id)), Some(timeout))?;
         Ok(received.map(|received| self.guard(received)))
     }
 

@@ -2,7 +2,6 @@
 
 use super::sleepers::{Sleepers, WaitId};
 use super::state::{Side, State};
-use super::stream::ReplyStream;
 use super::waiting::Goal;
 use crate::abi::Extent;
 use crate::error::Result;
@@ -96,9 +95,9 @@ impl Goal<TargetSide> for Message {
 }
 
 /// The next message, or news that one of these streams is worth another try.
-pub struct MessageOrRoom<'a>(pub &'a [&'a ReplyStream]);
+pub struct MessageOrRoom<I>(pub I);
 
-impl Goal<TargetSide> for MessageOrRoom<'_> {
+impl<I: Iterator<Item = StreamId> + Clone> Goal<TargetSide> for MessageOrRoom<I> {
     type Output = Option<Received>;
 
     fn attempt(
@@ -110,7 +109,7 @@ impl Goal<TargetSide> for MessageOrRoom<'_> {
             Some(received) => Some(Some(received)),
             None => {
                 let mut dispatcher = state.side.0.dispatcher_unchecked();
-                self.0.iter().any(|stream| !dispatcher.still_waits(stream.id)).then_some(None)
+                self.0.clone().any(|stream| !dispatcher.still_waits(stream)).then_some(None)
             }
         })
     }
