@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds and installs the C libraries, their header and their pkg-config files.
+# Builds and installs the C libraries, their header, their pkg-config files and their daemon.
 set -euo pipefail
 
 usage() {
@@ -7,7 +7,7 @@ usage() {
 usage: $0 [--from DIR] PREFIX
 
   PREFIX      Where to install, such as /usr/local or ~/.local
-  --from DIR  Do not build, but take libcrossmem_c.so and libcrossmem_c.a from DIR
+  --from DIR  Do not build, but take libcrossmem_c.so, libcrossmem_c.a and svcd from DIR
   LIBDIR      In the environment: the libraries' folder below PREFIX. The default is lib
   DESTDIR     In the environment: a staging folder that is put before every path
 END
@@ -38,8 +38,10 @@ soname=$(grep -o 'libcrossmem\.so\.[0-9]*' "$package/build.rs")
 if [[ -z $built ]]; then
     target=${CARGO_TARGET_DIR:-$package/../../target}
     # Without the rlib, which would rule out link-time optimisation.
-    cargo rustc --profile optimized --locked --manifest-path "$package/Cargo.toml" \
+    CROSSMEM_PREFIX=$prefix cargo rustc --profile optimized --locked --manifest-path "$package/Cargo.toml" \
         --target-dir "$target" --crate-type cdylib,staticlib
+    cargo build --profile optimized --locked --manifest-path "$package/../../svcd/Cargo.toml" \
+        --target-dir "$target"
     built=$target/optimized
 fi
 
@@ -48,6 +50,11 @@ install -D -m 644 "$package/include/crossmem.h" "${DESTDIR-}$prefix/include/cros
 install -D -m 644 "$built/libcrossmem_c.a" "$lib/libcrossmem.a"
 install -m 755 "$built/libcrossmem_c.so" "$lib/$soname"
 ln -sf "$soname" "$lib/libcrossmem.so"
+if [[ -e $built/svcd ]]; then
+    install -D -m 755 "$built/svcd" "${DESTDIR-}$prefix/bin/crossmem-svcd"
+else
+    echo "$0: $built has no svcd, so programs must find one on PATH" >&2
+fi
 
 # Arguments: the name, the libraries, and those that only a static link adds.
 describe() {

@@ -11,7 +11,7 @@
 
 use std::time::{Duration, Instant};
 
-use crossmem::{Client, Element, ElementState, Svc};
+use crossmem::{Address, Client, Element, ElementState, Svc};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
@@ -30,7 +30,7 @@ const COMMANDS: [(&str, Option<&str>); 12] = [
     ("DNC", None),
     ("DREPORTS", None),
     ("RESET", Some("a report's name")),
-    ("REVIEWHUBID", Some("a hub's ID")),
+    ("REVIEWHUBID", Some("a hub's ID or name")),
     ("START", Some("a report's name")),
     ("STARTCLIENT", Some("ALL or a DBID")),
     ("STOP", Some("a report's name")),
@@ -44,7 +44,7 @@ const ORDER_PATIENCE: Duration = Duration::from_secs(3);
 #[must_use]
 pub struct Operator {
     svc: Svc,
-    id: u16,
+    target: Address,
     nucid: Option<u16>,
     timeout: Duration,
     definitions: Option<Definitions>,
@@ -53,9 +53,14 @@ pub struct Operator {
 impl Operator {
     /// For the target with this ID.
     pub fn new(svc: &Svc, id: u16) -> Self {
+        Self::at(svc, &id.into())
+    }
+
+    /// For the target with this ID or name.
+    pub fn at(svc: &Svc, target: &Address) -> Self {
         Self {
             svc: svc.clone(),
-            id,
+            target: target.clone(),
             nucid: None,
             timeout: Duration::from_secs(30),
             definitions: None,
@@ -89,7 +94,7 @@ impl Operator {
     pub fn command(&self, text: &str) -> Result<Response> {
         let (name, value) = parse(text)?;
         if matches!(name, "DNC" | "DCQ") {
-            return Ok(show_queue(&self.svc.queue(self.id, self.member()?)?, name == "DCQ"));
+            return Ok(show_queue(&self.queue()?, name == "DCQ"));
         }
         let definition = match (&self.definitions, value) {
             (Some(known), Some(report)) if name == "START" => {
@@ -130,22 +135,35 @@ impl Operator {
     fn member(&self) -> Result<Option<u16>> {
         if self.nucid.is_none() {
             let mut members = self.svc.targets()?;
-            members.retain(|target| target.id() == self.id && !target.is_stale());
-            if members.len() > 1 {
+            members.retain(|target| target.address() == self.target && !target.is_stale());
+            if members.len() > 1 && self.target.name().is_some() {
+                let why = "has several members; give each that takes commands a name of its own";
+                return Err(Error::invalid(format!("{} {why}", self.target)));
+            } else if members.len() > 1 {
                 let nucids =
                     Vec::from_iter(members.iter().map(|member| member.nucid().to_string()))
                         .join(", ");
                 return Err(Error::invalid(format!(
                     "{} is a cluster; name one of its NUCIDs: {nucids}",
-                    self.id
+                    self.target
                 )));
             }
         }
         Ok(self.nucid)
     }
 
+    fn queue(&self) -> Result<Vec<Element>> {
+        if let Address::Id(id) = self.target {
+            return Ok(self.svc.queue(id, self.member()?)?);
+        }
+        // For its errors.
+        drop(self.connect()?);
+        let listed = self.svc.targets()?.into_iter().find(|target| target.address() == self.target);
+        Ok(listed.map(|target| self.svc.queue_of(&target)).transpose()?.unwrap_or_default())
+    }
+
     fn connect(&self) -> Result<Client> {
-        Ok(wire::connect(&self.svc, self.id, self.member()?)?)
+        Ok(wire::connect(&self.svc, &self.target, self.member()?)?)
     }
 
     fn ask<T: DeserializeOwned>(&self, target: &Client, question: &Question) -> Result<T> {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use crossmem::{Client, Pending, Request, Size, Svc};
+use crossmem::{Address, Client, ClientOptions, Pending, Request, Size, Svc};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -189,9 +189,14 @@ impl Answers {
     }
 }
 
+/// For one run of a target, and with no wait. A nucleus must know when its hub changes.
+pub fn dial(svc: &Svc, target: &Address) -> ClientOptions {
+    Client::at(target).svc(svc).reconnect(false).patience(Duration::ZERO)
+}
+
 /// A connection for questions, which get through a full queue.
-pub fn connect(svc: &Svc, id: u16, nucid: Option<u16>) -> crossmem::Result<Client> {
-    let options = Client::options(id).svc(svc).out_of_band(true);
+pub fn connect(svc: &Svc, target: &Address, nucid: Option<u16>) -> crossmem::Result<Client> {
+    let options = dial(svc, target).out_of_band(true);
     nucid.into_iter().fold(options, |options, nucid| options.nucid(nucid)).connect()
 }
 

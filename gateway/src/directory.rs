@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use crossmem::Address;
+
 use crate::wire::{Announcement, Key, Offer};
 
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// Three missed heartbeats.
 const SILENT_AFTER: Duration = Duration::from_secs(7);
-/// More than an offer takes.
-const OFFER_BYTES: usize = 78;
 
 #[derive(Debug)]
 struct Peer {
@@ -27,13 +27,13 @@ pub struct Directory {
 /// This node's own targets.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct OwnTargets {
-    /// The IDs of all, even of those that are stale or have LOCAL=YES.
-    pub ids: BTreeSet<u16>,
+    /// Of all, even of those that are stale or have LOCAL=YES.
+    pub addresses: BTreeSet<Address>,
     pub offers: Vec<Offer>,
 }
 
-/// An ID, and the nodes that claim it.
-pub type Conflict = (u16, BTreeSet<String>);
+/// An ID or a name, and the nodes that claim it.
+pub type Conflict = (Address, BTreeSet<String>);
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -49,10 +49,13 @@ struct Candidate<'a> {
 }
 
 impl Candidate<'_> {
-    /// Members of a cluster share an ID by right.
+    /// Members share an ID or a name by right.
     fn clashes_with(&self, other: &Self) -> bool {
-        let (own, others) = (self.offer.key.1, other.offer.key.1);
-        self.node != other.node && (own == others || own == 0 || others == 0)
+        let can_share = match self.offer.nucid().zip(other.offer.nucid()) {
+            Some((own, others)) => own != others && own != 0 && others != 0,
+            None => self.offer.is_member && other.offer.is_member,
+        };
+        self.node != other.node && !can_share
     }
 }
 
@@ -105,7 +108,7 @@ impl Directory {
         own_targets: &OwnTargets,
         bound: impl Fn(Key) -> Option<&'a str>,
     ) -> Plan {
-        let mut claims = BTreeMap::<u16, Vec<Candidate<'_>>>::new();
+        let mut claims = BTreeMap::<Address, Vec<Candidate<'_>>>::new();
         let remote = self.peers.iter().flat_map(|(node, peer)| {
             let is_heard = peer.silence < SILENT_AFTER;
             peer.offers.values().map(move |offer| Candidate { node, offer, is_heard })
@@ -113,7 +116,7 @@ impl Directory {
         let local =
             own_targets.offers.iter().map(|offer| Candidate { node: own, offer, is_heard: true });
         for claim in local.chain(remote) {
-            claims.entry(claim.offer.key.0).or_default().push(claim);
+            claims.entry(claim.offer.address()).or_default().push(claim);
         }
         let mut plan = Plan::default();
         for (id, mut claims) in claims {
@@ -128,9 +131,9 @@ impl Directory {
                 }
             }
             if !rivals.is_empty() {
-                plan.conflicts.insert((id, rivals.into_iter().map(String::from).collect()));
+                plan.conflicts.insert((id.clone(), rivals.into_iter().map(String::from).collect()));
             }
-            if !own_targets.ids.contains(&id) {
+            if !own_targets.addresses.contains(&id) {
                 let entry = |claim: Candidate<'_>| {
                     (claim.offer.key, (claim.node.into(), claim.offer.clone()))
                 };
@@ -148,15 +151,20 @@ pub fn announcements(
     offers: &[Offer],
     part_bytes: usize,
 ) -> Vec<Announcement> {
-    let mut pages: Vec<&[Offer]> = offers.chunks(part_bytes / OFFER_BYTES).collect();
-    pages.resize(pages.len().max(1), &[]);
-    let before =
-        |(id, nucid): Key| nucid.checked_sub(1).map_or((id - 1, u16::MAX), |nucid| (id, nucid));
+    let (mut pages, mut start, mut bytes) = (Vec::new(), 0, 0);
+    for (index, offer) in offers.iter().enumerate() {
+        if bytes + offer.bytes() > part_bytes {
+            pages.push(&offers[start..index]);
+            (start, bytes) = (index, 0);
+        }
+        bytes += offer.bytes();
+    }
+    pages.push(&offers[start..]);
     let announce = |(index, page): (usize, &&[Offer])| Announcement {
         node: node.into(),
         run,
-        first: if index == 0 { (0, 0) } else { page[0].key },
-        last: pages.get(index + 1).map_or((u16::MAX, u16::MAX), |next| before(next[0].key)),
+        first: if index == 0 { Key::FIRST } else { page[0].key },
+        last: pages.get(index + 1).map_or(Key::LAST, |next| next[0].key.before()),
         offers: page.to_vec(),
     };
     pages.iter().enumerate().map(announce).collect()
@@ -165,6 +173,7 @@ pub fn announcements(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::Key::Id;
     use crate::wire::OVERHEAD_BYTES;
 
     const LONG: Duration = Duration::from_secs(600);
@@ -173,6 +182,9 @@ mod tests {
         let (token, max_message, timeout_ms) = (u64::MAX, u32::MAX, u64::MAX);
         let offer = |&key| Offer {
             key,
+            name: matches!(key, Key::Name(_))
+                .then(|| format!("{key:?}{}", "n".repeat(255))[..255].into()),
+            is_member: false,
             token,
             job: "j".repeat(32),
             max_message,
@@ -185,7 +197,7 @@ mod tests {
     fn tell(directory: &mut Directory, node: &str, keys: &[Key]) {
         for page in announcements(node, 1, &offers(keys), 1024 - OVERHEAD_BYTES) {
             assert!(page.encode().len() <= 1024);
-            directory.hear(page);
+            directory.hear(Announcement::decode(&page.encode()).unwrap());
         }
     }
 
@@ -198,7 +210,10 @@ mod tests {
         let mut directory = Directory::default();
         let mut random = fastrand::Rng::with_seed(1);
         for count in [100, 37, 0, 10, 11] {
-            let key = |_| (random.u16(65_500..), random.u16(..3) * 32_500);
+            let key = |_| match random.bool() {
+                true => Id(random.u16(65_500..), random.u16(..3) * 32_500),
+                false => Key::Name(random.u128(..40) * (u128::MAX / 39)),
+            };
             let keys = Vec::from_iter(BTreeSet::from_iter((0..count).map(key)));
             tell(&mut directory, &"n".repeat(32), &keys);
             let plan = directory.plan("own", &OwnTargets::default(), |_| None);
@@ -209,32 +224,37 @@ mod tests {
     #[test]
     fn a_conflict_is_reported_and_moves_no_traffic() {
         let mut directory = Directory::default();
-        tell(&mut directory, "a", &[(5, 0), (6, 1)]);
-        tell(&mut directory, "b", &[(5, 0), (6, 2)]);
-        let plan = directory.plan("own", &OwnTargets::default(), |key| (key.0 == 5).then_some("b"));
-        assert_eq!(routes(&plan), [((5, 0), "b"), ((6, 1), "a"), ((6, 2), "b")]);
-        assert_eq!(plan.conflicts, [(5, ["a".into(), "b".into()].into())].into());
+        tell(&mut directory, "a", &[Id(5, 0), Id(6, 1)]);
+        tell(&mut directory, "b", &[Id(5, 0), Id(6, 2)]);
+        let plan =
+            directory.plan("own", &OwnTargets::default(), |key| (key == Id(5, 0)).then_some("b"));
+        assert_eq!(routes(&plan), [(Id(5, 0), "b"), (Id(6, 1), "a"), (Id(6, 2), "b")]);
+        assert_eq!(plan.conflicts, [(5.into(), ["a".into(), "b".into()].into())].into());
     }
 
     #[test]
     fn a_local_target_wins_and_conflicts_only_if_it_is_offered() {
         let mut directory = Directory::default();
-        tell(&mut directory, "a", &[(5, 0), (6, 0)]);
-        let own_targets = OwnTargets { ids: [5, 6].into(), offers: offers(&[(6, 0)]) };
+        tell(&mut directory, "a", &[Id(5, 0), Id(6, 0)]);
+        let own_targets =
+            OwnTargets { addresses: [5.into(), 6.into()].into(), offers: offers(&[Id(6, 0)]) };
         let plan = directory.plan("own", &own_targets, |_| None);
         assert_eq!(routes(&plan), []);
-        assert_eq!(plan.conflicts, [(6, ["a".into(), "own".into()].into())].into());
+        assert_eq!(plan.conflicts, [(6.into(), ["a".into(), "own".into()].into())].into());
     }
 
     #[test]
     fn a_silent_nodes_target_stays_until_it_is_replaced_or_forgotten() {
         let mut directory = Directory::default();
-        tell(&mut directory, "a", &[(5, 0), (6, 0)]);
+        tell(&mut directory, "a", &[Id(5, 0), Id(6, 0)]);
         assert!(!directory.pass(HEARTBEAT, LONG) && directory.pass(SILENT_AFTER, LONG));
         assert_eq!(directory.run_of("a"), None);
-        tell(&mut directory, "b", &[(6, 0)]);
+        tell(&mut directory, "b", &[Id(6, 0)]);
         let plan = directory.plan("own", &OwnTargets::default(), |_| Some("a"));
-        assert_eq!((routes(&plan), plan.conflicts.len()), (vec![((5, 0), "a"), ((6, 0), "b")], 0));
+        assert_eq!(
+            (routes(&plan), plan.conflicts.len()),
+            (vec![(Id(5, 0), "a"), (Id(6, 0), "b")], 0)
+        );
         assert!(directory.pass(LONG, LONG));
         assert_eq!(routes(&directory.plan("own", &OwnTargets::default(), |_| None)), []);
     }

@@ -60,7 +60,8 @@ impl<'a> Node<'a> {
         if let Ok(Some(_)) = timeout(NAMESAKE_PATIENCE, asked.answer()).await {
             bail!("another gateway has the name {name}; give this one another with --node");
         }
-        let (svc, tasks) = (svc.clone().with_patience(Duration::ZERO), TaskTracker::new());
+        let (svc, tasks) =
+            (svc.clone().with_patience(Duration::ZERO).on_demand(false), TaskTracker::new());
         let mut node = Self {
             announcements: broker.client.subscribe(subjects::ANNOUNCEMENTS).await?,
             roll_calls: broker.client.subscribe(subjects::ROLL_CALL).await?,
@@ -157,10 +158,12 @@ impl<'a> Node<'a> {
     async fn take_in(&mut self, targets: &[TargetInfo]) -> bool {
         let own = || targets.iter().filter(|target| target.node().is_none());
         let offered = own().filter(|target| !target.is_local() && !target.is_stale());
-        let own_targets = OwnTargets {
-            ids: own().map(TargetInfo::id).collect(),
-            offers: offered.map(offer).collect(),
-        };
+        let mut offers = Vec::from_iter(offered.map(|target| offer(&self.options.node, target)));
+        // Of members, the one with the least limits speaks for all.
+        offers.sort_by_key(|offer| (offer.key, offer.elastic, offer.max_message, offer.timeout_ms));
+        offers.dedup_by_key(|offer| offer.key);
+        let own_targets =
+            OwnTargets { addresses: own().map(TargetInfo::address).collect(), offers };
         let before = std::mem::replace(&mut self.own_targets, own_targets);
         if before.offers != self.own_targets.offers {
             self.exports.follow(&self.own_targets.offers).await;
@@ -213,8 +216,9 @@ impl<'a> Node<'a> {
         let plan = self.directory.plan(&self.options.node, &self.own_targets, bound);
         for (id, nodes) in plan.conflicts.difference(&self.conflicts) {
             let nodes = Vec::from_iter(nodes.iter().map(String::as_str)).join(" and ");
+            let kind = if id.name().is_some() { "name" } else { "ID" };
             tracing::error!(
-                "conflict: ID {id} has LOCAL=NO on nodes {nodes}; give one another ID, or LOCAL=YES"
+                "conflict: {kind} {id} has LOCAL=NO on nodes {nodes}; give one another {kind}, or LOCAL=YES"
             );
         }
         self.conflicts = plan.conflicts;
@@ -238,7 +242,10 @@ impl<'a> Node<'a> {
                 Ok(proxy) => drop(self.proxies.insert(key, proxy)),
                 Err(error) => {
                     let mut failure = failures.remove(&key).unwrap_or_default();
-                    failure.warn(format!("cannot enter target {} of node {node}: {error}", key.0));
+                    failure.warn(format!(
+                        "cannot enter target {} of node {node}: {error}",
+                        offer.address()
+                    ));
                     self.failures.proxies.insert(key, failure);
                     self.wanted.insert(key, (node, offer));
                 }
@@ -263,11 +270,20 @@ impl<'a> Node<'a> {
     }
 }
 
-fn offer(target: &TargetInfo) -> Offer {
+/// That of a name stays the same while its members come and go.
+fn offer(node: &str, target: &TargetInfo) -> Offer {
+    let key =
+        target.name().map_or(Key::Id(target.id(), target.nucid()), |name| Key::of_name(node, name));
+    let (token, job) = match key {
+        Key::Id(..) => (remote::token(target), target.job()),
+        Key::Name(digest) => (digest as u64, "gateway".into()),
+    };
     Offer {
-        key: (target.id(), target.nucid()),
-        token: remote::token(target),
-        job: wire::job_name(&target.job()).into(),
+        key,
+        token,
+        job: wire::job_name(&job).into(),
+        name: target.name().map(Into::into),
+        is_member: target.is_member(),
         max_message: remote::fixed_max_message(target),
         elastic: target.memory_limit().map(|limit| {
             limit.min(target.max_message()).min(wire::MAX_ELASTIC_MESSAGE as usize) as u32

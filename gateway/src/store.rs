@@ -12,6 +12,7 @@ use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::{self, RawMessageError, RawMessageErrorKind, RetentionPolicy};
 use async_nats::jetstream::{self, Message};
 use bytes::Bytes;
+use crossmem::Address;
 use futures_util::StreamExt;
 
 use crate::broker::Broker;
@@ -29,6 +30,7 @@ pub struct Store {
     pub broker: Broker,
     pub node: String,
     pub key: Key,
+    pub target: Address,
 }
 
 impl Store {
@@ -124,7 +126,7 @@ impl Store {
         // Not `last_on`: NATS 2.9 finds none once the latest is gone.
         let mut counts = stream.info_with_subjects(subjects::batches(&self.node, self.key)).await?;
         if counts.next().await.transpose()?.is_some() {
-            tracing::info!("the broker holds back posts to target {}; asking anew", self.key.0);
+            tracing::info!("the broker holds back posts to target {}; asking anew", self.target);
             stream.delete_consumer(&subjects::consumer(self.key)).await?;
         }
         Ok(())

@@ -34,12 +34,19 @@ pub fn stream_subjects(node: &str) -> String {
     format!("crossmem.store.{node}.>")
 }
 
-pub fn consumer((id, nucid): Key) -> String {
-    format!("target-{id}-{nucid}")
+pub fn consumer(key: Key) -> String {
+    format!("target-{}", words(key).join("-"))
 }
 
-pub fn batches(node: &str, (id, nucid): Key) -> String {
-    format!("crossmem.store.{node}.batch.{id}.{nucid}")
+pub fn batches(node: &str, key: Key) -> String {
+    format!("crossmem.store.{node}.batch.{}", words(key).join("."))
+}
+
+fn words(key: Key) -> [String; 2] {
+    match key {
+        Key::Id(id, nucid) => [id.to_string(), nucid.to_string()],
+        Key::Name(digest) => ["name".into(), format!("{digest:032x}")],
+    }
 }
 
 pub fn annex(node: &str, batch: BatchName, which: &str) -> String {

@@ -6,8 +6,10 @@
 use std::fmt;
 
 use bytes::Bytes;
+use crossmem::Address;
 use crossmem::remote::Failure;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 const MAGIC: &[u8] = b"XMGW";
 const VERSION: u8 = 1;
@@ -17,22 +19,71 @@ pub const OVERHEAD_BYTES: usize = 256;
 /// Each gateway holds a copy of a message that crosses, and the broker one of a post.
 pub const MAX_ELASTIC_MESSAGE: u32 = 256 << 20;
 
-/// ID and NUCID.
-pub type Key = (u16, u16);
+/// Tells a target from the others of its node, and stays the same when it restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub enum Key {
+    /// With the NUCID.
+    Id(u16, u16),
+    /// A digest of the node and the name, as subjects cannot hold every name.
+    Name(u128),
+}
 
-/// A target with LOCAL=NO.
+impl Key {
+    pub const FIRST: Self = Self::Id(0, 0);
+    pub const LAST: Self = Self::Name(u128::MAX);
+
+    pub fn of_name(node: &str, name: &str) -> Self {
+        let digest = Sha256::digest(format!("{node}/{name}"));
+        Self::Name(u128::from_be_bytes(*digest.first_chunk().expect("it has 32 bytes")))
+    }
+
+    /// The one before, unless this is the first.
+    pub fn before(self) -> Self {
+        match self {
+            Self::Id(id, 0) => Self::Id(id.saturating_sub(1), u16::MAX),
+            Self::Id(id, nucid) => Self::Id(id, nucid - 1),
+            Self::Name(0) => Self::Id(u16::MAX, u16::MAX),
+            Self::Name(digest) => Self::Name(digest - 1),
+        }
+    }
+
+    fn numbers(self) -> Option<Numbers> {
+        if let Self::Id(id, nucid) = self { Some((id, nucid)) } else { None }
+    }
+}
+
+/// A target with LOCAL=NO, or all such members of a name.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Offer {
     pub key: Key,
-    /// Tells this run of it from every other.
+    /// Tells this run of a numbered one from every other.
     pub token: u64,
     pub job: String,
     /// For a client or a gateway of the first release.
     pub max_message: u32,
     pub timeout_ms: u64,
     /// If it is elastic, the largest message that may cross.
-    #[serde(skip)]
     pub elastic: Option<u32>,
+    pub name: Option<String>,
+    pub is_member: bool,
+}
+
+impl Offer {
+    pub fn address(&self) -> Address {
+        match self.key {
+            Key::Id(id, _) => id.into(),
+            Key::Name(_) => self.name.as_deref().unwrap_or_default().into(),
+        }
+    }
+
+    pub fn nucid(&self) -> Option<u16> {
+        self.key.numbers().map(|numbers| numbers.1)
+    }
+
+    /// More than it takes in an announcement.
+    pub fn bytes(&self) -> usize {
+        180 + self.name.as_ref().map_or(0, String::len)
+    }
 }
 
 /// All of a node's offers within a range. A long list takes several.
@@ -46,18 +97,42 @@ pub struct Announcement {
     pub offers: Vec<Offer>,
 }
 
+type Numbers = (u16, u16);
+/// The same fields as the first release has them, for numbered targets alone.
+type Released = (String, u64, Numbers, Numbers, Vec<(Numbers, u64, String, u32, u64)>);
+
 impl Announcement {
-    /// Which offers are elastic goes into the payload, which the first release ignores.
+    /// The header is for the first release, which ignores the payload.
     pub fn encode(&self) -> Bytes {
-        let elastic = Vec::from_iter(self.offers.iter().map(|offer| offer.elastic));
-        encode(&(self, elastic), &[])
+        let offers = self.offers.iter().filter_map(|offer| {
+            let Offer { key, token, job, max_message, timeout_ms, .. } = offer.clone();
+            Some((key.numbers()?, token, job, max_message, timeout_ms))
+        });
+        let (first, last) = match self.first.numbers() {
+            Some(first) => (first, self.last.numbers().unwrap_or((u16::MAX, u16::MAX))),
+            None => ((1, 0), (0, 0)),
+        };
+        let header: Released = (self.node.clone(), self.run, first, last, offers.collect());
+        encode(&(header, self), &[])
     }
 
     pub fn decode(body: &Bytes) -> Result<Self, Unreadable> {
-        let (mut heard, payload) = decode::<Self>(body)?;
-        let elastic: Vec<Option<u32>> = postcard::from_bytes(&payload).unwrap_or_default();
-        for (offer, elastic) in heard.offers.iter_mut().zip(elastic) {
-            offer.elastic = elastic.map(|bytes| bytes.min(MAX_ELASTIC_MESSAGE));
+        let ((node, run, first, last, offers), payload) = decode::<Released>(body)?;
+        let key = |(id, nucid)| Key::Id(id, nucid);
+        let offer = |(numbers, token, job, max_message, timeout_ms)| {
+            let (key, elastic, name) = (key(numbers), None, None);
+            Offer { key, token, job, max_message, timeout_ms, elastic, name, is_member: false }
+        };
+        let mut heard = postcard::from_bytes(&payload).unwrap_or_else(|_| {
+            let offers = offers.into_iter().map(offer).collect();
+            Self { node, run, first: key(first), last: key(last), offers }
+        });
+        // Names go into the log.
+        heard.offers.retain(|offer| {
+            !offer.name.as_ref().is_some_and(|name| name.contains(char::is_control))
+        });
+        for offer in &mut heard.offers {
+            offer.elastic = offer.elastic.map(|bytes| bytes.min(MAX_ELASTIC_MESSAGE));
         }
         Ok(heard)
     }
@@ -103,7 +178,7 @@ pub enum Verdict {
     /// The payload is a part of a reply of this length.
     Reply(u32),
     TooLarge(u32),
-    /// A [`Failure`], or a rejection if it is none.
+    /// A [`Failure`]. If it is none, a rejection, or with a payload what a handler has failed with.
     Failed(u32),
 }
 

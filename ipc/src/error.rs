@@ -13,6 +13,14 @@ pub enum Error {
     #[error("response 22: the target rejected the call; check that it serves this request")]
     Rejected,
 
+    /// Response 22: the target's handler [failed](crate::Request::fail). The call has run.
+    #[error("response 22: the target's handler failed: {message}")]
+    #[non_exhaustive]
+    Failed {
+        /// What the target said. Control characters other than line breaks are replaced.
+        message: String,
+    },
+
     /// Response 53: the reply exceeds what the caller reserved, or a limit of an elastic target.
     /// The call has run.
     #[error("response 53: a reply of {len} bytes {}", describe_overflow(*.limit, *.capacity))]
@@ -27,18 +35,21 @@ pub enum Error {
     },
 
     /// Response 148: nobody serves the ID. Connect again once somebody does.
-    #[error("response 148: target {id} {cause}")]
+    #[error("response 148: target {} {}", about.label(*id), about.describe(*cause))]
     #[non_exhaustive]
     NotActive {
         /// The target's ID.
         id: u16,
         /// Why it cannot be reached.
         cause: Absence,
+        #[doc(hidden)]
+        about: About,
     },
 
     /// Response 148: the target ended before it confirmed every post.
     #[error(
-        "response 148: target {id} ended with {posts} posts unconfirmed; it may not have processed them"
+        "response 148: target {} ended with {posts} posts unconfirmed; it may not have processed them",
+        about.label(*id)
     )]
     #[non_exhaustive]
     Unconfirmed {
@@ -46,6 +57,8 @@ pub enum Error {
         id: u16,
         /// How many posts it had not released.
         posts: u64,
+        #[doc(hidden)]
+        about: About,
     },
 
     /// Response 151: all of the target's elements (NC) are in use.
@@ -113,7 +126,7 @@ pub enum Error {
     Cancelled,
 
     /// The ID table already has an entry for this ID. See [`Force`](crate::Force).
-    #[error("ADAM98: ID {id} is {}", describe_holder(*.pid, *.stale))]
+    #[error("{}", about.describe_holder(*id, *pid, *stale))]
     #[non_exhaustive]
     IdInUse {
         /// The ID asked for.
@@ -122,6 +135,8 @@ pub enum Error {
         pid: u32,
         /// Whether that process has died.
         stale: bool,
+        #[doc(hidden)]
+        about: About,
     },
 
     /// Another target has taken this one's ID with FORCE.
@@ -172,10 +187,57 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the message got to a target that has since ended or fallen silent, so that nobody
+    /// knows if it has run. After any other response 148, it was never sent.
+    pub fn may_have_run(&self) -> bool {
+        match self {
+            Self::NotActive { about, .. } => about.was_sent,
+            _ => matches!(self, Self::Unconfirmed { .. } | Self::NoReply { .. }),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn not_active(id: u16, cause: Absence) -> Self {
+        Self::NotActive { id, cause, about: About::default() }
+    }
+
+    #[cold]
+    pub(crate) fn unconfirmed(id: u16, posts: u64) -> Self {
+        Self::Unconfirmed { id, posts, about: About::default() }
+    }
+
+    /// Whether the target had ended before the message could be sent.
+    pub(crate) fn is_unsent(&self) -> bool {
+        matches!(self, Self::NotActive { about, .. } if !about.was_sent)
+    }
+
+    pub(crate) fn after_sending(self) -> Self {
+        self.with(|about| about.was_sent = true)
+    }
+
+    pub(crate) fn of_name(self, name: Option<&str>) -> Self {
+        self.with(|about| about.texts = name.map(|name| Box::new((name.into(), String::new()))))
+    }
+
+    /// For an error that has its name.
+    pub(crate) fn with_advice(self, advice: String) -> Self {
+        self.with(|about| about.texts.iter_mut().for_each(|texts| texts.1.clone_from(&advice)))
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut About)) -> Self {
+        if let Self::NotActive { about, .. }
+        | Self::Unconfirmed { about, .. }
+        | Self::IdInUse { about, .. } = &mut self
+        {
+            change(about);
+        }
+        self
+    }
+
     /// The response code, for the errors that have one.
     pub fn response(&self) -> Option<u16> {
         match self {
-            Self::Rejected => Some(22),
+            Self::Rejected | Self::Failed { .. } => Some(22),
             Self::ReplyTooLarge { .. } => Some(53),
             Self::NotActive { .. } | Self::Unconfirmed { .. } => Some(148),
             Self::QueueFull => Some(151),
@@ -264,11 +326,44 @@ impl fmt::Display for Absence {
     }
 }
 
-fn describe_holder(pid: u32, stale: bool) -> String {
-    if stale {
-        format!("still held for process {pid}, which ended abnormally; use FORCE=STALE to take it")
-    } else {
-        format!("in use by process {pid}; pick another ID, or use FORCE=YES to take it")
+/// What an error's message says beyond its fields.
+#[derive(Debug, Default)]
+pub struct About {
+    /// The target's name, and any advice.
+    texts: Option<Box<(String, String)>>,
+    was_sent: bool,
+}
+
+impl About {
+    fn label(&self, id: u16) -> String {
+        self.texts.as_ref().map_or_else(|| id.to_string(), |texts| format!("{:?}", texts.0))
+    }
+
+    fn describe(&self, cause: Absence) -> String {
+        match (self.texts.as_deref(), self.was_sent) {
+            (None, false) => cause.to_string(),
+            (None, true) => format!("{cause}; the call may have run"),
+            (Some(_), true) => "has ended; the call may have run, so check before you repeat it".into(),
+            (Some((_, advice)), false) if advice.is_empty() => {
+                "is not active, and nothing was sent; start it, or see `crossmem ids` for those that are".into()
+            }
+            (Some((_, advice)), false) => format!("is not active, and nothing was sent; {advice}"),
+        }
+    }
+
+    fn describe_holder(&self, id: u16, pid: u32, stale: bool) -> String {
+        match &self.texts {
+            Some(texts) => format!(
+                "ADAM98: the name {:?} is in use by process {pid}; pick another, make both members, or force it",
+                texts.0
+            ),
+            None if stale => format!(
+                "ADAM98: ID {id} is still held for process {pid}, which ended abnormally; use FORCE=STALE to take it"
+            ),
+            None => format!(
+                "ADAM98: ID {id} is in use by process {pid}; pick another ID, or use FORCE=YES to take it"
+            ),
+        }
     }
 }
 

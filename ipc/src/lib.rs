@@ -1,29 +1,24 @@
 //! Zero-copy calls and posts between the processes of one Linux machine.
 //!
-//! A [`Target`] registers under a numeric ID. A [`Client`] connects to that ID, and sends
+//! A [`Target`] registers under a name or a numeric ID. A [`Client`] connects to it, and sends
 //! it *calls*, which get a reply, and *posts*, which do not. Messages are built and read
 //! in shared memory, with no system call while both sides are busy. A daemon, svcd, sets
-//! up connections and cleans up after dead and frozen processes. Start it with
-//! `crossmem svcd`, or embed it with the `crossmem-svcd` crate.
+//! up connections and cleans up after dead and frozen processes. For a name it is started
+//! [on demand](Svc::on_demand). For an ID, run `crossmem svcd`, or use the `crossmem-svcd` crate.
 //!
 //! ```no_run
 //! fn serve() -> crossmem::Result<()> {
-//!     let target = crossmem::Target::register(7)?;
-//!     loop {
-//!         let request = target.receive()?;
-//!         let loud = request.to_ascii_uppercase();
-//!         request.reply(&loud)?;
-//!     }
+//!     crossmem::Target::register_as("shout")?.serve(|request| Ok(request.to_ascii_uppercase()))
 //! }
 //!
 //! fn ask() -> crossmem::Result<()> {
-//!     let client = crossmem::Client::connect(7)?;
+//!     let client = crossmem::Client::connect_to("shout")?;
 //!     assert_eq!(&*client.call(b"hello")?, b"HELLO");
 //!     Ok(())
 //! }
 //! ```
 //!
-//! An [elastic](TargetOptions::elastic) target takes messages of any size, and can
+//! A named or [elastic](TargetOptions::elastic) target takes messages of any size, and can
 //! [stream](Client::stream) its replies.
 //!
 //! These handles belong to one thread at a time. [`shared`] has those for many threads and
@@ -81,9 +76,15 @@ mod target;
 
 pub use abi::{Element, ElementState, Force};
 pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
-pub use control::Svc;
+pub use control::{Address, Svc};
 pub use error::{Absence, Error, Limit, Result};
 pub use handle::{Kept, Wait};
 pub use inspect::TargetInfo;
 pub use target::{ItemLoan, Peer, ReplyLoan, ReplyStream, Request, Stopper, Target, TargetOptions};
 pub use zerocopy;
+
+/// Names the svcd that a binding or a program brings along: a program, and its first arguments.
+#[doc(hidden)]
+pub fn bring_svcd(words: Vec<std::ffi::OsString>) {
+    let _ = sys::OWN_SVCD.set(words);
+}

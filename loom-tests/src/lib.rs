@@ -45,7 +45,7 @@ pub mod lanes;
 pub mod token;
 
 pub use abi::{Elastic, ElasticRow, Element, Table};
-pub use client::{Client, Loan, Pending, Replies, Reply, Size};
+pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
 pub use control::Svc;
 pub use error::{Absence, Error, Limit, Result};
 pub use explore::{explore, explore_stops, race, race3};

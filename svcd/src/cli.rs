@@ -52,6 +52,9 @@ pub struct DaemonFlags {
     /// Admit this group's members too. Otherwise only this user has access
     #[arg(long)]
     group: Option<String>,
+    /// End when unused or when another is started, as one does that a program has started
+    #[arg(long, hide = true, conflicts_with = "group")]
+    on_demand: bool,
 }
 
 /// 2 for wrong parameters, else 1.
@@ -59,11 +62,20 @@ pub fn exit_code(error: &Error) -> u8 {
     if matches!(error, Error::Invalid(_)) { 2 } else { 1 }
 }
 
+/// Runs the daemon for a program that has started it.
+pub fn run_on_demand(svc: &Svc) -> Result<()> {
+    run(svc, &DaemonFlags { group: None, on_demand: true })
+}
+
 /// Runs the daemon until SIGTERM or SIGINT.
 pub fn run(svc: &Svc, flags: &DaemonFlags) -> Result<()> {
+    if flags.on_demand {
+        // Or it would go by the name of whatever has brought it along.
+        let _ = nix::sys::prctl::set_name(c"crossmem-svcd");
+    }
     let signals = SignalFd::with_flags(&block_end_signals()?, SfdFlags::SFD_CLOEXEC)
         .context("create a signalfd")?;
-    let daemon = Daemon::start(svc, flags.group.as_deref(), signals.as_fd())?;
+    let daemon = Daemon::start(svc, flags.group.as_deref(), flags.on_demand, signals.as_fd())?;
     notify_ready();
     daemon.run()
 }

@@ -1,44 +1,58 @@
 //! svcd's event loop.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crossmem::daemon::{
-    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Packets, Poller, descriptors,
-    enable_barriers, raise_descriptor_limit,
+    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Naming, Packets, Poller,
+    descriptors, enable_barriers, raise_descriptor_limit,
 };
 use crossmem::{Result, Svc};
+use nix::unistd::geteuid;
 
 use crate::connections::{Connections, Request, deny};
-use crate::directory::Home;
-use crate::directory::Registry;
+use crate::directory::{Home, Key, Registry};
 use crate::lanes::WatchClock;
 use crate::token::Token;
 
 /// How often svcd checks that its files have not been deleted.
 const INSPECTION_INTERVAL: Duration = Duration::from_secs(1);
-/// Beyond this many clients that wait for a handover, the oldest is turned away.
+/// Beyond this many clients that wait for a handover, the next is turned away.
 const MAX_DEFERRED: usize = 1024;
+/// Less than a client waits for svcd, so that it learns whom to blame.
+const LONGEST_DEFERRAL: Duration = Duration::from_secs(8);
+/// How long one that was started on demand stays without an entry or a request.
+const IDLE_LIFE: Duration = Duration::from_secs(10);
+const LOG_BYTES: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Daemon {
     registry: Registry,
     connections: Connections,
     /// Clients of targets that have yet to hand over to this svcd.
-    deferred: Vec<Request>,
+    deferred: Vec<(Request, Duration)>,
+    is_on_demand: bool,
+    /// When it last had a request or an entry.
+    used_at: Duration,
     clock: WatchClock,
     next_inspection: Duration,
 }
 
 impl Daemon {
     /// Gets ready to serve until `stop` has input.
-    pub fn start(svc: &Svc, group: Option<&str>, stop: BorrowedFd<'_>) -> Result<Self> {
+    pub fn start(
+        svc: &Svc,
+        group: Option<&str>,
+        is_on_demand: bool,
+        stop: BorrowedFd<'_>,
+    ) -> Result<Self> {
         raise_descriptor_limit();
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
         let connections = Connections::new()?;
-        let (home, earlier_targets) = Home::open(svc, group)?;
+        let (home, earlier_targets) = Home::open(svc, group, is_on_demand)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
         let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
@@ -46,6 +60,8 @@ impl Daemon {
             registry,
             connections,
             deferred: Vec::new(),
+            is_on_demand,
+            used_at: Duration::ZERO,
             clock: WatchClock::default(),
             next_inspection: INSPECTION_INTERVAL,
         })
@@ -70,7 +86,8 @@ impl Daemon {
                         self.connections.accept(&self.registry.home.listener, &self.registry.poller)
                     }
                     Token::Connection(number) => {
-                        requests.extend(self.connections.hear(number, &self.registry.poller))
+                        let request = self.connections.hear(number, &self.registry.poller);
+                        requests.extend(request.map(|request| (request, self.clock.now())))
                     }
                     Token::TargetSocket(serial) | Token::TargetDeath(serial) => {
                         self.registry.serve_target(serial)
@@ -81,12 +98,21 @@ impl Daemon {
                 }
             }
             // Last, so that no event above is taken for a lane that was made after it.
-            for request in requests {
-                self.serve(request)?;
+            for (request, since) in requests {
+                if !self.serve(request, since)? {
+                    return Ok(());
+                }
             }
             self.clock.advance(planned, started.elapsed());
             if self.clock.now() >= self.next_inspection {
+                if self.is_on_demand && self.is_needless() {
+                    tracing::info!("svcd ends, as nobody uses it");
+                    return Ok(());
+                }
                 self.inspect_home()?;
+                if self.is_on_demand {
+                    bound_log(&self.registry.home.paths.log());
+                }
             }
         }
     }
@@ -94,6 +120,7 @@ impl Daemon {
     /// Fails if another svcd has taken over meanwhile.
     fn inspect_home(&mut self) -> Result<()> {
         self.next_inspection = self.clock.now() + INSPECTION_INTERVAL;
+        self.registry.sweep_sockets();
         if self.registry.restore()? {
             let Registry { home, poller, .. } = &self.registry;
             poller.remove(&home.listener);
@@ -102,81 +129,111 @@ impl Daemon {
         Ok(())
     }
 
-    fn serve(&mut self, request: Request) -> Result<()> {
+    /// False if it is time to end.
+    fn serve(&mut self, request: Request, since: Duration) -> Result<bool> {
         let (pid, uid, gid) = (
             request.credentials.pid() as u32,
             request.credentials.uid(),
             request.credentials.gid(),
         );
+        let client = |job, relay: Option<bool>| {
+            let (may_operate, is_remote) = (relay.unwrap_or(true).into(), relay.is_some().into());
+            LaneInfo { account: 0, pid, uid, gid, job, may_operate, is_remote }
+        };
+        let (socket, now) = (&request.socket, self.clock.now());
+        self.used_at = now;
         let outcome = match request.message {
             Message::Attach { id, nucid, job, relay } => {
                 match self.registry.route(id, nucid, relay.is_some()) {
                     Ok(Some(target)) => {
-                        descriptors(request.fds).map_err(Denial::from).and_then(|[pidfd]| {
-                            self.registry.attach(
-                                target,
-                                &request.socket,
-                                LaneInfo {
-                                    account: 0,
-                                    pid,
-                                    uid,
-                                    gid,
-                                    job,
-                                    may_operate: relay.unwrap_or(true).into(),
-                                    is_remote: relay.is_some().into(),
-                                },
-                                pidfd,
-                            )
-                        })
+                        self.attach(target, socket, request.fds, client(job, relay))
                     }
-                    Ok(None) => {
-                        self.defer(request);
-                        return Ok(());
-                    }
+                    Ok(None) => return Ok(self.defer(request, id, since)),
                     Err(denial) => Err(denial),
                 }
             }
-            Message::Register(entry, force) => match descriptors(request.fds) {
-                Ok([pidfd]) => {
-                    let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
-                        .with_history_of(&Entry::default());
-                    self.registry.register(entry, force, request.socket, pidfd);
-                    return Ok(());
+            Message::AttachTo { token, job, relay } => self
+                .registry
+                .route_to(token, relay.is_some())
+                .and_then(|target| self.attach(target, socket, request.fds, client(job, relay))),
+            Message::ShowQueueOf(token) => (self.registry.route_to(token, false))
+                .and_then(|target| self.registry.show_queue(target, socket, uid)),
+            Message::Register(entry, force) | Message::RegisterNamed(entry, force, _) => {
+                match descriptors(request.fds) {
+                    Ok([pidfd]) => {
+                        let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
+                            .with_history_of(&Entry::default());
+                        let naming = if let Message::RegisterNamed(.., naming) = request.message {
+                            naming
+                        } else {
+                            Naming::default()
+                        };
+                        self.registry.register((entry, naming), force, request.socket, pidfd);
+                        return Ok(true);
+                    }
+                    Err(error) => Err(error.into()),
                 }
-                Err(error) => Err(error.into()),
-            },
+            }
             Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid, false) {
-                Ok(Some(target)) => self.registry.show_queue(target, &request.socket, uid),
-                Ok(None) => {
-                    self.defer(request);
-                    return Ok(());
-                }
+                Ok(Some(target)) => self.registry.show_queue(target, socket, uid),
+                Ok(None) => return Ok(self.defer(request, id, since)),
                 Err(denial) => Err(denial),
             },
             Message::List => {
                 self.inspect_home()?;
-                self.list(&request.socket).map_err(Denial::from)
+                self.list(socket).map_err(Denial::from)
             }
-            Message::TakeCensus => {
-                self.registry.show_census(&request.socket, uid).map_err(Denial::from)
+            Message::Find(naming) => {
+                self.registry.show_members(&naming, socket).map_err(Denial::from)
             }
+            Message::ShowDetails => self.registry.show_details(socket, now).map_err(Denial::from),
+            Message::TakeCensus => self.registry.show_census(socket, uid).map_err(Denial::from),
             Message::Greeting(_) => {
-                let sent = request.socket.send(&Message::Greeting(Abilities::OURS), &[]);
+                let sent = socket.send(&Message::Greeting(Abilities::OURS), &[]);
                 sent.context("answer a greeting").map_err(Denial::from)
+            }
+            Message::GiveWay if self.is_on_demand && uid == geteuid().as_raw() => {
+                tracing::info!("svcd gives way to process {pid}");
+                return Ok(false);
             }
             _ => Err(Denial::Failed("that is not a request".into())),
         };
         outcome.unwrap_or_else(|denial| deny(&request.socket, denial));
-        Ok(())
+        Ok(true)
     }
 
-    fn defer(&mut self, request: Request) {
-        if self.deferred.len() == MAX_DEFERRED {
-            let why =
-                "the target has not answered since svcd restarted; check whether it is stopped";
-            deny(&self.deferred.remove(0).socket, Denial::Failed(why.into()));
+    fn attach(
+        &mut self,
+        target: Key,
+        socket: &Packets,
+        fds: Vec<OwnedFd>,
+        client: LaneInfo,
+    ) -> Result<(), Denial> {
+        let [pidfd] = descriptors(fds)?;
+        self.registry.attach(target, socket, client, pidfd)
+    }
+
+    /// Always true, as svcd goes on.
+    fn defer(&mut self, request: Request, id: u16, since: Duration) -> bool {
+        if self.deferred.len() < MAX_DEFERRED && self.clock.now() - since < LONGEST_DEFERRAL {
+            self.deferred.push((request, since));
+        } else {
+            let pid = self.registry.silent_process(id).unwrap_or(0);
+            let why = format!(
+                "target {id}, process {pid}, has not received since svcd restarted; check whether it is stopped or busy"
+            );
+            deny(&request.socket, Denial::Failed(why));
         }
-        self.deferred.push(request);
+        true
+    }
+
+    /// Whether one that was started on demand has nothing left to do.
+    fn is_needless(&mut self) -> bool {
+        if !self.registry.is_empty() {
+            self.used_at = self.clock.now();
+            return false;
+        }
+        self.clock.now() - self.used_at >= IDLE_LIFE || !self.registry.home.paths.home().exists()
     }
 
     fn list(&mut self, socket: &Packets) -> Result<()> {
@@ -184,5 +241,13 @@ impl Daemon {
         socket
             .send(&Message::Table, &[self.registry.home.table.read_only()?.as_fd()])
             .context("pass on the ID table")
+    }
+}
+
+/// Standard error appends to it, so it is copied and emptied rather than renamed.
+fn bound_log(log: &Path) {
+    if log.metadata().is_ok_and(|file| file.len() > LOG_BYTES) {
+        let _ = std::fs::copy(log, log.with_extension("log.1"));
+        let _ = std::fs::write(log, "");
     }
 }

@@ -42,6 +42,25 @@ use crossmem::{Result, Svc};
 use daemon::Daemon;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+/// Lets this program be its own svcd, when a name needs one and none is running. Call it first in `main`.
+///
+/// The program is then started once more, detached, and in that process this never returns.
+#[cfg(feature = "cli")]
+pub fn embed() {
+    const AS_SVCD: &str = "--be-crossmem-svcd";
+    let arguments =
+        Vec::from_iter(std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()));
+    if let [first, .., number] = &arguments[..]
+        && let (AS_SVCD, Ok(number)) = (first.as_str(), number.parse())
+    {
+        server::log_to_stderr();
+        let end = cli::run_on_demand(&Svc::default().with_number(number));
+        std::process::exit(end.inspect_err(|error| eprintln!("svcd: {error}")).is_err().into());
+    }
+    // It still names this program after its file has been replaced.
+    crossmem::bring_svcd(vec!["/proc/self/exe".into(), AS_SVCD.into()]);
+}
+
 /// A daemon on a thread of this process. Dropping it stops it; attached traffic goes on.
 #[derive(Debug)]
 #[must_use = "the daemon stops when this is dropped"]
@@ -65,7 +84,7 @@ impl Svcd {
     fn spawn(svc: &Svc, group: Option<&str>) -> Result<Self> {
         let stop =
             Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC).context("create an eventfd")?);
-        let daemon = Daemon::start(svc, group, stop.as_fd())?;
+        let daemon = Daemon::start(svc, group, false, stop.as_fd())?;
         let run = move || {
             if let Err(error) = daemon.run() {
                 tracing::error!("svcd has stopped: {error}");

@@ -7,7 +7,8 @@ use crate::fixture::*;
 use crate::version::{Release, releases, write_if_changed};
 
 /// Each folder in which some release has its Rust examples.
-const RUST_EXAMPLES: [&str; 3] = ["ipc/examples", "engine/examples", "tools/examples"];
+const RUST_EXAMPLES: [&str; 4] =
+    ["ipc/examples", "svcd/examples", "engine/examples", "tools/examples"];
 
 /// Builds them as the programs of a user's package, with today's versions of all other crates.
 fn build_rust_examples(release: &Release) -> PathBuf {

@@ -8,6 +8,7 @@ mod files;
 mod fixture;
 mod flood;
 mod mixes;
+mod names;
 mod peer;
 mod upgrade;
 mod version;

@@ -44,6 +44,13 @@ fn tasks_are_measured_against_a_tokio_socket() {
 }
 
 #[test]
+fn names_and_members_are_measured_against_a_number() {
+    let rows = rows(&Site::without_svcd(), "--case call-64-named,call-64-4-members");
+    let transports: Vec<_> = rows.iter().map(|row| &row["transport"]).collect();
+    assert_eq!(transports, ["crossmem", "floor", "crossmem-numbered"].repeat(2));
+}
+
+#[test]
 fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     let flags = "--size 100 --rate 1000 --wait sleep --clients 2 --nc 50 --transport floor";
     let rows = rows(&Site::without_svcd(), flags);

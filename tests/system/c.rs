@@ -1,5 +1,6 @@
 //! The C library, as its users get it: installed, and found through pkg-config.
 
+use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::process::Command;
 
@@ -33,11 +34,11 @@ fn report(site: &Site, name: &str) -> Value {
 fn everything_works(compiler: &str, package: &str, removed: &[&str]) {
     let site = Site::new();
     let library = CLibrary::install(&site);
-    let [api, elastic, logging, peer] =
-        ["tests/api.c", "tests/elastic.c", "tests/logging.c", "examples/peer.c"]
+    let [api, elastic, names, logging, peer] =
+        ["tests/api.c", "tests/elastic.c", "tests/names.c", "tests/logging.c", "examples/peer.c"]
             .map(|source| library.compile_with(compiler, package, source));
     removed.iter().for_each(|name| library.remove(name));
-    for program in [api, elastic] {
+    for program in [api, elastic, names] {
         assert_eq!(run(&site, &program, "").succeeds(), "passed\n");
     }
 
@@ -82,13 +83,19 @@ fn address_sanitizer_finds_no_fault_or_leak() {
 }
 
 #[test]
-fn the_first_call_works_from_c_and_from_cpp() {
-    let site = Site::new();
-    let library = CLibrary::install(&site);
-    let _echo = serve(&site, &library.compile("examples/echo.c"), "");
+fn the_first_call_works_from_c_and_from_cpp_with_the_installed_daemon() {
+    let site = Site::without_svcd();
+    let built = site.root().join("built");
+    std::fs::create_dir(&built).unwrap();
+    for name in ["libcrossmem_c.so", "libcrossmem_c.a"] {
+        symlink(std::env::current_exe().unwrap().with_file_name(name), built.join(name)).unwrap();
+    }
+    site.write("built/svcd", format!("#!/bin/sh\nexec {COMMAND:?} svcd \"$@\"\n"));
+    let library = CLibrary::install_from(&site, &Path::new(WORKSPACE).join("bindings/c"), &built);
+    let _echo = site.spawn(alone(Command::new(library.compile("examples/echo.c"))));
     for compiler in ["cc -std=c99 -pedantic", "c++ -std=c++11 -pedantic"] {
         let hello = library.compile_with(compiler, "crossmem", "examples/hello.c");
-        assert_eq!(run(&site, &hello, "").succeeds(), "hello\n");
+        assert_eq!(site.spawn(alone(Command::new(hello))).succeeds(), "hello\n");
     }
 }
 

@@ -27,6 +27,7 @@ mod main_job;
 mod memory;
 mod messages;
 mod monitor;
+mod names;
 mod network;
 mod operations;
 mod quota;

@@ -4,15 +4,18 @@ use std::io::{Read, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use crossmem::{Client, Error, Limit, Size, Svc};
+use crossmem::{Address, Client, ClientOptions, Error, Limit, Size, Svc};
 
 use crate::flags;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
-    /// The target's ID
-    #[arg(value_parser = flags::id())]
-    id: u16,
+    /// The target's ID or name
+    #[arg(value_name = "ID|NAME", value_parser = str::parse::<Address>)]
+    id: Address,
+    /// How long to wait for a target that is not there [default: 5 for a name, 0 for an ID]
+    #[arg(long, value_name = "SECONDS", value_parser = flags::seconds)]
+    patience: Option<Duration>,
     /// One member of a cluster [default: the one with the fewest clients]
     #[arg(long, value_name = "N", value_parser = flags::nucid())]
     nucid: Option<u16>,
@@ -28,12 +31,10 @@ pub struct Arguments {
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
-    let options = Client::options(arguments.id).svc(svc).job("call");
-    let client = arguments
-        .nucid
-        .into_iter()
-        .fold(options, |options, nucid| options.nucid(nucid))
-        .connect()?;
+    let options = Client::at(&arguments.id).svc(svc).job("call");
+    let options = arguments.patience.into_iter().fold(options, ClientOptions::patience);
+    let options = arguments.nucid.into_iter().fold(options, ClientOptions::nucid);
+    let client = options.connect_timeout(arguments.timeout.unwrap_or(Duration::MAX))?;
     let request = read_request(&client)?;
     let (started, timeout) = (Instant::now(), arguments.timeout.unwrap_or(Duration::MAX));
     let mut loan = client.loan_timeout(

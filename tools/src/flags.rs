@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
 use clap::{ValueEnum, value_parser};
-use crossmem::{Force, Svc, Target, TargetOptions, Wait};
+use crossmem::{Address, Force, Svc, Target, TargetOptions, Wait};
 
 /// How long a server waits for svcd, and a nucleus for its hub.
 pub const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
@@ -12,7 +12,7 @@ pub const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
 pub const CANCELLED: i32 = 253;
 const CT_UNIT: Duration = Duration::from_micros(1 << 20);
 
-/// Parses a target's ID.
+/// Parses a database ID.
 pub fn id() -> RangedI64ValueParser<u16> {
     value_parser!(u16).range(1..)
 }
@@ -60,16 +60,19 @@ pub struct TargetFlags {
     /// The largest message [default: the whole pool, or 1 GiB if elastic]
     #[arg(long, visible_alias = "max-message", value_name = "BYTES")]
     lu: Option<usize>,
-    /// Take requests and give replies of any size, whatever NAB is
+    /// Take requests and give replies of any size, whatever NAB is. A named target always does
     #[arg(long)]
     elastic: bool,
+    /// Share the name with other members. Each call goes to one that has little to do
+    #[arg(long)]
+    member: bool,
     /// The most that large requests in flight may take [default: a quarter of the memory]
-    #[arg(long, value_name = "BYTES", requires = "elastic")]
+    #[arg(long, value_name = "BYTES")]
     memory_limit: Option<usize>,
     /// How long a client may keep a loan or a reply, in units of 1.048576 s
     #[arg(long, value_name = "UNITS", default_value_t = 60, value_parser = value_parser!(u32).range(1..=16_777_215))]
     ct: u32,
-    /// Take the ID if it is in use: always (yes), or only from a dead holder (stale)
+    /// Take the ID or name if it is in use: always (yes), or only from a dead holder (stale)
     #[arg(long, value_enum, ignore_case = true, num_args = 0..=1, require_equals = true, default_value = "no", default_missing_value = "yes")]
     force: ForceFlag,
     /// Hide the target from other machines. With no, a gateway offers it to them
@@ -87,13 +90,13 @@ pub struct TargetFlags {
 }
 
 impl TargetFlags {
-    pub fn options(&self, svc: &Svc, id: u16, command: &str) -> TargetOptions {
+    pub fn options(&self, svc: &Svc, address: &Address, command: &str) -> TargetOptions {
         let force = match self.force {
             ForceFlag::No => Force::No,
             ForceFlag::Yes => Force::Yes,
             ForceFlag::Stale => Force::Stale,
         };
-        let options = Target::options(id)
+        let options = Target::at(address)
             .svc(&svc.clone().with_patience(STARTUP_PATIENCE))
             .nucid(self.nucid)
             .job(self.job(command))
@@ -102,7 +105,8 @@ impl TargetFlags {
             .timeout(CT_UNIT * self.ct)
             .force(force)
             .local(self.local == YesNo::Yes)
-            .elastic(self.elastic)
+            .elastic(self.elastic || address.name().is_some())
+            .member(self.member)
             .wait(self.wait());
         let options = self.memory_limit.into_iter().fold(options, TargetOptions::memory_limit);
         self.lu.into_iter().fold(options, TargetOptions::max_message)

@@ -1,18 +1,18 @@
 //! `crossmem hub`
 
 use anyhow::Result;
-use crossmem::Svc;
+use crossmem::{Address, Svc};
 use crossmem_engine::hub::Hub;
 use crossmem_svcd::server::EndSignals;
 
-use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags};
+use crate::flags::{CANCELLED, STARTUP_PATIENCE, TargetFlags};
 use crate::monitor_flags::MonitorFlags;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
-    /// The ID to register under
-    #[arg(value_parser = flags::id())]
-    id: u16,
+    /// The ID or name to register under
+    #[arg(value_name = "ID|NAME", value_parser = str::parse::<Address>)]
+    id: Address,
     #[command(flatten)]
     target: TargetFlags,
     #[command(flatten)]
@@ -22,7 +22,7 @@ pub struct Arguments {
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let signals = EndSignals::hold()?;
     let monitor = arguments.monitor.options(arguments.monitor.definitions()?)?;
-    let entry = arguments.target.options(svc, arguments.id, "hub");
+    let entry = arguments.target.options(svc, &arguments.id, "hub");
     let hub = Hub::register(&svc.clone().with_patience(STARTUP_PATIENCE), entry, monitor)?;
     let stopper = hub.stopper();
     signals.on_arrival(move || stopper.stop());

@@ -8,6 +8,9 @@ use serde::Serialize;
 
 use crate::bytes;
 
+/// A longer name pushes only its own row aside.
+const NAME_WIDTH: usize = 32;
+
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
     /// Print JSON instead of a table
@@ -19,6 +22,8 @@ pub struct Arguments {
 #[derive(Serialize)]
 struct Row {
     id: u16,
+    name: Option<String>,
+    member: bool,
     nucid: u16,
     job: String,
     pid: u32,
@@ -42,6 +47,8 @@ impl From<&TargetInfo> for Row {
     fn from(target: &TargetInfo) -> Self {
         Self {
             id: target.id(),
+            name: target.name().map(Into::into),
+            member: target.is_member(),
             nucid: target.nucid(),
             job: target.job(),
             pid: target.pid(),
@@ -74,13 +81,15 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
 }
 
 pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
+    let names = targets.iter().filter_map(TargetInfo::name);
+    let width = names.map(|name| name.chars().count().min(NAME_WIDTH)).fold(5, usize::max);
     writeln!(
         out,
-        "   ID  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  BYTES/LIMIT  JOB"
+        "{:>width$}  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  BYTES/LIMIT  JOB",
+        "ID"
     )?;
     for target in targets {
         let Row {
-            id,
             nucid,
             job,
             pid,
@@ -98,6 +107,7 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
             bytes_in_use,
             ..
         } = target.into();
+        let id = target.address();
         let local = if local { "yes" } else { "no" };
         let place = node.map_or(String::new(), |node| format!(" on node {node}"));
         let bytes = bytes::in_use(bytes_in_use, memory_limit);
@@ -105,7 +115,7 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
         let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
         writeln!(
             out,
-            "{id:5}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {bytes:>11}  {job}{place}"
+            "{id:>width$}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {bytes:>11}  {job}{place}"
         )?;
     }
     Ok(())

@@ -117,6 +117,9 @@ impl Command {
 /// Runs the command with this process's arguments.
 pub fn main() -> ExitCode {
     server::installation::end_with_parent();
+    if let Ok(program) = std::env::current_exe() {
+        crossmem::bring_svcd(vec![program.into(), "svcd".into()]);
+    }
     let Arguments { svc, command } = Arguments::parse();
     let Err(error) = run(&svc, svc.svc(), command) else { return ExitCode::SUCCESS };
     // Whoever reads the output has had enough.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use crossmem::{Error, Svc, Target};
+use crossmem::{Address, Error, Svc, Target};
 use crossmem_engine::nucleus::{Action, Desk, End, Event, Nucleus, NucleusOptions, Outcome};
 use crossmem_engine::report::{Definitions, Format};
 use crossmem_engine::trace::TraceReader;
@@ -26,23 +26,18 @@ const WAIT_SLICE: Duration = Duration::from_millis(100);
 /// How long a nucleus that must end still waits for its hub.
 const LAST_WAIT: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 enum Review {
-    Hub(u16),
+    Hub(Address),
     Local,
     No,
 }
 
-fn review(text: &str) -> Result<Review, &'static str> {
+fn review(text: &str) -> crossmem::Result<Review> {
     match text.to_ascii_lowercase().as_str() {
         "local" => Ok(Review::Local),
         "no" => Ok(Review::No),
-        id => id
-            .parse()
-            .ok()
-            .filter(|&id| id > 0)
-            .map(Review::Hub)
-            .ok_or("expected a hub's ID from 1 to 65535, local or no"),
+        _ => text.parse().map(Review::Hub),
     }
 }
 
@@ -51,7 +46,7 @@ pub struct Arguments {
     /// The database ID to register under
     #[arg(value_parser = flags::id())]
     dbid: u16,
-    /// The hub's ID, or `local` to run the reports here and print them at the end
+    /// The hub's ID or name, or `local` to run the reports here and print them at the end
     #[arg(long, value_name = "HUB|local", value_parser = review)]
     review: Review,
     /// The trace. Its header names any of the log record's fields [default: standard input]
@@ -82,12 +77,14 @@ pub struct Arguments {
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
+    let has_named_hub = matches!(arguments.review, Review::Hub(Address::Name(_)));
+    let svc = &if has_named_hub { svc.clone().on_demand(true) } else { svc.clone() };
     let (name, file) = open_input(arguments)?;
     let signals = EndSignals::hold()?;
     let (woken, wake) = io::pipe()?;
     let ending = Arc::new(Ending { cause: OnceLock::new(), wake });
     let options = options(svc, arguments, &ending)?;
-    let target = arguments.target.options(svc, arguments.dbid, "nucleus").register()?;
+    let target = arguments.target.options(svc, &arguments.dbid.into(), "nucleus").register()?;
     let mut nucleus = options.start()?;
     if !arguments.drop {
         // The hub may have been started in the same instant.
@@ -104,7 +101,7 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         stopper.stop();
         (logged, flushed)
     });
-    let unconfirmed = sum_up(&nucleus, arguments.review);
+    let unconfirmed = sum_up(&nucleus, &arguments.review);
     let reports = nucleus.close_reports()?;
     if arguments.review == Review::Local {
         report::print(&reports, arguments.format)?;
@@ -164,7 +161,7 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
     if monitor.clog.is_some() {
         options = options.local(monitor.options(Definitions::none())?);
     }
-    Ok(if let Review::Hub(hub) = arguments.review { options.hub(hub) } else { options })
+    Ok(if let Review::Hub(hub) = &arguments.review { options.hub_at(hub) } else { options })
 }
 
 /// Waits for room for as long as it takes, and briefly for a hub that has gone.
@@ -235,7 +232,7 @@ fn flush(nucleus: &mut Nucleus, ending: &Ending, may_drop: bool) -> Result<()> {
 }
 
 /// Says what became of the records. Gives how many are unconfirmed.
-fn sum_up(nucleus: &Nucleus, review: Review) -> u64 {
+fn sum_up(nucleus: &Nucleus, review: &Review) -> u64 {
     let counts = nucleus.counts();
     let unconfirmed = counts.unconfirmed + nucleus.queued();
     let mut outcome = match review {

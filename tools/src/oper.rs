@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use crossmem::Svc;
+use crossmem::{Address, Svc};
 use crossmem_engine::operator::Operator;
 
 use crate::{flags, monitor_flags};
@@ -13,9 +13,9 @@ use crate::{flags, monitor_flags};
 /// The hub or nucleus that is spoken to.
 #[derive(Debug, clap::Args)]
 pub struct Addressee {
-    /// The hub's ID, or the nucleus's
-    #[arg(value_parser = flags::id())]
-    pub id: u16,
+    /// The hub's ID or name, or the nucleus's ID
+    #[arg(value_name = "ID|NAME", value_parser = str::parse::<Address>)]
+    pub id: Address,
     /// One member of a cluster
     #[arg(long, value_name = "N", value_parser = flags::nucid())]
     nucid: Option<u16>,
@@ -28,7 +28,7 @@ impl Addressee {
     pub fn operator(&self, svc: &Svc) -> Operator {
         self.nucid
             .into_iter()
-            .fold(Operator::new(svc, self.id).timeout(self.timeout), Operator::nucid)
+            .fold(Operator::at(svc, &self.id).timeout(self.timeout), Operator::nucid)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use crossmem::{Client, Error, Svc};
+use crossmem::{Error, Svc};
 
 use crate::processes::Processes;
 use crate::scoreboard::Counts;
@@ -36,9 +36,9 @@ impl<'a> Auditor<'a> {
             self.check_delivery(processes, number)?;
         }
         for (index, pool) in POOLS.into_iter().enumerate() {
-            let id = workload::id(index);
+            let id = workload::address(index);
             self.wait(processes, &format!("the pool of target {id} is not whole"), |_| {
-                is_whole(svc, id, pool)
+                is_whole(svc, index, pool)
             })?;
         }
         // With the pools empty, nothing more can arrive.
@@ -94,9 +94,11 @@ impl<'a> Auditor<'a> {
 }
 
 /// Whether a new client gets all of NC and all of NAB or of the memory limit, and no more.
-fn is_whole(svc: &Svc, id: u16, (elements, buffers): (u32, u32)) -> Result<bool> {
-    let client = match Client::options(id).svc(svc).connect() {
+fn is_whole(svc: &Svc, target: usize, (elements, buffers): (u32, u32)) -> Result<bool> {
+    let client = match workload::client(svc, target).connect() {
         Err(Error::NoDaemon(_)) => return Ok(false),
+        // A name is not found until its target has handed over to a new svcd.
+        Err(Error::NotActive { .. }) if target == workload::ELASTIC => return Ok(false),
         client => client?,
     };
     let bytes = if client.is_elastic() { (MEMORY_LIMIT / 4, 4) } else { (4096, buffers) };

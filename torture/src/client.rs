@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Client, Error, Loan, Pending, Replies, Size};
+use crossmem::{Client, Error, Loan, Pending, Replies, Size, Svc};
 use fastrand::Rng;
 
 use crate::Bug;
@@ -46,7 +46,7 @@ pub fn run(scoreboard: &Counts, index: usize, seed: u64, bug: Option<Bug>) -> Re
         match bug.filter(|_| scoreboard.is_audit_due()) {
             Some(Bug::Hang) => sleep(Duration::MAX),
             Some(Bug::Leak) => {
-                let leaker = Client::options(workload::id(target)).job(LEAKER).connect();
+                let leaker = workload::client(&Svc::default(), target).job(LEAKER).connect();
                 let _ = leaker.and_then(|leaker| leaker.post(b""));
             }
             _ => {}
@@ -61,7 +61,7 @@ fn connect(scoreboard: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(us
     let target = rng.usize(..TARGETS);
     let runs = &scoreboard.runs[target];
     let run = runs.registered.get();
-    let options = Client::options(workload::id(target)).job(number.to_string());
+    let options = workload::client(&Svc::default(), target).job(number.to_string());
     let connected = options.wait(workload::choose_wait(rng)).connect();
     let is_unharmed = run != 0 && runs.wanted.get() == run;
     match connected {
@@ -70,7 +70,8 @@ fn connect(scoreboard: &Counts, number: u64, rng: &mut Rng) -> Result<Option<(us
             Ok(Some((target, client)))
         }
         Err(Error::NoDaemon(_)) => Ok(None),
-        Err(Error::NotActive { .. }) if !is_unharmed => Ok(None),
+        // A name is not found while its target is stopped and svcd is new.
+        Err(Error::NotActive { .. }) if !is_unharmed || target == ELASTIC => Ok(None),
         Err(error) => Err(error).context(format!("cannot connect to run {run}")),
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Error, Force, Request, Target};
+use crossmem::{Error, Force, Request, Svc, Target};
 use fastrand::Rng;
 
 use crate::keeper::Keeper;
@@ -56,19 +56,20 @@ pub fn run(scoreboard: &Counts, index: usize, run: u64, force: usize, seed: u64)
         Some(Error::Stopped) => {
             held.into_iter().try_for_each(|(request, message)| finish(request, &message, true))
         }
-        _ => Err(error.context(format!("run {run} of target {}", workload::id(index)))),
+        _ => Err(error.context(format!("run {run} of target {}", workload::address(index)))),
     }
 }
 
 fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
     let (elements, buffers) = POOLS[index];
-    let mut options = Target::options(workload::id(index))
+    let mut options = Target::at(&workload::address(index))
+        .svc(&workload::svc(&Svc::default()))
         .elements(elements)
         .buffers(buffers)
         .timeout(CT)
         .wait(workload::choose_wait(rng));
     if index == ELASTIC {
-        options = options.elastic(true).memory_limit(MEMORY_LIMIT);
+        options = options.memory_limit(MEMORY_LIMIT);
     }
     if rng.u32(..8) == 0 {
         options = options.batch_wakeups(Duration::from_millis(1));

@@ -4,14 +4,14 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use crossmem::Wait;
+use crossmem::{Address, Client, ClientOptions, Svc, Wait};
 use fastrand::Rng;
 
 use crate::scoreboard::TARGETS;
 
 /// NC and NAB of each target: the defaults, and twice a pool that is always short.
 pub const POOLS: [(u32, u32); TARGETS] = [(200, 16), (20, 3), (20, 3)];
-/// The target that is elastic, and its memory limit, which is always short too.
+/// The target that is named and elastic, and its memory limit, which is always short too.
 pub const ELASTIC: usize = 2;
 pub const MEMORY_LIMIT: usize = 256 << 10;
 /// Short, so that many stops outlast it.
@@ -21,8 +21,18 @@ pub const LEAKER: &str = "leaker";
 pub const LARGEST: usize = 3 * 4096;
 const EDGES: [usize; 10] = [0, 1, 159, 160, 161, 4095, 4096, 4097, LARGEST - 1, LARGEST];
 
-pub fn id(target: usize) -> u16 {
-    target as u16 + 1
+pub fn address(target: usize) -> Address {
+    if target == ELASTIC { "elastic".into() } else { Address::Id(target as u16 + 1) }
+}
+
+/// The run starts each svcd itself.
+pub fn svc(svc: &Svc) -> Svc {
+    svc.clone().on_demand(false)
+}
+
+/// For one run of a target, as the counts are per connection.
+pub fn client(own: &Svc, target: usize) -> ClientOptions {
+    Client::at(&address(target)).svc(&svc(own)).reconnect(false).patience(Duration::ZERO)
 }
 
 /// Mostly the default, as a spinner takes a whole core from the others.

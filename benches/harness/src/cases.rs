@@ -49,6 +49,7 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         cases.extend(catalogue.on_tokio());
         cases.extend(catalogue.scale());
         cases.extend(catalogue.elastic());
+        cases.extend(catalogue.named());
     }
     if let Some(name) =
         options.case.iter().find(|name| cases.iter().all(|case| case.name != **name))
@@ -149,6 +150,28 @@ impl Catalogue<'_> {
         [("call", call, 64), ("call", call, 4096), ("post", post, 64), ("post", post, 368)]
             .map(case)
             .into()
+    }
+
+    fn named(&self) -> Vec<Case> {
+        let case = |(name, pattern, variation, wait)| {
+            let mut numbered = self.entrant(pattern, 64);
+            numbered.setup.wait = wait;
+            let mut named = numbered.clone();
+            named.setup.variation = variation;
+            self.case(
+                name,
+                named,
+                vec![Entrant { label: format!("{CROSSMEM}-numbered"), ..numbered }],
+            )
+        };
+        [
+            ("call-64-named", Pattern::Call, Variation::Named, WaitMode::Spin),
+            ("post-64-named", Pattern::Post, Variation::Named, WaitMode::Spin),
+            // Members that spun would take each other's core.
+            ("call-64-4-members", Pattern::Call, Variation::Members(4), WaitMode::Adaptive),
+        ]
+        .map(case)
+        .into()
     }
 
     fn scale(&self) -> Vec<Case> {

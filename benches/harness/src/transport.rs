@@ -37,6 +37,10 @@ pub enum Variation {
     Tasks(u32),
     /// The target is elastic.
     Elastic,
+    /// It has a name.
+    Named,
+    /// So many members share a name, each on a thread of the receiver.
+    Members(u32),
 }
 
 /// One connection between a receiver and its senders.

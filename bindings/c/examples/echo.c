@@ -1,14 +1,18 @@
 #include <crossmem.h>
 #include <stdio.h>
 
+static const char *echo(crossmem_target *target, const crossmem_request *request, void *context) {
+    (void)context;
+    if (request->is_call) crossmem_request_reply(target, request, request->data, request->len);
+    return NULL;
+}
+
 int main(void) {
     crossmem_target *target;
-    crossmem_request request;
-    int failed = crossmem_target_register(7, NULL, &target);
-    while (!failed && !crossmem_target_receive(target, CROSSMEM_FOREVER, &request)) {
-        if (request.is_call) crossmem_request_reply(target, &request, request.data, request.len);
-        else crossmem_request_release(target, &request);
+    if (crossmem_target_register_as("echo", NULL, &target) ||
+        crossmem_target_serve(target, echo, NULL)) {
+        fprintf(stderr, "%s\n", crossmem_error());
+        return 1;
     }
-    fprintf(stderr, "%s\n", crossmem_error());
-    return 1;
+    return crossmem_target_close(&target);
 }

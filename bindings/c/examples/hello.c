@@ -4,7 +4,7 @@
 int main(void) {
     crossmem_client *client;
     crossmem_reply reply;
-    if (crossmem_client_connect(7, NULL, &client) ||
+    if (crossmem_client_connect_to("echo", NULL, &client) ||
         crossmem_client_call(client, "hello", 5, CROSSMEM_FOREVER, &reply)) {
         fprintf(stderr, "%s\n", crossmem_error());
         return 1;

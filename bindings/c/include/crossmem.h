@@ -30,7 +30,7 @@
 // Success. Any other status is a response code if it is positive.
 #define CROSSMEM_OK 0
 
-// The target released the call without a reply.
+// The target released the call without a reply, or its handler failed.
 #define CROSSMEM_REJECTED 22
 
 // The reply exceeds the space that the caller reserved, or an elastic target's limits. The call has run.
@@ -69,7 +69,7 @@
 // The target has been stopped, and has received all that was queued.
 #define CROSSMEM_STOPPED -3
 
-// The ID table already has an entry for the ID.
+// The ID table already has an entry for the ID, or a live target has the name.
 #define CROSSMEM_ID_IN_USE -4
 
 // Another target has taken the ID.
@@ -153,6 +153,14 @@ typedef struct {
     uint32_t wait;
     // Nonzero keeps this client's calls out of NC and NAB, so that they pass a full queue.
     uint32_t out_of_band;
+    // How long to wait for a target that is not there, in connecting and in each later send. The
+    // default is 5 s for a name, and not to wait for an ID. A negative value is not to wait.
+    int64_t target_patience_ms;
+    // Whether to go on with a target that has restarted: positive for yes, negative for no. The
+    // default is yes for a name.
+    int32_t reconnect;
+    // Whether to start svcd if none is running, likewise.
+    int32_t on_demand;
 } crossmem_client_options;
 
 // A reply, where the target wrote it. Release it.
@@ -211,10 +219,15 @@ typedef struct {
     // Nonzero is LOCAL=NO: a gateway offers the target to other machines.
     uint64_t not_local;
     // Nonzero takes requests and gives replies of any size up to `max_message`, and allows streams.
+    // A named target always does.
     uint64_t elastic;
     // The bytes of an elastic target's large requests in flight. The default is a quarter of the
     // machine's memory, or of the cgroup's.
     size_t memory_limit;
+    // Nonzero shares the name with other members. Each call goes to one that has little to do.
+    uint32_t member;
+    // As for a client.
+    int32_t on_demand;
 } crossmem_target_options;
 
 // A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
@@ -228,6 +241,12 @@ typedef struct {
     // Whether the client waits for a reply.
     bool is_call;
 } crossmem_request;
+
+// Handles one message for `crossmem_target_serve`. It gives null, or a C string that says why it has
+// failed and that outlasts its return.
+typedef const char *(*crossmem_handler)(crossmem_target *target,
+                                        const crossmem_request *request,
+                                        void *context);
 
 // Shared memory in which to build a reply. Send it, or cancel it.
 typedef struct {
@@ -275,6 +294,21 @@ typedef struct {
     // The library's own.
     uint64_t token;
 } crossmem_reply_stream;
+
+// A target, as it stood when it was listed. Later releases may add fields at the end.
+typedef struct {
+    // Null if it has an ID.
+    const char *name;
+    // 0 if it has a name.
+    uint32_t id;
+    uint32_t nucid;
+    uint32_t pid;
+    uint32_t clients;
+    // Whether others can share its name.
+    bool is_member;
+    // Whether it has died and left its ID taken.
+    bool is_stale;
+} crossmem_target_info;
 
 // How to log. A field that is zero has its default.
 typedef struct {
@@ -333,11 +367,22 @@ CROSSMEM_API const char *crossmem_error(void);
 // and for response 148 how many posts are unconfirmed. Otherwise 0.
 CROSSMEM_API uint64_t crossmem_error_amount(void);
 
+// Whether this thread's last failure was that of a message which got to a target that then ended or
+// fell silent. After any other response 148, nothing was sent.
+CROSSMEM_API bool crossmem_error_may_have_run(void);
+
 // Connects to target `id`. `options` may be null.
 CROSSMEM_API
 int crossmem_client_connect(uint32_t id,
                             const crossmem_client_options *options,
                             crossmem_client **client);
+
+// Connects to the target with this name, or to all of its members. `options` may be null. By default
+// such a client starts svcd if need be, waits for its target, and reconnects by itself.
+CROSSMEM_API
+int crossmem_client_connect_to(const char *name,
+                               const crossmem_client_options *options,
+                               crossmem_client **client);
 
 // Disconnects, and sets `*client` to null. What has been sent is still delivered. It is
 // refused while a loan, a call, a reply or a stream is unfinished.
@@ -416,6 +461,13 @@ int crossmem_target_register(uint32_t id,
                              const crossmem_target_options *options,
                              crossmem_target **target);
 
+// Registers under a name: UTF-8, up to 255 bytes, not all digits, with no control character.
+// `options` may be null. Such a target is elastic, starts svcd if need be, and has a thread for svcd.
+CROSSMEM_API
+int crossmem_target_register_as(const char *name,
+                                const crossmem_target_options *options,
+                                crossmem_target **target);
+
 // Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a
 // request, a reply loan or a stream is unfinished.
 CROSSMEM_API int crossmem_target_close(crossmem_target **target);
@@ -438,6 +490,13 @@ CROSSMEM_API
 int crossmem_target_receive(crossmem_target *target,
                             int64_t timeout_ms,
                             crossmem_request *request);
+
+// Gives each message to `handler`, and succeeds once the target is stopped. No client can end it.
+// A request that the handler has not finished is then released, or failed with the handler's text.
+CROSSMEM_API
+int crossmem_target_serve(crossmem_target *target,
+                          crossmem_handler handler,
+                          void *context);
 
 // Replies to a call with a copy of `data`. If the client has no room for it, both sides get
 // response 53.
@@ -469,6 +528,19 @@ int crossmem_reply_loan_cancel(crossmem_target *target,
 CROSSMEM_API
 int crossmem_request_release(crossmem_target *target,
                              const crossmem_request *request);
+
+// Finishes a message that could not be handled. A caller gets response 22, with up to 4096 bytes
+// of `why` in its error. For a post they go to standard error.
+CROSSMEM_API
+int crossmem_request_fail(crossmem_target *target,
+                          const crossmem_request *request,
+                          const char *why);
+
+// Says whether a call's caller has given up or gone, so that an overloaded target can skip it.
+CROSSMEM_API
+int crossmem_request_is_abandoned(crossmem_target *target,
+                                  const crossmem_request *request,
+                                  bool *is_abandoned);
 
 // Gives the longest reply that the client has room for. 0 for a post.
 CROSSMEM_API
@@ -560,6 +632,26 @@ int crossmem_reply_stream_finish(crossmem_target *target,
 CROSSMEM_API
 int crossmem_reply_stream_abort(crossmem_target *target,
                                 const crossmem_reply_stream *stream);
+
+// Like `crossmem_reply_stream_abort`, with `why` in the caller's error.
+CROSSMEM_API
+int crossmem_reply_stream_fail(crossmem_target *target,
+                               const crossmem_reply_stream *stream,
+                               const char *why);
+
+// Calls `each` for every target and member. What it is given lasts until it returns.
+// `options` may be null, and say only which svcd to ask.
+CROSSMEM_API
+int crossmem_list_targets(const crossmem_client_options *options,
+                          void (*each)(const crossmem_target_info *target, void *context),
+                          void *context);
+
+// Waits until a target has this name, and gives response 148 if none has in time.
+// `options` are as for `crossmem_list_targets`.
+CROSSMEM_API
+int crossmem_wait_for(const char *name,
+                      const crossmem_client_options *options,
+                      int64_t timeout_ms);
 
 // Registers as database `dbid`, to log to target `hub`. Neither svcd nor the hub need be
 // running. `options` may be null.

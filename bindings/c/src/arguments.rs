@@ -3,6 +3,8 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::Duration;
 
+use crossmem::Address;
+
 use crate::status::{Failure, Result, run};
 
 /// As a timeout: wait for as long as it takes. Any negative timeout does the same.
@@ -84,6 +86,24 @@ pub(crate) unsafe fn bytes<'a>(data: *const c_void, len: usize) -> Result<&'a [u
 pub(crate) unsafe fn string<'a>(text: *const c_char) -> Option<&'a CStr> {
     // SAFETY: the caller's promise.
     (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) })
+}
+
+/// # Safety
+///
+/// As for [`string`].
+pub(crate) unsafe fn name(name: *const c_char) -> Result<Address> {
+    // SAFETY: the caller's promise.
+    let name = required(unsafe { string(name) }, "name")?.to_str();
+    name.map(|name| Address::Name(name.into()))
+        .map_err(|_| Failure::invalid("the name is not UTF-8"))
+}
+
+/// # Safety
+///
+/// As for [`string`].
+pub(crate) unsafe fn message(text: *const c_char) -> Result<String> {
+    // SAFETY: the caller's promise.
+    Ok(required(unsafe { string(text) }, "message")?.to_string_lossy().into())
 }
 
 /// Frees a handle and clears C's pointer to it, unless it still has messages out.

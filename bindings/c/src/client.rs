@@ -1,12 +1,12 @@
 //! The client, and its loans, calls in flight and replies.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-use crossmem::{Client, Error, Loan, Pending, Reply, Size};
+use crossmem::{Client, ClientOptions, Error, Loan, Pending, Reply, Size};
 
-use crate::arguments::{Patience, bytes, close, required};
+use crate::arguments::{self, Patience, bytes, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_client_options};
 use crate::status::{Result, favour, give, give_in_place, put, run};
@@ -108,12 +108,25 @@ pub unsafe extern "C" fn crossmem_client_connect(
     options: *const crossmem_client_options,
     client: Option<&mut MaybeUninit<Box<crossmem_client>>>,
 ) -> c_int {
-    give(client, || {
-        // SAFETY: the header asks this of C.
-        let client = unsafe { options::for_client(id, options) }?.connect()?;
-        let (loans, calls, replies, streams) = Default::default();
-        Ok(Box::new(crossmem_client { loans, calls, replies, streams, client }))
-    })
+    // SAFETY: the header asks this of C.
+    give(client, || connect(unsafe { options::for_client(&arguments::id(id)?.into(), options) }?))
+}
+
+/// Connects to the target with this name, or to all of its members. `options` may be null. By default
+/// such a client starts svcd if need be, waits for its target, and reconnects by itself.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_client_connect_to(
+    name: *const c_char,
+    options: *const crossmem_client_options,
+    client: Option<&mut MaybeUninit<Box<crossmem_client>>>,
+) -> c_int {
+    // SAFETY: the header asks this of C.
+    give(client, || connect(unsafe { options::for_client(&arguments::name(name)?, options) }?))
+}
+
+fn connect(options: ClientOptions) -> Result<Box<crossmem_client>> {
+    let (loans, calls, replies, streams) = Default::default();
+    Ok(Box::new(crossmem_client { loans, calls, replies, streams, client: options.connect()? }))
 }
 
 /// Disconnects, and sets `*client` to null. What has been sent is still delivered. It is
@@ -162,7 +175,7 @@ pub unsafe extern "C" fn crossmem_client_post(
     run(|| {
         // SAFETY: the header asks this of C.
         let message = unsafe { bytes(data, len) }?;
-        let mut loan = required(client, "client")?.loan(len.into(), timeout_ms)?;
+        let mut loan = required(client, "client")?.loan(Size::new(len).one_way(), timeout_ms)?;
         loan.copy_from_slice(message);
         Ok(loan.post()?)
     })

@@ -70,6 +70,10 @@ impl<T> Held<T> {
         }
     }
 
+    pub fn has(&self, token: u64) -> bool {
+        self.0.borrow_mut().find(token).is_some_and(|place| place.is_some())
+    }
+
     pub fn with<R>(&self, token: u64, act: impl FnOnce(&mut T) -> R) -> Result<R> {
         self.0
             .borrow_mut()

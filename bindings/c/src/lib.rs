@@ -20,11 +20,14 @@ mod request;
 
 mod stream;
 
+mod listing;
+
 mod nucleus;
 
 mod command;
 
 mod arguments;
+mod daemon;
 mod held;
 mod options;
 mod stream_ends;

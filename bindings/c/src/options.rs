@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use crossmem::{Client, ClientOptions, Force, Svc, Target, TargetOptions, Wait};
+use crossmem::{Address, Client, ClientOptions, Force, Svc, Target, TargetOptions, Wait};
 use crossmem_engine::nucleus::{End, Nucleus, NucleusOptions};
 
 use crate::arguments::{id, narrow, string};
@@ -53,6 +53,14 @@ pub struct crossmem_client_options {
     wait: u32,
     /// Nonzero keeps this client's calls out of NC and NAB, so that they pass a full queue.
     out_of_band: u32,
+    /// How long to wait for a target that is not there, in connecting and in each later send. The
+    /// default is 5 s for a name, and not to wait for an ID. A negative value is not to wait.
+    target_patience_ms: i64,
+    /// Whether to go on with a target that has restarted: positive for yes, negative for no. The
+    /// default is yes for a name.
+    reconnect: i32,
+    /// Whether to start svcd if none is running, likewise.
+    on_demand: i32,
 }
 
 /// How to register. A field that is zero has its default.
@@ -87,10 +95,15 @@ pub struct crossmem_target_options {
     /// Nonzero is LOCAL=NO: a gateway offers the target to other machines.
     not_local: u64,
     /// Nonzero takes requests and gives replies of any size up to `max_message`, and allows streams.
+    /// A named target always does.
     elastic: u64,
     /// The bytes of an elastic target's large requests in flight. The default is a quarter of the
     /// machine's memory, or of the cgroup's.
     memory_limit: usize,
+    /// Nonzero shares the name with other members. Each call goes to one that has little to do.
+    member: u32,
+    /// As for a client.
+    on_demand: i32,
 }
 
 /// How to log. A field that is zero has its default.
@@ -129,26 +142,42 @@ pub struct crossmem_nucleus_options {
 ///
 /// `options` is null, or points to as many bytes as its size says. Its strings are C strings.
 pub(crate) unsafe fn for_client(
-    target: u32,
+    target: &Address,
     options: *const crossmem_client_options,
 ) -> Result<ClientOptions> {
     // SAFETY: the caller's promise.
     let given = unsafe { read(options) }?;
     // SAFETY: the caller's promise.
     let (svc, job) = unsafe { (svc(given.dir, given.svc, given.patience_ms)?, job(given.job)?) };
-    let options = Client::options(id(target)?)
-        .svc(&svc)
+    let options = Client::at(target)
+        .svc(&choice(given.on_demand).fold(svc, Svc::on_demand))
         .wait(wait(given.wait)?)
         .out_of_band(given.out_of_band != 0);
     let options = job.into_iter().fold(options, ClientOptions::job);
+    let options = choice(given.reconnect).fold(options, ClientOptions::reconnect);
+    let patience =
+        if_set(given.target_patience_ms).map(|ms| Duration::from_millis(ms.max(0) as u64));
+    let options = patience.fold(options, ClientOptions::patience);
     Ok(if_set(nucid(given.nucid)?).fold(options, ClientOptions::nucid))
+}
+
+/// For a function that only asks svcd. It is started on demand, unless the options forbid that.
+///
+/// # Safety
+///
+/// As for [`for_client`].
+pub(crate) unsafe fn for_svcd(options: *const crossmem_client_options) -> Result<Svc> {
+    // SAFETY: the caller's promise.
+    let given = unsafe { read(options) }?;
+    // SAFETY: the caller's promise.
+    Ok(unsafe { svc(given.dir, given.svc, given.patience_ms) }?.on_demand(given.on_demand >= 0))
 }
 
 /// # Safety
 ///
 /// As for [`for_client`].
 pub(crate) unsafe fn for_target(
-    own: u32,
+    own: &Address,
     options: *const crossmem_target_options,
 ) -> Result<TargetOptions> {
     // SAFETY: the caller's promise.
@@ -162,13 +191,14 @@ pub(crate) unsafe fn for_target(
         other => Err(Failure::invalid(format_args!("force is {other}, not a CROSSMEM_FORCE_")))?,
     };
     let duration = |ms| if_set(ms).map(Duration::from_millis);
-    let options = Target::options(id(own)?).svc(&svc).nucid(nucid(given.nucid)?);
+    let svc = choice(given.on_demand).fold(svc, Svc::on_demand);
+    let options = Target::at(own).svc(&svc).member(given.member != 0).nucid(nucid(given.nucid)?);
     let options = options.wait(wait(given.wait)?).force(force).local(given.not_local == 0);
     let options = job.into_iter().fold(options, TargetOptions::job);
     let options = if_set(given.elements).fold(options, TargetOptions::elements);
     let options = if_set(given.buffers).fold(options, TargetOptions::buffers);
     let options = if_set(given.max_message).fold(options, TargetOptions::max_message);
-    let options = options.elastic(given.elastic != 0);
+    let options = options.elastic(given.elastic != 0 || own.name().is_some());
     let options = if_set(given.memory_limit).fold(options, TargetOptions::memory_limit);
     let options = duration(given.timeout_ms).fold(options, TargetOptions::timeout);
     Ok(duration(given.batch_wakeups_ms).fold(options, TargetOptions::batch_wakeups))
@@ -243,10 +273,15 @@ fn if_set<T: Default + PartialEq>(value: T) -> impl Iterator<Item = T> {
     (value != T::default()).then_some(value).into_iter()
 }
 
+fn choice(value: i32) -> impl Iterator<Item = bool> {
+    if_set(value).map(|value| value > 0)
+}
+
 /// # Safety
 ///
 /// `dir` is null or a C string.
 unsafe fn svc(dir: *const c_char, number: u32, patience_ms: u64) -> Result<Svc> {
+    crate::daemon::bring();
     // SAFETY: the caller's promise.
     let dir = unsafe { string(dir) }.filter(|dir| !dir.is_empty());
     let svc = dir.map_or_else(Svc::default, |dir| Svc::new(OsStr::from_bytes(dir.to_bytes())));

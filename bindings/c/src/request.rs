@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 
 use crossmem::{Error, Peer, ReplyLoan, Request};
 
-use crate::arguments::{Patience, bytes, required};
+use crate::arguments::{Patience, bytes, message, required};
 use crate::held::Held;
 use crate::status::{Result, favour, give, give_in_place, put, run};
 use crate::target::crossmem_target;
@@ -83,6 +83,43 @@ pub extern "C" fn crossmem_target_receive(
                 put(result, crossmem_request::keep(request, requests))
             },
         )
+    })
+}
+
+/// Handles one message for `crossmem_target_serve`. It gives null, or a C string that says why it has
+/// failed and that outlasts its return.
+pub type crossmem_handler = Option<
+    unsafe extern "C" fn(
+        target: *mut crossmem_target,
+        request: *const crossmem_request,
+        context: *mut c_void,
+    ) -> *const c_char,
+>;
+
+/// Gives each message to `handler`, and succeeds once the target is stopped. No client can end it.
+/// A request that the handler has not finished is then released, or failed with the handler's text.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_target_serve(
+    target: Option<&'static crossmem_target>,
+    handler: crossmem_handler,
+    context: *mut c_void,
+) -> c_int {
+    run(|| {
+        let (own, handler) = (required(target, "target")?, required(handler, "handler")?);
+        loop {
+            let request = match own.target.receive() {
+                Err(Error::Stopped) => return Ok(()),
+                request => crossmem_request::keep(request?, &own.requests),
+            };
+            // SAFETY: the header asks this of C. No function of ours writes through the handle's pointer.
+            let why = unsafe { handler(std::ptr::from_ref(own).cast_mut(), &request, context) };
+            if own.requests.has(request.token) && why.is_null() {
+                own.requests.discard(request.token)?;
+            } else if own.requests.has(request.token) {
+                // SAFETY: the header asks this of C.
+                unsafe { crossmem_request_fail(target, Some(&request), why) };
+            }
+        }
     })
 }
 
@@ -189,6 +226,35 @@ pub extern "C" fn crossmem_request_release(
     request: Option<&crossmem_request>,
 ) -> c_int {
     run(|| required(target, "target")?.requests.discard(required(request, "request")?.token))
+}
+
+/// Finishes a message that could not be handled. A caller gets response 22, with up to 4096 bytes
+/// of `why` in its error. For a post they go to standard error.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_request_fail(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    why: *const c_char,
+) -> c_int {
+    run(|| {
+        // SAFETY: the header asks this of C.
+        let (why, token) = (unsafe { message(why) }?, required(request, "request")?.token);
+        required(target, "target")?.requests.finish(
+            token,
+            |_| None,
+            |request| Ok(request.fail(&why)?),
+        )
+    })
+}
+
+/// Says whether a call's caller has given up or gone, so that an overloaded target can skip it.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_request_is_abandoned(
+    target: Option<&crossmem_target>,
+    request: Option<&crossmem_request>,
+    is_abandoned: Option<&mut MaybeUninit<bool>>,
+) -> c_int {
+    give(is_abandoned, || inspect(target, request, Request::is_abandoned))
 }
 
 /// Gives the longest reply that the client has room for. 0 for a post.

@@ -3,7 +3,7 @@
 #![allow(dead_code, reason = "some response codes are named only for C")]
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -12,7 +12,7 @@ use crossmem::Error;
 
 /// Success. Any other status is a response code if it is positive.
 pub const CROSSMEM_OK: c_int = 0;
-/// The target released the call without a reply.
+/// The target released the call without a reply, or its handler failed.
 pub const CROSSMEM_REJECTED: c_int = 22;
 /// The reply exceeds the space that the caller reserved, or an elastic target's limits. The call has run.
 pub const CROSSMEM_REPLY_TOO_LARGE: c_int = 53;
@@ -38,7 +38,7 @@ pub const CROSSMEM_INVALID: c_int = -1;
 pub const CROSSMEM_TIMED_OUT: c_int = -2;
 /// The target has been stopped, and has received all that was queued.
 pub const CROSSMEM_STOPPED: c_int = -3;
-/// The ID table already has an entry for the ID.
+/// The ID table already has an entry for the ID, or a live target has the name.
 pub const CROSSMEM_ID_IN_USE: c_int = -4;
 /// Another target has taken the ID.
 pub const CROSSMEM_FORCED_OUT: c_int = -5;
@@ -67,10 +67,12 @@ enum Cause {
 
 thread_local! {
     static LAST: RefCell<(Cause, u64)> = const { RefCell::new((Cause::Fixed("no error"), 0)) };
+    static MAY_HAVE_RUN: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Failure {
     fn record(status: c_int, cause: Cause, amount: u64) -> Self {
+        MAY_HAVE_RUN.set(matches!(&cause, Cause::Ipc(error) if error.may_have_run()));
         // A thread that is ending has nowhere to keep it.
         let _ = LAST.try_with(|last| last.try_borrow_mut().map(|mut last| *last = (cause, amount)));
         Self(status)
@@ -212,4 +214,11 @@ pub extern "C" fn crossmem_error() -> *const c_char {
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_error_amount() -> u64 {
     LAST.try_with(|last| last.try_borrow().map_or(0, |last| last.1)).unwrap_or(0)
+}
+
+/// Whether this thread's last failure was that of a message which got to a target that then ended or
+/// fell silent. After any other response 148, nothing was sent.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_error_may_have_run() -> bool {
+    MAY_HAVE_RUN.get()
 }

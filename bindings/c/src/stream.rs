@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 
 use crossmem::{Error, Kept, Loan, Request};
 
-use crate::arguments::{Patience, bytes, required};
+use crate::arguments::{Patience, bytes, message, required};
 use crate::client::{crossmem_client, crossmem_loan};
 use crate::request::{crossmem_request, inspect};
 use crate::status::{CROSSMEM_END_OF_STREAM, Failure, Result, give, give_in_place, put, run};
@@ -208,4 +208,22 @@ pub extern "C" fn crossmem_reply_stream_abort(
     stream: Option<&crossmem_reply_stream>,
 ) -> c_int {
     run(|| required(target, "target")?.streams.discard(required(stream, "stream")?.token))
+}
+
+/// Like `crossmem_reply_stream_abort`, with `why` in the caller's error.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_reply_stream_fail(
+    target: Option<&crossmem_target>,
+    stream: Option<&crossmem_reply_stream>,
+    why: *const std::ffi::c_char,
+) -> c_int {
+    run(|| {
+        // SAFETY: the header asks this of C.
+        let (why, token) = (unsafe { message(why) }?, required(stream, "stream")?.token);
+        required(target, "target")?.streams.finish(
+            token,
+            |_| None,
+            |writing| Ok(writing.stream.fail(&why)?),
+        )
+    })
 }

@@ -1,15 +1,15 @@
 //! The target.
 
-use std::ffi::c_int;
+use std::ffi::{c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
-use crossmem::{ReplyLoan, Request, Stopper, Target};
+use crossmem::{ReplyLoan, Request, Stopper, Target, TargetOptions};
 
-use crate::arguments::{close, required};
+use crate::arguments::{self, close, required};
 use crate::held::Held;
 use crate::options::{self, crossmem_target_options};
-use crate::status::{CROSSMEM_INVALID, give, run};
+use crate::status::{CROSSMEM_INVALID, Result, give, run};
 use crate::stream_ends::Writing;
 
 /// A server, registered in the ID table.
@@ -29,18 +29,31 @@ pub unsafe extern "C" fn crossmem_target_register(
     options: *const crossmem_target_options,
     target: Option<&mut MaybeUninit<Box<crossmem_target>>>,
 ) -> c_int {
-    give(target, || {
-        // SAFETY: the header asks this of C.
-        let target = unsafe { options::for_target(id, options) }?.register()?;
-        let (requests, reply_loans, streams) = Default::default();
-        Ok(Box::new(crossmem_target {
-            requests,
-            reply_loans,
-            streams,
-            stopper: target.stopper(),
-            target,
-        }))
-    })
+    // SAFETY: the header asks this of C.
+    give(target, || register(unsafe { options::for_target(&arguments::id(id)?.into(), options) }?))
+}
+
+/// Registers under a name: UTF-8, up to 255 bytes, not all digits, with no control character.
+/// `options` may be null. Such a target is elastic, starts svcd if need be, and has a thread for svcd.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_target_register_as(
+    name: *const c_char,
+    options: *const crossmem_target_options,
+    target: Option<&mut MaybeUninit<Box<crossmem_target>>>,
+) -> c_int {
+    // SAFETY: the header asks this of C.
+    give(target, || register(unsafe { options::for_target(&arguments::name(name)?, options) }?))
+}
+
+fn register(options: TargetOptions) -> Result<Box<crossmem_target>> {
+    let (target, (requests, reply_loans, streams)) = (options.register()?, Default::default());
+    Ok(Box::new(crossmem_target {
+        requests,
+        reply_loans,
+        streams,
+        stopper: target.stopper(),
+        target,
+    }))
 }
 
 /// Deletes the entry, discards the queue, and sets `*target` to null. It is refused while a

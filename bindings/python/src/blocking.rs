@@ -64,14 +64,33 @@ impl Deadline {
         self,
         py: Python<'_>,
         views: Option<&Lingering>,
+        attempt: impl FnMut(Duration) -> crossmem::Result<T> + Send,
+    ) -> PyResult<T> {
+        self.wait_for_target(py, views, Duration::ZERO, attempt)
+    }
+
+    /// Like [`Self::wait_beside`], and carries the `patience` for a target that is away over the slices.
+    #[inline]
+    pub fn wait_for_target<T: Send>(
+        self,
+        py: Python<'_>,
+        views: Option<&Lingering>,
+        patience: Duration,
         mut attempt: impl FnMut(Duration) -> crossmem::Result<T> + Send,
     ) -> PyResult<T> {
-        let mut slices = 0_u32;
+        let (mut slices, mut away) = (0_u32, Duration::ZERO);
         loop {
             let slice = self.next_slice();
+            let slice = if away.is_zero() { slice } else { slice.min(patience - away) };
             match py.detach(|| attempt(slice)) {
+                Err(Error::NotActive { .. } | Error::NoDaemon(_))
+                    if slice == SLICE && away + slice < patience =>
+                {
+                    away += slice;
+                    py.check_signals()?;
+                }
                 Err(error @ (Error::TimedOut | Error::QueueFull | Error::BuffersFull)) => {
-                    if slice < SLICE {
+                    if std::mem::take(&mut away).is_zero() && slice < SLICE {
                         return Err(views
                             .into_iter()
                             .fold(exception(error), |error, views| views.blame(py, error)));

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
-use crossmem::{Size, shared};
+use crossmem::{Address, Size, Svc, shared};
 use parking_lot::Mutex;
 use pyo3::exceptions::{PyTimeoutError, PyTypeError};
 use pyo3::prelude::*;
@@ -20,13 +21,12 @@ use crate::pending::collect;
 use crate::replies::Replies;
 use crate::views::{copy_into, with_bytes};
 
-/// A connection to the target with this ID. Threads and tasks can share it.
+/// A connection to the target with this name or ID. Threads and tasks can share it.
 #[pyclass(frozen, module = "crossmem")]
 pub struct Client {
     connection: Mutex<Option<Connection>>,
-    /// The target's ID.
-    #[pyo3(get)]
-    id: u16,
+    address: Address,
+    patience: Duration,
     /// The largest request or reply that the target allows, in bytes.
     #[pyo3(get)]
     max_message: usize,
@@ -39,18 +39,58 @@ impl Client {
     fn connection(&self) -> PyResult<Connection> {
         self.connection.lock().clone().ok_or_else(|| closed("client"))
     }
+
+    #[inline]
+    fn borrow(
+        &self,
+        py: Python<'_>,
+        connection: &Connection,
+        size: Size,
+        deadline: Deadline,
+    ) -> PyResult<shared::Loan> {
+        let Driven { handle: client, views, .. } = &**connection;
+        // The GIL is kept if there is room, as a busy thread would be slow to give it back.
+        // Unlike `try_loan`, one poll does not push past others who wait.
+        let first_look =
+            pin!(client.loan_async(size)).poll(&mut Context::from_waker(Waker::noop()));
+        match first_look {
+            Poll::Ready(Ok(loan)) => Ok(loan),
+            _ => deadline.wait_for_target(py, views.as_ref(), self.patience, |slice| {
+                client.loan_timeout(size, slice)
+            }),
+        }
+    }
+
+    #[inline]
+    fn loan_copy(
+        &self,
+        connection: &Connection,
+        data: &Bound<'_, PyAny>,
+        size: impl FnOnce(usize) -> PyResult<Size>,
+        deadline: Deadline,
+    ) -> PyResult<shared::Loan> {
+        with_bytes(data, |bytes| {
+            let mut loan = self.borrow(data.py(), connection, size(bytes.len())?, deadline)?;
+            loan.copy_from_slice(bytes);
+            Ok(loan)
+        })
+    }
 }
 
 #[pymethods]
 impl Client {
     #[new]
     #[pyo3(signature = (
-        id, *, nucid=None, job=None, wait="adaptive", out_of_band=false, directory=None, svc=249
+        id, *, patience=None, reconnect=None, on_demand=None,
+        nucid=None, job=None, wait="adaptive", out_of_band=false, directory=None, svc=249
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
-        id: i64,
+        id: &Bound<'_, PyAny>,
+        patience: Option<f64>,
+        reconnect: Option<bool>,
+        on_demand: Option<bool>,
         nucid: Option<i64>,
         job: Option<String>,
         wait: &str,
@@ -58,21 +98,45 @@ impl Client {
         directory: Option<PathBuf>,
         svc: i64,
     ) -> PyResult<Self> {
-        let id = integer("id", id)?;
-        let mut options = crossmem::Client::options(id)
-            .svc(&options::svc(directory, svc)?)
+        let address = options::address(id)?;
+        let patience =
+            patience.map(|patience| options::seconds("patience", patience)).transpose()?;
+        let patience =
+            patience.or(address.name().map(|_| crossmem::Client::PATIENCE)).unwrap_or_default();
+        let mut options = crossmem::Client::at(&address)
+            .svc(&on_demand.into_iter().fold(options::svc(directory, svc)?, Svc::on_demand))
+            .patience(patience)
             .wait(options::wait(wait)?)
             .out_of_band(out_of_band);
         if let Some(nucid) = optional_integer("nucid", nucid)? {
             options = options.nucid(nucid);
         }
+        if let Some(reconnect) = reconnect {
+            options = options.reconnect(reconnect);
+        }
         if let Some(job) = job {
             options = options.job(job);
         }
-        let client = py.detach(|| options.connect()?.share()).or_raise()?;
+        let client = Deadline::after(None)?
+            .wait_for_target(py, None, patience, |slice| options.connect_timeout(slice)?.share())?;
         let (max_message, elastic) = (client.max_message(), client.is_elastic());
         let connection = Mutex::new(Some(Driven::new(client, elastic, shared::Client::driver)));
-        Ok(Self { connection, id, max_message, elastic })
+        // One that does not reconnect has nothing more to wait for.
+        let reconnects = reconnect.unwrap_or(address.name().is_some());
+        let patience = if reconnects { patience } else { Duration::ZERO };
+        Ok(Self { connection, address, patience, max_message, elastic })
+    }
+
+    /// The target's ID, or 0 if it has a name.
+    #[getter]
+    fn id(&self) -> u16 {
+        self.address.id()
+    }
+
+    /// The target's name, if it has one.
+    #[getter]
+    fn name(&self) -> Option<&str> {
+        self.address.name()
     }
 
     /// Sends a copy of `data`, and returns a copy of the reply.
@@ -88,7 +152,8 @@ impl Client {
         timeout: Option<f64>,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let (py, deadline) = (data.py(), Deadline::after(timeout)?);
-        let loan = loan_copy(&self.connection()?, data, reply_size, deadline)?;
+        let loan =
+            self.loan_copy(&self.connection()?, data, |len| size_of(len, reply_size), deadline)?;
         let mut pending = loan.call().or_raise()?;
         Ok(PyBytes::new(py, &collect(py, &mut pending, deadline)?))
     }
@@ -101,7 +166,7 @@ impl Client {
         reply_size: i64,
     ) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, reply_size)?;
+        let loan = loan_copy_async(&connection, data, move |len| size_of(len, reply_size))?;
         connection.coroutine(data.py(), async {
             let reply = loan.await?.call().or_raise()?.wait_async().await.or_raise()?;
             Ok(Python::attach(|py| PyBytes::new(py, &reply).unbind()))
@@ -114,7 +179,8 @@ impl Client {
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn stream(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<Replies> {
         let connection = self.connection()?;
-        let loan = loan_copy(&connection, data, 0, Deadline::after(timeout)?)?;
+        let loan =
+            self.loan_copy(&connection, data, |len| Ok(len.into()), Deadline::after(timeout)?)?;
         Ok(Replies::new(loan.stream().or_raise()?, connection, timeout))
     }
 
@@ -122,7 +188,7 @@ impl Client {
     #[pyo3(signature = (data, /))]
     fn stream_async<'py>(&self, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, 0)?;
+        let loan = loan_copy_async(&connection, data, |len| Ok(len.into()))?;
         Arc::clone(&connection).coroutine(data.py(), async {
             Ok(Replies::new(loan.await?.stream().or_raise()?, connection, None))
         })
@@ -131,14 +197,16 @@ impl Client {
     /// Sends a copy of `data` one way, waiting for room if need be.
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn post(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
-        loan_copy(&self.connection()?, data, 0, Deadline::after(timeout)?)?.post().or_raise()
+        self.loan_copy(&self.connection()?, data, one_way, Deadline::after(timeout)?)?
+            .post()
+            .or_raise()
     }
 
     /// Like `post`. If it is cancelled, nothing is sent.
     #[pyo3(signature = (data, /))]
     fn post_async<'py>(&self, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, 0)?;
+        let loan = loan_copy_async(&connection, data, one_way)?;
         connection.coroutine(data.py(), async { loan.await?.post().or_raise().map(|()| NONE) })
     }
 
@@ -152,7 +220,7 @@ impl Client {
         timeout: Option<f64>,
     ) -> PyResult<Loan> {
         let (connection, size) = (self.connection()?, size_of(integer("size", size)?, reply_size)?);
-        Ok(Loan::new(loan(py, &connection, size, Deadline::after(timeout)?)?, connection))
+        Ok(Loan::new(self.borrow(py, &connection, size, Deadline::after(timeout)?)?, connection))
     }
 
     /// Like `loan`.
@@ -219,7 +287,7 @@ impl Client {
     }
 
     fn __repr__(&self) -> String {
-        format!("<crossmem.Client of target {}>", self.id)
+        format!("<crossmem.Client of target {}>", options::shown(&self.address))
     }
 }
 
@@ -227,43 +295,16 @@ fn size_of(len: usize, reply_size: i64) -> PyResult<Size> {
     Ok(Size::new(len).with_reply(integer("reply_size", reply_size)?))
 }
 
-#[inline]
-fn loan(
-    py: Python<'_>,
-    connection: &Connection,
-    size: Size,
-    deadline: Deadline,
-) -> PyResult<shared::Loan> {
-    let Driven { handle: client, views, .. } = &**connection;
-    // The GIL is kept if there is room, as a busy thread would be slow to give it back.
-    // Unlike `try_loan`, one poll does not push past others who wait.
-    let first_look = pin!(client.loan_async(size)).poll(&mut Context::from_waker(Waker::noop()));
-    match first_look {
-        Poll::Ready(Ok(loan)) => Ok(loan),
-        _ => deadline.wait_beside(py, views.as_ref(), |slice| client.loan_timeout(size, slice)),
-    }
+fn one_way(len: usize) -> PyResult<Size> {
+    Ok(Size::new(len).one_way())
 }
 
-#[inline]
-fn loan_copy(
+fn loan_copy_async<F: FnOnce(usize) -> PyResult<Size>>(
     connection: &Connection,
     data: &Bound<'_, PyAny>,
-    reply_size: i64,
-    deadline: Deadline,
-) -> PyResult<shared::Loan> {
-    with_bytes(data, |bytes| {
-        let mut loan = loan(data.py(), connection, size_of(bytes.len(), reply_size)?, deadline)?;
-        loan.copy_from_slice(bytes);
-        Ok(loan)
-    })
-}
-
-fn loan_copy_async(
-    connection: &Connection,
-    data: &Bound<'_, PyAny>,
-    reply_size: i64,
-) -> PyResult<impl Future<Output = PyResult<shared::Loan>> + use<>> {
-    let size = with_bytes(data, |bytes| size_of(bytes.len(), reply_size))?;
+    size: F,
+) -> PyResult<impl Future<Output = PyResult<shared::Loan>> + use<F>> {
+    let size = with_bytes(data, |bytes| size(bytes.len()))?;
     let (client, data) = (connection.handle.clone(), data.clone().unbind());
     Ok(async move {
         let mut loan = client.loan_async(size).await.or_raise()?;

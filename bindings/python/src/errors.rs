@@ -20,15 +20,19 @@ impl<T> OrRaise<T> for crossmem_engine::Result<T> {
     fn or_raise(self) -> PyResult<T> {
         self.map_err(|error| match error.is_invalid() {
             true => PyValueError::new_err(error.to_string()),
-            false => instance(class_for(error.response()), error.to_string(), &[]),
+            false => plain(class_for(error.response()), error.to_string()),
         })
     }
 }
 
 #[cold]
 pub fn exception(error: Error) -> PyErr {
-    let message = error.to_string();
+    let (message, may_have_run) = (error.to_string(), error.may_have_run());
     match error {
+        Error::Failed { message: text, .. } => instance("Failed", message, &[("message", text)]),
+        Error::NotActive { .. } => {
+            instance("NotActive", message, &[("may_have_run", may_have_run)])
+        }
         Error::Invalid(_) => PyValueError::new_err(message),
         Error::System { cause, .. } => match cause.raw_os_error() {
             Some(errno) => PyOSError::new_err((errno, message)),
@@ -38,13 +42,13 @@ pub fn exception(error: Error) -> PyErr {
             instance("ReplyTooLarge", message, &[("needed", len as u64)])
         }
         Error::Unconfirmed { posts, .. } => instance("Unconfirmed", message, &[("posts", posts)]),
-        Error::IdInUse { pid, .. } => instance("IdInUse", message, &[("pid", pid.into())]),
-        Error::ForcedOut => instance("ForcedOut", message, &[]),
-        Error::Stopped => instance("Stopped", message, &[]),
-        Error::TimedOut => instance("TimedOut", message, &[]),
-        Error::Cancelled => instance("Cancelled", message, &[]),
-        Error::Forked => instance("Forked", message, &[]),
-        _ => instance(class_for(error.response()), message, &[]),
+        Error::IdInUse { pid, .. } => instance("IdInUse", message, &[("pid", pid)]),
+        Error::ForcedOut => plain("ForcedOut", message),
+        Error::Stopped => plain("Stopped", message),
+        Error::TimedOut => plain("TimedOut", message),
+        Error::Cancelled => plain("Cancelled", message),
+        Error::Forked => plain("Forked", message),
+        _ => plain(class_for(error.response()), message),
     }
 }
 
@@ -76,10 +80,18 @@ fn class_for(response: Option<u16>) -> &'static str {
     }
 }
 
-fn instance(class: &str, message: String, attributes: &[(&str, u64)]) -> PyErr {
+fn plain(class: &str, message: String) -> PyErr {
+    instance::<bool>(class, message, &[])
+}
+
+fn instance<T: Clone + for<'py> IntoPyObject<'py>>(
+    class: &str,
+    message: String,
+    attributes: &[(&str, T)],
+) -> PyErr {
     let build = |py: Python<'_>| {
         let instance = py.import("crossmem._errors")?.call_method1(class, (message,))?;
-        attributes.iter().try_for_each(|&(name, value)| instance.setattr(name, value))?;
+        attributes.iter().try_for_each(|(name, value)| instance.setattr(*name, value.clone()))?;
         Ok(PyErr::from_value(instance))
     };
     Python::attach(build).unwrap_or_else(|failure: PyErr| failure)

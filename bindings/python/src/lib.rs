@@ -10,6 +10,7 @@ mod fields;
 mod fork;
 mod lender;
 mod lingering;
+mod listing;
 mod loan;
 mod nucleus;
 mod operation;
@@ -28,6 +29,7 @@ mod _native {
     #[pymodule_export]
     use crate::{
         client::Client,
+        listing::{TargetInfo, targets, wait_for},
         loan::Loan,
         nucleus::{Counts, Nucleus},
         operation::{Driver, Operation},
@@ -35,7 +37,7 @@ mod _native {
         replies::Replies,
         reply_stream::ReplyStream,
         request::{Peer, ReplyLoan, Request},
-        svcd::{Svcd, log_to_stderr},
+        svcd::{Svcd, bring_svcd, log_to_stderr, run_on_demand},
         target::Target,
         worker::Job,
     };

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crossmem::{Force, Svc, Wait};
+use crossmem::{Address, Force, Svc, Wait};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
 /// Unlike PyO3's own conversion, its error names the parameter.
 pub fn integer<T: TryFrom<i64>>(name: &str, value: i64) -> PyResult<T> {
@@ -22,6 +23,18 @@ pub fn seconds(name: &str, value: f64) -> PyResult<Duration> {
         return Ok(Duration::try_from_secs_f64(value).unwrap_or(Duration::MAX));
     }
     Err(PyValueError::new_err(format!("{name} is {value}, but must be 0 or more seconds")))
+}
+
+pub fn address(id: &Bound<'_, PyAny>) -> PyResult<Address> {
+    match id.cast::<PyString>() {
+        Ok(name) => Ok(Address::Name(name.to_str()?.into())),
+        Err(_) => integer("id", id.extract()?).map(Address::Id),
+    }
+}
+
+/// As Python would write it.
+pub fn shown(address: &Address) -> String {
+    address.name().map_or_else(|| address.to_string(), |name| format!("{name:?}"))
 }
 
 pub fn svc(directory: Option<PathBuf>, number: i64) -> PyResult<Svc> {

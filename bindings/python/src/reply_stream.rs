@@ -68,6 +68,12 @@ impl ReplyStream {
         self.0.lend()?.finish().0.finish().or_raise()
     }
 
+    /// Gives the caller `Failed` after the items, with this `message`.
+    #[pyo3(signature = (message, /))]
+    fn fail(&self, message: &str) -> PyResult<()> {
+        self.0.lend()?.finish().0.fail(message).or_raise()
+    }
+
     /// Gives the caller `Rejected` after the items, unless the stream has been finished.
     fn close(&self) {
         self.0.close();

@@ -128,11 +128,15 @@ impl Drop for Request {
 }
 
 impl Stage {
-    fn keep(&self) -> Kept {
+    fn request(&self) -> &shared::Request {
         match self {
-            Self::Received(request) => request.keep(),
-            Self::Replying(loan) => loan.request().keep(),
+            Self::Received(request) => request,
+            Self::Replying(loan) => loan.request(),
         }
+    }
+
+    fn keep(&self) -> Kept {
+        self.request().keep()
     }
 
     fn into_request(self) -> shared::Request {
@@ -210,6 +214,23 @@ impl Request {
             stage.zip(self.registration.take()).ok_or_else(|| closed("request"))?;
         self.streamed = Some(self.payload.kept(|| stage.keep()));
         Ok(ReplyStream::new(stage.into_request().stream().or_raise()?, registration))
+    }
+
+    /// Whether its caller has given up or gone, so that an overloaded target can skip it.
+    #[getter]
+    fn abandoned(&self) -> PyResult<bool> {
+        Ok(self.guard()?.lock().as_ref().expect("no step is under way").request().is_abandoned())
+    }
+
+    /// Finishes a request that could not be handled. A caller gets `Failed`, with this `message`.
+    /// For a post it goes to standard error.
+    #[pyo3(signature = (message, /))]
+    fn fail(&mut self, py: Python<'_>, message: &str) -> PyResult<()> {
+        self.creator.check()?;
+        match self.take(py)? {
+            Stage::Received(request) => request.fail(message).or_raise(),
+            Stage::Replying(_) => Ok(()),
+        }
     }
 
     /// Confirms a post or rejects an unanswered call. On a fixed target that waits until no array

@@ -53,3 +53,15 @@ pub fn log_to_stderr() {
     static LOGGING: std::sync::Once = std::sync::Once::new();
     LOGGING.call_once(crossmem_svcd::server::log_to_stderr);
 }
+
+/// Names the program and arguments that start svcd on demand.
+#[pyfunction]
+pub fn bring_svcd(words: Vec<std::ffi::OsString>) {
+    crossmem::bring_svcd(words);
+}
+
+/// Is that daemon, until it ends.
+#[pyfunction]
+pub fn run_on_demand(svc: i64) -> PyResult<()> {
+    crossmem_svcd::cli::run_on_demand(&options::svc(None, svc)?).or_raise()
+}

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crossmem::{Stopper, shared};
+use crossmem::{Address, Stopper, Svc, shared};
 use parking_lot::Mutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
@@ -16,15 +16,13 @@ use crate::options::{self, integer, optional_integer, seconds};
 use crate::reply_stream::ReplyStream;
 use crate::request::{Peer, Request};
 
-/// A server, registered under this ID. Threads and tasks can share it.
+/// A server, registered under this name or ID. Threads and tasks can share it.
 ///
 /// Iterating gives its requests until it is stopped, and closes each before the next.
 #[pyclass(frozen, module = "crossmem")]
 pub struct Target {
     registration: Mutex<Option<Registration>>,
-    /// The ID that clients connect to.
-    #[pyo3(get)]
-    id: u16,
+    address: Address,
     /// Whether it takes messages of any size, and can stream.
     #[pyo3(get)]
     elastic: bool,
@@ -40,16 +38,18 @@ impl Target {
 impl Target {
     #[new]
     #[pyo3(signature = (
-        id, *, elastic=false, memory_limit=None,
+        id, *, member=false, elastic=None, memory_limit=None, on_demand=None,
         elements=200, buffers=16, max_message=None, client_timeout=None, force="no",
         nucid=0, local=true, job=None, wait="adaptive", batch_wakeups=None, directory=None, svc=249
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
-        id: i64,
-        elastic: bool,
+        id: &Bound<'_, PyAny>,
+        member: bool,
+        elastic: Option<bool>,
         memory_limit: Option<i64>,
+        on_demand: Option<bool>,
         elements: i64,
         buffers: i64,
         max_message: Option<i64>,
@@ -63,9 +63,11 @@ impl Target {
         directory: Option<PathBuf>,
         svc: i64,
     ) -> PyResult<Self> {
-        let id = integer("id", id)?;
-        let mut options = crossmem::Target::options(id)
-            .svc(&options::svc(directory, svc)?)
+        let address = options::address(id)?;
+        let elastic = elastic.unwrap_or(address.name().is_some());
+        let mut options = crossmem::Target::at(&address)
+            .svc(&on_demand.into_iter().fold(options::svc(directory, svc)?, Svc::on_demand))
+            .member(member)
             .elements(integer("elements", elements)?)
             .buffers(integer("buffers", buffers)?)
             .force(options::force(force)?)
@@ -90,7 +92,19 @@ impl Target {
         }
         let target = py.detach(|| options.register()?.share()).or_raise()?;
         let registration = Driven::new(target, elastic, shared::Target::driver);
-        Ok(Self { registration: Mutex::new(Some(registration)), id, elastic })
+        Ok(Self { registration: Mutex::new(Some(registration)), address, elastic })
+    }
+
+    /// The ID that clients connect to, or 0 if it has a name.
+    #[getter]
+    fn id(&self) -> u16 {
+        self.address.id()
+    }
+
+    /// The name that clients connect to, if it has one.
+    #[getter]
+    fn name(&self) -> Option<&str> {
+        self.address.name()
     }
 
     /// Waits for the next call or post.
@@ -139,10 +153,19 @@ impl Target {
     /// Calls `handler` for each request until stopped, and replies with what it returns.
     ///
     /// The handler's own arrays are gone by then, so it need not delete them. What a generator
-    /// yields is streamed, and other requests are served between its items.
-    #[pyo3(signature = (handler, /))]
-    fn serve(this: &Bound<'_, Self>, handler: &Bound<'_, PyAny>) -> PyResult<()> {
-        this.py().import("crossmem._serving")?.call_method1("serve", (this, handler)).map(drop)
+    /// yields is streamed, and other requests are served between its items. With `catch`, the
+    /// default for a name, a handler's exception is logged and fails that request alone.
+    #[pyo3(signature = (handler, /, *, catch=None))]
+    fn serve(
+        this: &Bound<'_, Self>,
+        handler: &Bound<'_, PyAny>,
+        catch: Option<bool>,
+    ) -> PyResult<()> {
+        let catch = catch.unwrap_or(this.get().address.name().is_some());
+        this.py()
+            .import("crossmem._serving")?
+            .call_method1("serve", (this, handler, catch))
+            .map(drop)
     }
 
     fn __iter__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
@@ -191,6 +214,6 @@ impl Target {
     }
 
     fn __repr__(&self) -> String {
-        format!("<crossmem.Target {}>", self.id)
+        format!("<crossmem.Target {}>", options::shown(&self.address))
     }
 }

@@ -112,7 +112,8 @@ impl Hub {
 
 impl Service {
     fn finish(self, ending: crossmem::Result<Ending<'_>>, target: &Target) -> Result<Totals> {
-        let (id, Self { monitor, mut answers, mut totals, .. }) = (target.id(), self);
+        let id = target.name().map_or_else(|| target.id().to_string(), Into::into);
+        let Self { monitor, mut answers, mut totals, .. } = self;
         match ending {
             Ok(Ending::Cancel(call)) => {
                 answers.reply(call, encode(Ok(Response::said(format!("Hub {id} is cancelled")))));

@@ -25,7 +25,7 @@ impl Notifier {
                     Err(RecvTimeoutError::Disconnected) => return,
                     first => due.extend(first.into_iter().chain(inbox.try_iter()).flatten()),
                 }
-                due.retain(|&(dbid, nucid)| match wire::connect(&svc, dbid, Some(nucid)) {
+                due.retain(|&(dbid, nucid)| match wire::connect(&svc, &dbid.into(), Some(nucid)) {
                     Ok(nucleus) => wire::put(&nucleus, &Question::OrdersHaveChanged, 0)
                         .is_err_and(|error| error.response() == Some(254)),
                     Err(error) => matches!(error, crossmem::Error::NoDaemon(_)),

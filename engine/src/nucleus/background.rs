@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crossmem::{Client, Stopper, Target, TargetOptions};
+use crossmem::{Address, Stopper, Target, TargetOptions};
 
 use super::shared::{Shared, State};
 use super::{Desk, End, Event};
@@ -26,7 +26,7 @@ struct Background {
     unregistered: Option<TargetOptions>,
     desk: Option<(Stopper, JoinHandle<()>)>,
     /// The epoch and the hub that the exit has been told are open.
-    open: Option<(u64, u16)>,
+    open: Option<(u64, Address)>,
     next_attempt: Instant,
     next_tick: Option<Instant>,
     next_watch: Option<Instant>,
@@ -78,7 +78,7 @@ impl Background {
         let is_urgent = |state: &State| {
             state.is_ending
                 || state.tick_is_due
-                || self.open.is_some_and(|open| open.0 != state.epoch)
+                || self.open.as_ref().is_some_and(|open| open.0 != state.epoch)
         };
         let has_work = |state: &State| {
             self.unregistered.is_some()
@@ -99,7 +99,7 @@ impl Background {
         if self.next_watch.take_if(|watch| *watch <= Instant::now()).is_some() {
             self.shared.lock().check_in_is_due = true;
         }
-        if self.open.is_some_and(|open| open.0 != self.shared.lock().epoch) {
+        if self.open.as_ref().is_some_and(|open| open.0 != self.shared.lock().epoch) {
             self.close();
             self.next_attempt = Instant::now();
         }
@@ -160,18 +160,19 @@ impl Background {
         let shared = Arc::clone(&self.shared);
         loop {
             let state = shared.lock();
-            let (epoch, Some(hub), true) = (state.epoch, state.hub, state.anyone_lacks_client())
+            let (epoch, Some(hub), true) =
+                (state.epoch, state.hub.clone(), state.anyone_lacks_client())
             else {
                 return true;
             };
             drop(state);
-            let options = Client::options(hub).svc(&shared.svc).wait(shared.wait);
+            let options = wire::dial(&shared.svc, &hub).wait(shared.wait);
             match shared.job.iter().fold(options, |options, job| options.job(job)).connect() {
                 Ok(client) => {
-                    if self.open != Some((epoch, hub)) {
+                    if self.open != Some((epoch, hub.clone())) {
                         self.close();
-                        self.open = Some((epoch, hub));
-                        self.tell(&Event::Opened(hub));
+                        self.open = Some((epoch, hub.clone()));
+                        self.tell(&Event::Opened(hub.id()));
                     }
                     shared.update(|state| {
                         if state.epoch == epoch {
@@ -188,7 +189,7 @@ impl Background {
     }
 
     fn check_in(&mut self) {
-        let Some((epoch, hub)) = self.open else { return };
+        let Some((epoch, hub)) = self.open.clone() else { return };
         let shared = Arc::clone(&self.shared);
         if !std::mem::take(&mut shared.lock().check_in_is_due) {
             return;
@@ -201,7 +202,7 @@ impl Background {
             let state = shared.lock();
             !state.is_ending && state.epoch == epoch
         };
-        let answer = wire::connect(&shared.svc, hub, None)
+        let answer = wire::connect(&shared.svc, &hub, None)
             .map_err(Error::from)
             .and_then(|client| wire::ask::<Orders>(&client, &question, RETRY, is_patient));
         if answer.is_err() || tells_of_losses {
@@ -248,10 +249,10 @@ impl Background {
     /// Takes leave of the hub with the last counts, and does not wait for its answer.
     fn close(&mut self) {
         let Some((_, hub)) = self.open.take() else { return };
-        if let Ok(client) = wire::connect(&self.shared.svc, hub, None) {
+        if let Ok(client) = wire::connect(&self.shared.svc, &hub, None) {
             drop(wire::put(&client, &self.question(true), 0));
         }
-        self.tell(&Event::Closed(hub));
+        self.tell(&Event::Closed(hub.id()));
     }
 
     fn tell(&self, event: &Event<'_>) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crossmem::Request;
+use crossmem::{Address, Request};
 
 use super::End;
 use super::shared::Shared;
@@ -55,7 +55,7 @@ impl Desk {
                 })
             }
             question => self.ask_local(&question).unwrap_or_else(|| {
-                let hub = self.shared.lock().hub.map(|hub| format!("; its hub is {hub}"));
+                let hub = self.shared.lock().hub.as_ref().map(|hub| format!("; its hub is {hub}"));
                 let hub = hub.unwrap_or_default();
                 encode::<()>(Err(Error::invalid(format!(
                     "that is for a hub, but this is a nucleus{hub}"
@@ -76,9 +76,9 @@ impl Desk {
 
     fn switch_hub(&self, id: &str) -> Result<Response> {
         let dbid = self.shared.stamp.dbid;
-        let Some(hub) = id.parse().ok().filter(|&hub| hub != 0 && hub != dbid) else {
+        let Some(hub) = id.parse().ok().filter(|hub| *hub != Address::Id(dbid)) else {
             return Err(Error::invalid(
-                "REVIEWHUBID takes an ID from 1 to 65535, not the nucleus's own",
+                "REVIEWHUBID takes a name, or an ID from 1 to 65535, not the nucleus's own",
             ));
         };
         if !self.shared.has_hub {
@@ -86,11 +86,11 @@ impl Desk {
         }
         // A mistyped ID must not cost any records.
         let probe = Question::IsHub;
-        let client = wire::connect(&self.shared.svc, hub, None)?;
+        let client = wire::connect(&self.shared.svc, &hub, None)?;
         wire::ask::<()>(&client, &probe, super::START_PATIENCE, || false)
             .map_err(|error| error.within(format!("target {hub} does not answer as a hub")))?;
         self.shared.update(|state| {
-            state.hub = Some(hub);
+            state.hub = Some(hub.clone());
             state.lose_hub(state.epoch);
         });
         self.shared.wait_until(super::START_PATIENCE, |state| !state.anyone_lacks_client());

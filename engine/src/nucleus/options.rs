@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crossmem::{Svc, Wait};
+use crossmem::{Address, Svc, Wait};
 
 use crate::record::{Buffers, Cut, Record};
 
@@ -10,7 +10,7 @@ use crate::record::{Buffers, Cut, Record};
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
-    /// The connection to the hub with this ID is open.
+    /// The connection to the hub with this ID is open. The ID of a named hub is 0.
     Opened(u16),
     /// It is closed.
     Closed(u16),
@@ -58,7 +58,7 @@ pub(super) type EndHandler = Box<dyn Fn(End) + Send + Sync>;
 pub struct NucleusOptions {
     pub(super) dbid: u16,
     pub(super) nucid: u16,
-    pub(super) hub: Option<u16>,
+    pub(super) hub: Option<Address>,
     #[cfg(feature = "monitor")]
     pub(super) local: Option<crate::monitor::MonitorOptions>,
     pub(super) svc: Svc,
@@ -97,7 +97,12 @@ impl NucleusOptions {
     /// The hub to send records to.
     #[doc(alias = "REVIEW", alias = "REVIEWHUBID")]
     pub fn hub(self, id: u16) -> Self {
-        Self { hub: Some(id), ..self }
+        self.hub_at(&id.into())
+    }
+
+    /// The same, by ID or name.
+    pub fn hub_at(self, hub: &Address) -> Self {
+        Self { hub: Some(hub.clone()), ..self }
     }
 
     /// Runs reports, history or a command log inside this process, as a hub would.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use crossmem::{Client, Svc, Wait};
+use crossmem::{Address, Client, Svc, Wait};
 
 use super::options::{EndHandler, Exit, NucleusOptions};
 #[cfg(feature = "monitor")]
@@ -77,7 +77,7 @@ struct Mailbox {
 
 #[derive(Debug)]
 pub struct State {
-    pub hub: Option<u16>,
+    pub hub: Option<Address>,
     /// Goes up whenever the connections to the hub are to be replaced.
     pub epoch: u64,
     pub orders: Arc<Orders>,
@@ -172,7 +172,7 @@ pub struct Shared {
 impl Shared {
     pub fn new(options: NucleusOptions) -> Result<Self> {
         let state = State {
-            hub: options.hub,
+            hub: options.hub.clone(),
             epoch: 0,
             orders: Arc::new(Orders::SEND_ALL),
             connect_error: None,

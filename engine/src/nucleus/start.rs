@@ -31,9 +31,9 @@ impl NucleusOptions {
 
     fn check(&self) -> Result<()> {
         let Cut { each, total, .. } = self.cut;
-        let fault: String = if self.dbid == 0 || self.hub == Some(0) {
+        let fault: String = if self.dbid == 0 || self.hub == Some(0.into()) {
             "an ID must be from 1 to 65535".into()
-        } else if self.hub == Some(self.dbid) {
+        } else if self.hub == Some(self.dbid.into()) {
             "the hub's ID must differ from the nucleus's own".into()
         } else if self.nucid > 65_000 {
             format!("NUCID is {}, but must be from 0 to 65000", self.nucid)

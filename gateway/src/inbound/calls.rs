@@ -191,6 +191,10 @@ impl Desk {
     ) {
         let reply = match timeout_at(deadline, pending.wait_async()).await {
             Ok(Ok(reply)) => reply,
+            Ok(Err(Error::Failed { message, .. })) => {
+                let text = &message.as_bytes()[..message.len().min(self.broker.part_bytes())];
+                return self.broker.tell(reply_to, wire::encode(&Verdict::Failed(0), text)).await;
+            }
             Ok(Err(error)) => return self.say(reply_to, verdict(&error, Failure::NoReply)).await,
             Err(_) => return,
         };

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use clients::Clients;
-use crossmem::{Client, Svc, Wait};
+use crossmem::{Client, ClientOptions, Svc, Wait};
 use progress::Progress;
 use tokio::sync::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -52,18 +52,20 @@ impl Exports {
         let wanted: BTreeMap<Key, u64> =
             offers.iter().map(|offer| (offer.key, offer.token)).collect();
         self.running.retain(|key, (token, _)| wanted.get(key) == Some(token));
-        for (key, token) in wanted {
+        for offer @ &Offer { key, token, .. } in offers {
             if !self.running.contains_key(&key) {
                 let end = CancellationToken::new();
-                self.start(key, token, &end).await;
+                self.start(offer, &end).await;
                 self.running.insert(key, (token, end.drop_guard()));
             }
         }
     }
 
-    async fn start(&mut self, key: Key, token: u64, end: &CancellationToken) {
+    async fn start(&mut self, offer: &Offer, end: &CancellationToken) {
+        let (Offer { key, token, .. }, target) = (offer.clone(), offer.address());
         // A quick target answers within the short spin, which saves the call one wake-up.
-        let options = Client::options(key.0).nucid(key.1).svc(&self.svc).wait(Wait::Adaptive);
+        let options = Client::at(&target).svc(&self.svc).wait(Wait::Adaptive);
+        let options = offer.nucid().into_iter().fold(options, ClientOptions::nucid);
         let clients = Rc::new(Clients::new(options, self.allow_operators));
         // It fails only when the connection has been closed for good.
         if let Ok(frames) = self.broker.client.subscribe(subjects::calls(&self.node, token)).await {
@@ -71,13 +73,13 @@ impl Exports {
                 calls::Desk::new(self.broker.clone(), Rc::clone(&clients), self.tasks.clone());
             self.tasks.spawn_local(desk.serve(frames, end.clone()));
         }
-        let store = Store { broker: self.broker.clone(), node: self.node.clone(), key };
+        let store = Store { broker: self.broker.clone(), node: self.node.clone(), key, target };
         let progress = Rc::clone(self.progress.entry(key).or_default());
         let (replicas, end) = (self.replicas, end.clone());
         self.tasks.spawn_local(async move {
             let progress = &mut *progress.lock().await;
             posts::Delivery { store, clients, progress, end }.run(replicas).await;
         });
-        tracing::info!("target {} is offered to the other nodes", key.0);
+        tracing::info!("target {} is offered to the other nodes", offer.address());
     }
 }

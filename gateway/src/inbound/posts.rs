@@ -43,7 +43,7 @@ impl Delivery<'_> {
                 Ok(()) => failure.clear(),
                 Err(_) if end.is_cancelled() => {}
                 Err(error) => {
-                    let id = self.store.key.0;
+                    let id = &self.store.target;
                     failure.warn(format!("posts to target {id} must wait: {error:#}"));
                     end.run_until_cancelled(sleep(RETRY)).await;
                 }
@@ -94,7 +94,7 @@ impl Delivery<'_> {
             Err(error)
                 if matches!(error.downcast_ref(), Some(Unreadable::Junk | Unreadable::Partial)) =>
             {
-                tracing::warn!("dropping a message for target {}, as {error}", self.store.key.0);
+                tracing::warn!("dropping a message for target {}, as {error}", self.store.target);
                 acknowledge(AckKind::Ack).await;
             }
             Err(error) => {

@@ -76,9 +76,10 @@ impl Route {
             Ok((Verdict::TooLarge(len), _)) if len as usize > call.request().reply_capacity() => {
                 drop(call.release().loan_reply(len as usize));
             }
-            Ok((Verdict::Failed(code), _)) => match Failure::from_code(code) {
+            Ok((Verdict::Failed(code), text)) => match Failure::from_code(code) {
                 Some(failure) => call.fail(failure),
-                None => drop(call.release()),
+                None if text.is_empty() => drop(call.release()),
+                None => drop(call.release().fail(&String::from_utf8_lossy(&text))),
             },
             Ok(_) => call.fail(Failure::NoReply),
             Err(failure) => call.fail(failure),

@@ -47,10 +47,11 @@ impl Proxy {
         tasks: &TaskTracker,
         (node, offer, gateway): (&str, &Offer, Option<u64>),
     ) -> Result<Self> {
-        let (id, nucid) = offer.key;
-        let entry = Target::options(id)
+        let id = offer.address();
+        let entry = Target::at(&id)
             .svc(svc)
-            .nucid(nucid)
+            .nucid(offer.nucid().unwrap_or(0))
+            .member(offer.is_member)
             .job(wire::job_name(&offer.job))
             .elements(options.nc)
             .buffers(options.nab.max(offer.max_message.div_ceil(BUFFER_BYTES)))
@@ -64,7 +65,8 @@ impl Proxy {
             .force(Force::Yes);
         let entry = remote::standing_in(entry, node);
         let link = fastrand::u64(..);
-        let store = Store { broker: broker.clone(), node: node.into(), key: offer.key };
+        let store =
+            Store { broker: broker.clone(), node: node.into(), key: offer.key, target: id.clone() };
         let confirmations = broker.client.subscribe(subjects::confirmations(link)).await?;
         let target = spawn_blocking(move || entry.register()?.share()).await??;
         tracing::info!("target {id} is on node {node}");

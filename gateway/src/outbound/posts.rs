@@ -90,7 +90,7 @@ impl Poster {
             let work = self.store_while_all_is_well(&mut last_number, &mut failure);
             let Err(error) = self.store.broker.while_connected(work).await;
             if !self.batches.borrow().is_empty() {
-                let Store { node, key: (id, _), .. } = &self.store;
+                let Store { node, target: id, .. } = &self.store;
                 failure.warn(format!("posts to target {id} of node {node} must wait: {error}"));
                 sleep(RETRY).await;
             }

@@ -84,7 +84,6 @@ pub struct Entry {
 impl Entry {
     /// Checks every parameter, and works out the layout that follows from them.
     pub fn geometry(&self) -> Result<Geometry> {
-        check("the ID", self.id, 1, u16::MAX)?;
         check("NUCID", self.nucid, 0, MAX_NUCID)?;
         check("NC (elements)", self.elements, MIN_ELEMENTS, MAX_ELEMENTS)?;
         check("NAB (buffers)", self.buffers, 1, MAX_BUFFERS)?;
@@ -119,6 +118,11 @@ impl Entry {
     pub fn with_history_of(self, earlier: &Self) -> Self {
         let Self { timeouts, messages, peak_elements, peak_buffers, .. } = *earlier;
         Self { timeouts, messages, peak_elements, peak_buffers, ..self }
+    }
+
+    /// Whether it is known by a name, and not by its ID.
+    pub fn is_named(&self) -> bool {
+        self.id == 0
     }
 
     /// Whether it stands for a target on another node.

@@ -30,8 +30,8 @@ impl Failure {
     #[cold]
     pub(crate) fn error(code: u32, id: u16) -> Error {
         match Self::from_code(code) {
-            Some(Self::Unreachable) => Error::NotActive { id, cause: Absence::Unreachable },
-            Some(Self::Gone) => Error::NotActive { id, cause: Absence::Gone },
+            Some(Self::Unreachable) => Error::not_active(id, Absence::Unreachable),
+            Some(Self::Gone) => Error::not_active(id, Absence::Gone).after_sending(),
             Some(Self::NoReply) => Error::NoReply { id },
             Some(Self::QueueFull) => Error::QueueFull,
             Some(Self::Expired) => Error::Expired,

@@ -30,9 +30,16 @@ impl Abilities {
     pub const ELASTIC: Self =
         Self::RELEASED.with(Area::Lane, 1).with(Area::Pool, 1).with(Area::Table, 1);
 
-    /// Those of this build. The additions to the messages are the greeting itself, and a
-    /// client's large messages in a census.
-    pub const OURS: Self = Self::ELASTIC.with(Area::Messages, 2);
+    /// Those of this build. Beyond the above, the messages have gained the greeting itself and a
+    /// client's large messages in a census. Names added to the lane, the pool and the messages.
+    pub const OURS: Self = Self::RELEASED
+        .with(Area::Lane, 2)
+        .with(Area::Pool, 2)
+        .with(Area::Table, 1)
+        .with(Area::Messages, 3);
+
+    /// What svcd must know to serve names.
+    pub const NAMES: Self = Self::OURS;
 
     const fn with(self, area: Area, additions: u32) -> Self {
         Self(self.0 | additions << (4 * area as u32))

@@ -143,6 +143,8 @@ pub enum Answer {
     NoMemory(u32),
     /// A stream has had its last item.
     End,
+    /// The handler has failed. A reply of this length says why.
+    Fault(u32),
 }
 
 /// What a caller takes in reply. Only an elastic target is offered more than `Reserved`.
@@ -191,6 +193,7 @@ impl Outcome {
             Answer::Failed(code) => 4 << 32 | u64::from(code),
             Answer::NoMemory(len) => 5 << 32 | u64::from(len),
             Answer::End => 6 << 32,
+            Answer::Fault(len) => 7 << 32 | u64::from(len),
         })
     }
 
@@ -203,6 +206,7 @@ impl Outcome {
             4 => Some(Answer::Failed(self.0 as u32)),
             5 => Some(Answer::NoMemory(self.0 as u32)),
             6 => Some(Answer::End),
+            7 => Some(Answer::Fault(self.0 as u32)),
             _ => Some(Answer::Nothing),
         }
     }

@@ -10,8 +10,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::entry::{Entry, Name, printable};
 use super::greeting::Abilities;
 use super::lists::LaneInfo;
+use super::naming::Naming;
 use super::sizes::VERSION;
-use crate::error::{Absence, Error, Result};
+use crate::error::{About, Absence, Error, Result};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"XMEM");
 pub const PACKET_BYTES: usize = 512;
@@ -39,6 +40,9 @@ pub enum Force {
     Yes,
 }
 
+/// By their numbers in a message.
+const FORCES: [Force; 3] = [Force::No, Force::Stale, Force::Yes];
+
 /// Why svcd said no.
 #[derive(Debug)]
 #[allow(missing_docs)]
@@ -53,8 +57,10 @@ impl Denial {
     /// The error for a request that concerned `id`.
     pub fn into_error(self, id: u16) -> Error {
         match self {
-            Self::Absent(cause) => Error::NotActive { id, cause },
-            Self::InUse { pid, stale } => Error::IdInUse { id, pid, stale },
+            Self::Absent(cause) => Error::not_active(id, cause),
+            Self::InUse { pid, stale } => {
+                Error::IdInUse { id, pid, stale, about: About::default() }
+            }
             Self::NotPermitted(why) => Error::NotPermitted(why),
             Self::Failed(why) => Error::System {
                 action: "get what is needed from svcd".into(),
@@ -118,6 +124,23 @@ pub enum Message {
     Census,
     /// To svcd on a connection of its own, and the answer. The first release denies it.
     Greeting(Abilities),
+    /// Like `Register`, for an entry with ID 0.
+    RegisterNamed(Entry, Force, Naming),
+    /// To svcd.
+    Find(Naming),
+    /// The answer: a file of the tokens of those who have the name, and can be attached to.
+    Found,
+    /// Like `Attach`, for the named target with this token.
+    #[allow(missing_docs)]
+    AttachTo { token: u64, job: Name, relay: Option<bool> },
+    /// Like `ShowQueue`, likewise.
+    ShowQueueOf(u64),
+    /// To svcd.
+    ShowDetails,
+    /// The answer: a file of `Details`.
+    Details,
+    /// To svcd, from one that is being started by hand. One that was started on demand then ends.
+    GiveWay,
 }
 
 impl Message {
@@ -125,10 +148,9 @@ impl Message {
     pub fn encode(&self) -> Vec<u8> {
         let address =
             |id, nucid: Option<u16>| u32::from(id) | u32::from(nucid.unwrap_or(u16::MAX)) << 16;
+        let joined;
         let (kind, value, body): (u32, u32, &[u8]) = match self {
-            Self::Register(entry, Force::No) => (1, 0, entry.as_bytes()),
-            Self::Register(entry, Force::Stale) => (1, 1, entry.as_bytes()),
-            Self::Register(entry, Force::Yes) => (1, 2, entry.as_bytes()),
+            Self::Register(entry, force) => (1, *force as u32, entry.as_bytes()),
             Self::Registered(entry) => (2, 0, entry.as_bytes()),
             Self::Attach { id, nucid, job, relay } => {
                 let kind = relay.map_or(3, |may_operate| 22 + u32::from(may_operate));
@@ -154,6 +176,20 @@ impl Message {
             Self::TakeCensus => (20, 0, &[]),
             Self::Census => (21, 0, &[]),
             Self::Greeting(abilities) => (24, abilities.0, &[]),
+            Self::RegisterNamed(entry, force, naming) => {
+                joined = [entry.as_bytes(), naming.as_bytes()].concat();
+                (25, *force as u32, &joined)
+            }
+            Self::Find(naming) => (26, 0, naming.as_bytes()),
+            Self::Found => (27, 0, &[]),
+            Self::AttachTo { token, job, relay } => {
+                joined = [token.as_bytes(), job.as_bytes()].concat();
+                (28, relay.map_or(0, |may_operate| 1 + u32::from(may_operate)), &joined)
+            }
+            Self::ShowDetails => (29, 0, &[]),
+            Self::Details => (30, 0, &[]),
+            Self::GiveWay => (31, 0, &[]),
+            Self::ShowQueueOf(token) => (32, 0, token.as_bytes()),
         };
         let mut packet =
             [Header { magic: MAGIC, version: VERSION, kind, value }.as_bytes(), body].concat();
@@ -173,11 +209,15 @@ impl Message {
             return Err(Error::Version { ours: VERSION, theirs: header.version });
         }
         let entry = || Entry::read_from_bytes(body).map_err(|_| junk());
+        let naming = |bytes| {
+            Naming::read_from_bytes(bytes)
+                .ok()
+                .filter(|naming| naming.name().is_some())
+                .ok_or_else(junk)
+        };
         let nucid = Some((header.value >> 16) as u16).filter(|&nucid| nucid != u16::MAX);
         Ok(match (header.kind, header.value) {
-            (1, 0) => Self::Register(entry()?, Force::No),
-            (1, 1) => Self::Register(entry()?, Force::Stale),
-            (1, 2) => Self::Register(entry()?, Force::Yes),
+            (1, force @ 0..3) => Self::Register(entry()?, FORCES[force as usize]),
             (2, _) => Self::Registered(entry()?),
             (kind @ (3 | 22 | 23), ids) => Self::Attach {
                 id: ids as u16,
@@ -205,6 +245,21 @@ impl Message {
             (20, _) => Self::TakeCensus,
             (21, _) => Self::Census,
             (24, abilities) => Self::Greeting(Abilities(abilities)),
+            (25, force @ 0..3) => {
+                let (entry, rest) = Entry::read_from_prefix(body).map_err(|_| junk())?;
+                Self::RegisterNamed(entry, FORCES[force as usize], naming(rest)?)
+            }
+            (26, _) => Self::Find(naming(body)?),
+            (27, _) => Self::Found,
+            (28, relay @ 0..3) => {
+                let (token, job) = u64::read_from_prefix(body).map_err(|_| junk())?;
+                let job = Name::read_from_bytes(job).map_err(|_| junk())?;
+                Self::AttachTo { token, job, relay: (relay != 0).then_some(relay == 2) }
+            }
+            (29, _) => Self::ShowDetails,
+            (30, _) => Self::Details,
+            (31, _) => Self::GiveWay,
+            (32, _) => Self::ShowQueueOf(u64::read_from_bytes(body).map_err(|_| junk())?),
             _ => return Err(junk()),
         })
     }

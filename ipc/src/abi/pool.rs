@@ -8,6 +8,7 @@ pub mod board {
     pub const STATE: usize = 0;
     pub const CROWDED: usize = 8;
     pub const ACCOUNTS: usize = 16;
+    pub const ROSTER: usize = 24;
 
     /// Within an account, after the word that says whether it is open.
     pub const RELEASED: usize = 8;
@@ -15,6 +16,9 @@ pub mod board {
     pub const MEMORY_RELEASED: usize = 24;
     /// Nonzero if the target may be waiting for room in one of the client's streams.
     pub const STREAM_WAITS: usize = 32;
+    /// The target's counts of the bytes that it has received and the messages that it has failed.
+    /// They lie in a line that no client reads.
+    pub const COUNTS: usize = 64;
 
     pub const fn account(index: u32) -> usize {
         APART + index as usize * APART

@@ -10,11 +10,11 @@ use std::time::Duration;
 use zerocopy::IntoBytes;
 
 use crate::abi::{
-    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, CQE_BYTES, ClientRow, Denial, Elastic,
-    ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION, Failure, Force,
+    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, CQE_BYTES, ClientRow, Denial, Details,
+    Elastic, ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION, Failure, Force,
     GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind, LaneInfo, Lease, LeaseState, Life, Link,
-    Mark, Message, Name, Notice, Outcome, Phase, Place, Progress, Quota, Rings, Tally, Terms, Trim,
-    VERSION, Want, board, header, large_granules, ledger, stream, verdict,
+    Mark, Message, Name, Naming, Notice, Outcome, Phase, Place, Progress, Quota, Rings, Roster,
+    Tally, Terms, Trim, VERSION, Want, board, header, large_granules, ledger, stream, verdict,
 };
 use crate::client::Client;
 use crate::control::{Paths, Svc};
@@ -28,8 +28,22 @@ type Samples = fn() -> Vec<u8>;
 
 /// For each area, what the first release had, and then each addition. Append; never edit.
 const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
-    (Area::Lane, &[(lane, 0xa667_8118_4d1a_85be), (elastic_lane, 0x952a_e57b_beea_5818)]),
-    (Area::Pool, &[(pool, 0x053c_036a_601c_b872), (memory_pool, 0x1761_717a_6701_1988)]),
+    (
+        Area::Lane,
+        &[
+            (lane, 0xa667_8118_4d1a_85be),
+            (elastic_lane, 0x952a_e57b_beea_5818),
+            (fault, 0xa7dd_6311_83fc_d511),
+        ],
+    ),
+    (
+        Area::Pool,
+        &[
+            (pool, 0x053c_036a_601c_b872),
+            (memory_pool, 0x1761_717a_6701_1988),
+            (roster, 0xcf48_8ff6_6ebd_4830),
+        ],
+    ),
     (Area::Table, &[(table, 0xc1e1_3d8f_ac52_fbb4), (elastic_row, 0xc61c_e1f2_73a1_b06e)]),
     (
         Area::Messages,
@@ -37,11 +51,12 @@ const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
             (first_messages, 0x8a34_6413_97c4_9e94),
             (greeting, 0x2f6e_b711_e29d_b805),
             (large_bytes, 0xabfe_17c7_0f51_ab66),
+            (names, 0xc9b9_4f5d_5790_6445),
         ],
     ),
 ];
 /// The first kind of message that no fingerprint covers.
-const NEXT_KIND: u32 = 25;
+const NEXT_KIND: u32 = 33;
 const OTHER_VERSION: u32 = 9999;
 
 /// Every field has a value of its own, so that moving one shows.
@@ -195,6 +210,40 @@ fn large_bytes() -> Vec<u8> {
     ClientRow { large_bytes: 3, ..ClientRow::default() }.as_bytes().into()
 }
 
+fn fault() -> Vec<u8> {
+    Outcome::answered(Answer::Fault(3)).0.as_bytes().into()
+}
+
+fn roster() -> Vec<u8> {
+    [board::ROSTER as u64, board::COUNTS as u64, Roster::of([5, 9]).with_stalled(true).0]
+        .as_bytes()
+        .into()
+}
+
+fn name_messages() -> [Message; 8] {
+    let naming = Naming::new("name", true).unwrap();
+    [
+        Message::RegisterNamed(entry(), Force::Yes, naming),
+        Message::Find(naming),
+        Message::Found,
+        Message::AttachTo { token: 3, job: Name::new("job").unwrap(), relay: Some(true) },
+        Message::ShowQueueOf(3),
+        Message::ShowDetails,
+        Message::Details,
+        Message::GiveWay,
+    ]
+}
+
+fn names() -> Vec<u8> {
+    let naming = Naming::new("name", true).unwrap();
+    let details = Details { token: 1, bytes: 2, failures: 3, oldest_ms: 4, is_stalled: 5, naming };
+    name_messages()
+        .iter()
+        .flat_map(Message::encode)
+        .chain(details.as_bytes().iter().copied())
+        .collect()
+}
+
 fn table() -> Vec<u8> {
     let mut bytes = TABLE_BYTES.as_bytes().to_vec();
     table_file().read_to_end(&mut bytes).unwrap();
@@ -311,7 +360,9 @@ fn the_greeting_counts_every_addition() {
 
 #[test]
 fn every_message_decodes_to_itself() {
-    for message in messages().into_iter().chain([Message::Greeting(Abilities::OURS)]) {
+    for message in
+        messages().into_iter().chain([Message::Greeting(Abilities::OURS)]).chain(name_messages())
+    {
         let decoded = Message::decode(&message.encode()).unwrap();
         assert_eq!(format!("{decoded:?}"), format!("{message:?}"));
     }

@@ -36,7 +36,7 @@ pub struct Ends {
 impl Ends {
     pub fn attach(pool: &Pool) -> Self {
         let (account, memory) = (pool.accounts(), Arc::new(memory(pool.geometry.file_bytes())));
-        let lane = |wire| Lane::map(&memory, wire, pool.geometry, account).unwrap();
+        let lane = |wire| Lane::map(&memory, Arc::new(wire), pool.geometry, account).unwrap();
         let (clients_end, targets_end) = Wire::pair().unwrap();
         let svcd = Overseer {
             lane: lane(Wire(targets_end.0.try_clone().unwrap())),

@@ -1,5 +1,6 @@
 //! A client's waits: for room, for a reply and for a flush.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::room::{RoomWait, shortage_error};
@@ -18,6 +19,7 @@ const TARGET: u64 = 1;
 pub struct Connection {
     pub producer: Producer,
     pub id: u16,
+    pub name: Option<Arc<str>>,
     wait: Wait,
     shares_core: bool,
     stall: Stall,
@@ -39,6 +41,7 @@ impl Connection {
         Ok(Self {
             producer,
             id,
+            name: None,
             wait,
             shares_core: false,
             stall: Stall::default(),
@@ -147,6 +150,10 @@ impl Connection {
             Some(Ok(Answer::Reply(len))) if len as usize <= capacity => {
                 Ok(producer.lane.reply(&place, len as usize))
             }
+            Some(Ok(Answer::Fault(len))) if len as usize <= capacity => {
+                let text = producer.lane.reply(&place, len as usize);
+                Err(self.failure(place.slot, text))
+            }
             answer => self.collect_otherwise(place.slot, capacity, answer),
         }
     }
@@ -163,9 +170,12 @@ impl Connection {
         let elastic = lane.geometry.elastic;
         let detail = lane.cqe(slot).request.load(Ordering::Relaxed);
         let error = match (answer, elastic) {
-            (Some(Ok(Answer::Reply(len))), Some(_)) => {
+            (Some(Ok(answer @ (Answer::Reply(len) | Answer::Fault(len)))), Some(_)) => {
                 let extent = Extent::new(Extent(detail).first_granule(), len as usize);
                 match lane.map_extent(Heap::Replies, extent) {
+                    Ok(text) if answer == Answer::Fault(len) => {
+                        return Err(self.failure(slot, text));
+                    }
                     Ok(bytes) => return Ok(bytes),
                     Err(error) => error,
                 }
@@ -185,6 +195,17 @@ impl Connection {
         Err(self.producer.release(slot).map_or(Error::Expired, |()| error))
     }
 
+    /// The element goes back.
+    #[cold]
+    fn failure(&mut self, slot: u32, text: Span) -> Error {
+        // SAFETY: rules 4 and 5. The slot has yet to be released.
+        let text = String::from_utf8_lossy(unsafe { text.read() });
+        let message = text.replace(|sign: char| sign.is_control() && sign != '\n', "\u{fffd}");
+        // The text says more than a late 254 would.
+        let _ = self.producer.release(slot);
+        Error::Failed { message }
+    }
+
     /// The reply in `slot`, which has been collected, if it can stay where it is.
     pub fn pin_reply(&self, slot: u32, len: usize) -> Option<Kept> {
         let extent =
@@ -199,7 +220,7 @@ impl Connection {
         if self.wait_until(Want::Nothing, timeout, answered)? {
             Ok(())
         } else {
-            Err(self.explain(Refusal::CutOff))
+            Err(self.explain(Refusal::CutOff).after_sending())
         }
     }
 
@@ -207,7 +228,7 @@ impl Connection {
     #[inline]
     pub fn has_answer(&mut self, slot: u32) -> Result<bool> {
         let answered = |producer: &mut Producer| producer.has_answer(slot);
-        self.look(answered)?.ok_or_else(|| self.explain(Refusal::CutOff))
+        self.look(answered)?.ok_or_else(|| self.explain(Refusal::CutOff).after_sending())
     }
 
     pub fn flush(&mut self, timeout: Option<Duration>) -> Result<()> {
@@ -318,7 +339,8 @@ impl Connection {
     }
 
     fn unconfirmed(&mut self) -> Error {
-        Error::Unconfirmed { id: self.id, posts: self.producer.refresh().into() }
+        let posts = self.producer.refresh();
+        self.explain(Refusal::Unconfirmed(posts))
     }
 
     #[cold]
@@ -330,14 +352,16 @@ impl Connection {
                 cause: std::io::Error::from_raw_os_error(libc::ENOMEM),
             },
             Refusal::Expired => Error::Expired,
-            Refusal::Unconfirmed(posts) => Error::Unconfirmed { id: self.id, posts: posts.into() },
+            Refusal::Unconfirmed(posts) => {
+                Error::unconfirmed(self.id, posts.into()).of_name(self.name.as_deref())
+            }
             Refusal::CutOff => {
                 let cause = match self.producer.pool.life() {
                     Life::Ending => Absence::Ending,
                     Life::ForcedOut => Absence::Replaced,
                     Life::Active | Life::Ended | Life::Dead => Absence::Gone,
                 };
-                Error::NotActive { id: self.id, cause }
+                Error::not_active(self.id, cause).of_name(self.name.as_deref())
             }
         }
     }

@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::connection::Connection;
 use super::replies::{Replies, check_can_stream};
+use super::size::Size;
 use crate::abi::{Kind, Place, Terms};
 use crate::error::{Error, Result};
 use crate::handle::{Kept, ProcessCell, plain};
@@ -36,6 +37,8 @@ pub struct Loan<'a> {
     bytes: Span,
     /// If it is sent as a call.
     terms: Terms,
+    router: Option<&'a dyn Router>,
+    takes_posts: bool,
 }
 
 impl<'a> Loan<'a> {
@@ -46,7 +49,13 @@ impl<'a> Loan<'a> {
         bytes: Span,
         terms: Terms,
     ) -> Self {
-        Self { connection, place, bytes, terms }
+        Self { connection, place, bytes, terms, router: None, takes_posts: true }
+    }
+
+    #[inline(always)]
+    pub(super) fn routed_by(mut self, router: &'a dyn Router, takes_posts: bool) -> Self {
+        (self.router, self.takes_posts) = (Some(router), takes_posts);
+        self
     }
 
     #[inline(always)]
@@ -74,29 +83,74 @@ impl<'a> Loan<'a> {
     /// then, the error is [`Error::Unconfirmed`], and counts this message.
     #[inline(always)]
     pub fn post(self) -> Result<()> {
-        self.send(Kind::Post, Terms::Reserved)
+        self.send(Kind::Post, Terms::Reserved).map(drop)
     }
 
     /// Sends the message as a call, without waiting for the reply.
     #[inline(always)]
     pub fn call(self) -> Result<Pending<'a>> {
-        let (connection, place, terms) = (self.connection, self.place, self.terms);
-        self.send(Kind::Call, terms)?;
-        Ok(Pending { connection, place })
+        let terms = self.terms;
+        self.send(Kind::Call, terms).map(|(connection, place)| Pending { connection, place })
     }
 
     /// Sends the message as a call that has many replies. The target must be elastic.
     pub fn stream(self) -> Result<Replies<'a>> {
-        let (connection, place) = (self.connection, self.place);
         check_can_stream(self.terms)?;
-        self.send(Kind::Call, Terms::Stream)?;
-        Ok(Replies::new(connection, place))
+        self.send(Kind::Call, Terms::Stream)
+            .map(|(connection, place)| Replies::new(connection, place))
     }
 
     #[inline(always)]
-    fn send(self, kind: Kind, terms: Terms) -> Result<()> {
-        let loan = ManuallyDrop::new(self);
-        loan.connection.try_enter()?.send(&loan.place, kind, terms)
+    fn send(self, kind: Kind, terms: Terms) -> Result<Sent<'a>> {
+        let Self { connection, place, bytes, router, takes_posts, .. } = *ManuallyDrop::new(self);
+        let mut entered = connection.try_enter()?;
+        if kind == Kind::Call || takes_posts {
+            match entered.send(&place, kind, terms) {
+                Ok(()) => return Ok((connection, place)),
+                Err(error) if router.is_none() || !error.is_unsent() => return Err(error),
+                Err(_) => {}
+            }
+        }
+        let capacity = entered.producer.lane.geometry.reply_capacity(&place);
+        let size = Size::of_loan(place.len(), terms, capacity, kind == Kind::Post);
+        // SAFETY: rules 2 and 5. The slot is this guard's, or else its lane takes no more loans.
+        let copy = unsafe { bytes.read() }.to_vec();
+        if kind == Kind::Post && !takes_posts {
+            // CT does not concern a message that goes elsewhere.
+            let _ = entered.producer.release(place.slot);
+        }
+        drop(entered);
+        send_elsewhere(
+            router.expect("only a routed loan goes elsewhere"),
+            &copy,
+            size,
+            terms == Terms::Stream,
+        )
+    }
+}
+
+type Sent<'a> = (&'a ProcessCell<Connection>, Place);
+
+/// A client with several connections.
+pub trait Router {
+    /// For a message that was never sent.
+    fn loan_again(&self, size: Size) -> Result<Loan<'_>>;
+}
+
+#[cold]
+fn send_elsewhere<'a>(
+    router: &'a dyn Router,
+    bytes: &[u8],
+    size: Size,
+    is_stream: bool,
+) -> Result<Sent<'a>> {
+    let loan = router.loan_again(size)?.filled_with(bytes);
+    match (size.is_one_way, is_stream, loan.terms) {
+        (true, ..) => loan.send(Kind::Post, Terms::Reserved),
+        (_, true, terms) => {
+            check_can_stream(terms).and_then(|()| loan.send(Kind::Call, Terms::Stream))
+        }
+        (_, _, terms) => loan.send(Kind::Call, terms),
     }
 }
 

@@ -5,36 +5,39 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use super::connection::Connection;
+use super::following::Following;
 use super::guards::{Loan, Reply};
 use super::replies::Replies;
+use super::single::Single;
 use super::size::{Limits, Size};
-use crate::abi::{INLINE_BYTES, Quota};
 use crate::error::{Error, Result};
-use crate::handle::{Entered, ProcessCell};
 use crate::quota::Priority;
-use crate::sys::{Instant, failpoint};
+use crate::sys::Instant;
 
 /// A connection to one target, for calls and posts.
 ///
 /// Messages arrive whole, once, and in the order in which they were sent. A client can
 /// move between threads but not be shared by them: give each thread its own, or use
-/// [`Self::share`]. Once its target has ended, everything fails with response 148; connect
-/// again to reach a new one.
-pub struct Client {
-    pub(super) connection: ProcessCell<Connection>,
-    pub(crate) limits: Limits,
+/// [`Self::share`]. A client of a name [reconnects](crate::ClientOptions::reconnect) by itself. For one of an ID,
+/// everything fails with response 148 once its target has ended.
+pub struct Client(pub(crate) Route);
+
+#[expect(clippy::large_enum_variant, reason = "a box would cost each message a load")]
+pub enum Route {
+    Fixed(Single),
+    Following(Box<Following>),
 }
 
 impl Client {
     /// The largest request or reply that the target allows.
     #[doc(alias = "LU")]
     pub fn max_message(&self) -> usize {
-        self.limits.max_message()
+        self.limits().max_message()
     }
 
     /// Whether the target is [elastic](crate::TargetOptions::elastic).
     pub fn is_elastic(&self) -> bool {
-        self.limits.elastic.is_some()
+        self.limits().elastic.is_some()
     }
 
     /// Sends a copy of `request`, and waits for the reply.
@@ -49,7 +52,12 @@ impl Client {
     /// Like [`Self::call`], within `timeout`. A call that times out is still delivered.
     pub fn call_timeout(&self, request: &[u8], timeout: Duration) -> Result<Reply<'_>> {
         let (loan, left) = match self.try_loan(request.len()) {
-            Err(Error::QueueFull | Error::BuffersFull) => {
+            Err(
+                Error::QueueFull
+                | Error::BuffersFull
+                | Error::NotActive { .. }
+                | Error::NoDaemon(_),
+            ) => {
                 let started = Instant::now();
                 (
                     self.loan_timeout(request.len(), timeout)?,
@@ -69,19 +77,19 @@ impl Client {
     /// Posts a copy of `message`, waiting for room if need be.
     #[inline]
     pub fn post(&self, message: &[u8]) -> Result<()> {
-        self.loan(message.len())?.filled_with(message).post()
+        self.loan(Size::new(message.len()).one_way())?.filled_with(message).post()
     }
 
     /// Like [`Self::post`], but fails at once with response 151 or 255 if there is no room.
     #[inline]
     pub fn try_post(&self, message: &[u8]) -> Result<()> {
-        self.try_loan(message.len())?.filled_with(message).post()
+        self.try_loan(Size::new(message.len()).one_way())?.filled_with(message).post()
     }
 
     /// Like [`Self::post`], but fails with response 151 or 255 after `timeout`.
     #[inline]
     pub fn post_timeout(&self, message: &[u8], timeout: Duration) -> Result<()> {
-        self.loan_timeout(message.len(), timeout)?.filled_with(message).post()
+        self.loan_timeout(Size::new(message.len()).one_way(), timeout)?.filled_with(message).post()
     }
 
     /// Borrows shared memory in which to build a message, waiting for room if need be.
@@ -109,43 +117,50 @@ impl Client {
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
-        let (len, terms) = (size.charged(), self.limits.terms(size));
-        let mut connection = self.connection()?;
-        let producer = &mut connection.producer;
-        let guard = |place, bytes| Ok(Loan::new(&self.connection, place, bytes, terms));
-        // Twice, so that a small message's way is compiled without the arena.
-        if len > self.limits.pooled {
-            self.limits.check(size)?;
-        } else if len <= INLINE_BYTES {
-            if let Some(place) = producer.loan_quickly(size.request(), Quota::one(0)) {
-                return guard(place, producer.lane.request(&place));
-            }
-        } else if let Some(place) = producer.loan_quickly(size.request(), Quota::for_message(len)) {
-            return guard(place, producer.lane.request(&place));
+        match &self.0 {
+            Route::Fixed(single) => single.loan(size, priority, timeout),
+            Route::Following(following) => following.loan(size, priority, timeout),
         }
-        let place = connection.loan(size, priority, timeout)?;
-        guard(place, connection.producer.lane.request(&place))
+    }
+
+    pub(crate) fn limits(&self) -> &Limits {
+        match &self.0 {
+            Route::Fixed(single) => &single.limits,
+            Route::Following(following) => &following.limits,
+        }
+    }
+
+    fn flush_each(&self, flush: impl Fn(&mut Connection) -> Result<bool>) -> Result<bool> {
+        match &self.0 {
+            Route::Fixed(single) => flush(&mut *single.connection()?),
+            Route::Following(following) => following.flush(flush),
+        }
     }
 
     /// Waits until the target has processed every post. If it ends first,
     /// [`Error::Unconfirmed`] says how many it had not.
     pub fn flush(&self) -> Result<()> {
-        self.connection()?.flush(None)
+        self.flush_each(|connection| connection.flush(None).map(|()| true)).map(drop)
     }
 
     /// Like [`Self::flush`], but says at once whether every post has been processed.
     pub fn try_flush(&self) -> Result<bool> {
-        self.connection()?.try_flush()
+        self.flush_each(Connection::try_flush)
     }
 
     /// Like [`Self::flush`], but fails with [`Error::TimedOut`] after `timeout`.
     pub fn flush_timeout(&self, timeout: Duration) -> Result<()> {
-        self.connection()?.flush(Some(timeout))
+        let started = Instant::now();
+        let left = || Some(timeout.saturating_sub(started.elapsed()));
+        self.flush_each(|connection| connection.flush(left()).map(|()| true)).map(drop)
     }
 
     /// How many posts the target has yet to process.
     pub fn unconfirmed(&self) -> u64 {
-        self.connection.enter_anywhere().producer.refresh().into()
+        match &self.0 {
+            Route::Fixed(single) => single.connection_unchecked().producer.refresh().into(),
+            Route::Following(following) => following.unconfirmed(),
+        }
     }
 
     /// Prepares for a wait on this client's descriptor, in an epoll loop or the like.
@@ -156,24 +171,19 @@ impl Client {
     /// for, call this, wait, and begin again. Do not read from the descriptor. A blocking
     /// wait on the client undoes this.
     pub fn arm(&self) -> Result<()> {
-        self.connection()?.arm_for_all()
-    }
-
-    /// For a caller that has made sure that this is not a forked child.
-    #[inline(always)]
-    pub(crate) fn connection_unchecked(&self) -> Entered<'_, Connection> {
-        self.connection.enter_anywhere()
-    }
-
-    #[inline(always)]
-    pub(crate) fn connection(&self) -> Result<Entered<'_, Connection>> {
-        self.connection.try_enter()
+        match &self.0 {
+            Route::Fixed(single) => single.connection()?.arm_for_all(),
+            Route::Following(following) => following.arm(),
+        }
     }
 }
 
 impl AsRawFd for Client {
     fn as_raw_fd(&self) -> RawFd {
-        self.connection.enter_anywhere().poller.as_fd().as_raw_fd()
+        match &self.0 {
+            Route::Fixed(single) => single.connection_unchecked().poller.as_fd().as_raw_fd(),
+            Route::Following(following) => following.poller.as_fd().as_raw_fd(),
+        }
     }
 }
 
@@ -185,20 +195,12 @@ impl AsFd for Client {
     }
 }
 
-impl Drop for Client {
-    /// What has been sent is still delivered.
-    fn drop(&mut self) {
-        if let Ok(connection) = self.connection() {
-            failpoint("client.leave.hanging_up");
-            connection.producer.lane.wire.shut_down();
-        }
-    }
-}
-
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client")
-            .field("target", &self.connection.enter_anywhere().id)
-            .finish_non_exhaustive()
+        let mut client = f.debug_struct("Client");
+        if let Route::Fixed(single) = &self.0 {
+            client.field("target", &single.connection_unchecked().id);
+        }
+        client.finish_non_exhaustive()
     }
 }

@@ -1,19 +1,20 @@
 //! Connecting to a target.
 
-use std::os::fd::AsFd;
+use std::time::Duration;
 
-use super::connection::Connection;
-use super::handle::Client;
-use super::size::Limits;
-use crate::abi::{Message, Name};
-use crate::control::{Svc, descriptors, unexpected_answer};
-use crate::error::{Error, Result};
-use crate::handle::{Origin, ProcessCell, Wait};
-use crate::lane::{Lane, Producer};
-use crate::quota::Pool;
-use crate::sys::{Access, Wire, enable_barriers, failpoint, own_name, own_pidfd};
+use super::dial::Dial;
+use super::following::Following;
+use super::handle::{Client, Route};
+use crate::abi::{Name, Naming};
+use crate::control::{Address, Svc};
+use crate::error::{Absence, Error, Result};
+use crate::handle::Wait;
+use crate::sys::{enable_barriers, own_name, random};
 
 impl Client {
+    /// The default [patience](ClientOptions::patience) for a name.
+    pub const PATIENCE: Duration = Duration::from_secs(5);
+
     /// Connects to target `id` with the default options.
     pub fn connect(id: u16) -> Result<Self> {
         Self::options(id).connect()
@@ -23,6 +24,25 @@ impl Client {
     pub fn options(id: u16) -> ClientOptions {
         ClientOptions::new(id)
     }
+
+    /// Connects to the target with this name, with the default options. See [`Self::named`].
+    pub fn connect_to(name: &str) -> Result<Self> {
+        Self::named(name).connect()
+    }
+
+    /// Starts a connection to the target with this name, or to all of its members.
+    ///
+    /// Such a client starts svcd [if need be](Svc::on_demand), [waits](ClientOptions::patience) for
+    /// its target, and [reconnects](ClientOptions::reconnect) by itself.
+    pub fn named(name: &str) -> ClientOptions {
+        let name = Some(name.into());
+        ClientOptions { name, patience: Self::PATIENCE, reconnect: true, ..ClientOptions::new(0) }
+    }
+
+    /// Like [`Self::options`] for an ID, and [`Self::named`] for a name.
+    pub fn at(address: &Address) -> ClientOptions {
+        address.name().map_or_else(|| Self::options(address.id()), Self::named)
+    }
 }
 
 /// How to connect. Made by [`Client::options`].
@@ -30,6 +50,9 @@ impl Client {
 #[must_use]
 pub struct ClientOptions {
     id: u16,
+    name: Option<String>,
+    patience: Duration,
+    reconnect: bool,
     nucid: Option<u16>,
     svc: Option<Svc>,
     job: Option<String>,
@@ -42,6 +65,9 @@ impl ClientOptions {
     pub(super) fn new(id: u16) -> Self {
         Self {
             id,
+            name: None,
+            patience: Duration::ZERO,
+            reconnect: false,
             nucid: None,
             svc: None,
             job: None,
@@ -66,6 +92,19 @@ impl ClientOptions {
         Self { job: Some(job.into()), ..self }
     }
 
+    /// How long to wait for a target that is not there, in connecting and in each later send.
+    /// The default is 5 s for a name, and not to wait for an ID.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Whether to go on with the next target that has the name or the ID, and with each of a name's
+    /// members. The default is to do so for a name. Nothing is sent twice: a call in flight fails, and
+    /// [may have run](Error::may_have_run).
+    pub fn reconnect(self, reconnect: bool) -> Self {
+        Self { reconnect, ..self }
+    }
+
     /// How to wait for replies and for room.
     pub fn wait(self, wait: Wait) -> Self {
         Self { wait, ..self }
@@ -79,33 +118,50 @@ impl ClientOptions {
 
     /// Connects. This works while the target is busy or stopped.
     pub fn connect(&self) -> Result<Client> {
+        self.connect_within(None)
+    }
+
+    /// Like [`Self::connect`], but waits for the target no longer than `timeout`, whatever the patience.
+    pub fn connect_timeout(&self, timeout: Duration) -> Result<Client> {
+        self.connect_within(Some(timeout))
+    }
+
+    fn connect_within(&self, timeout: Option<Duration>) -> Result<Client> {
+        if self.name.is_some() && self.nucid.is_some() {
+            return Err(Error::Invalid("a named target has no NUCID".into()));
+        }
         if self.nucid == Some(u16::MAX) {
             return Err(Error::Invalid("NUCID is 65535, but must be from 0 to 65000".into()));
         }
         enable_barriers()?;
-        let origin = Origin::here();
         let svc = self.svc.clone().unwrap_or_default();
-        let job = Name::new(&self.job.clone().unwrap_or_else(own_name))?;
-        let request = Message::Attach { id: self.id, nucid: self.nucid, job, relay: self.relay };
-        let socket = svc.connect()?;
-        failpoint("client.attach.connected");
-        let (answer, fds) = svc.ask(&socket, &request, &[own_pidfd()?.as_fd()], self.id)?;
-        let Message::Attached(entry, account) = answer else { return Err(unexpected_answer()) };
-        failpoint("client.attach.answered");
-        let [lane, wire, board, ledger, target] = descriptors(fds)?;
-        let geometry = entry.geometry()?;
-        if account >= geometry.accounts {
-            return Err(unexpected_answer());
+        self.name.as_deref().map(|name| Naming::new(name, false)).transpose()?;
+        let dial = Dial {
+            svc: if self.name.is_some() { svc.for_names() } else { svc },
+            id: self.id,
+            nucid: self.nucid,
+            name: self.name.as_deref().map(Into::into),
+            job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
+            wait: self.wait,
+            out_of_band: self.out_of_band,
+            relay: self.relay,
+            patience: self.patience,
+        };
+        if self.reconnect {
+            return Ok(Client(Route::Following(Box::new(Following::connect(&dial, timeout)?))));
         }
-        let mut pool = Pool::map(&board, Access::Read, &ledger, geometry)?;
-        if self.out_of_band {
-            pool = pool.with_own_ledger()?;
-        }
-        let producer = Producer::new(Lane::map(&lane.into(), Wire(wire), geometry, account)?, pool);
-        let limits = Limits::of(&producer.lane.geometry);
-        failpoint("client.attach.mapped");
-        let connection =
-            ProcessCell::new(origin, Connection::new(self.id, producer, target, self.wait)?);
-        Ok(Client { connection, limits })
+        let any_member = || {
+            let tokens = dial.find()?;
+            let token = tokens.get(random() as usize % tokens.len().max(1));
+            dial.attach(*token.ok_or_else(|| dial.absence(Absence::NotRegistered))?)
+        };
+        dial.persist(timeout, any_member).map(|single| Client(Route::Fixed(single)))
+    }
+}
+
+impl Svc {
+    /// Waits until a target has this name or ID, and fails with response 148 after `timeout`.
+    pub fn wait_for(&self, target: impl Into<Address>, timeout: Duration) -> Result<()> {
+        Client::at(&target.into()).svc(self).patience(timeout).reconnect(false).connect().map(drop)
     }
 }

@@ -106,7 +106,7 @@ impl Connection {
         };
         let kept = match item {
             Ok(Some(extent)) => self.take_item(place.slot, extent),
-            Err(refusal) => Err(self.explain(refusal)),
+            Err(refusal) => Err(self.explain(refusal).after_sending()),
             Ok(None) => {
                 *call = None;
                 return self.collect_end(place).map(Poll::Ready);

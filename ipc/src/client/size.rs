@@ -8,6 +8,7 @@ use crate::error::{Error, Limit, Result};
 pub struct Size {
     request: usize,
     reply: usize,
+    pub(crate) is_one_way: bool,
 }
 
 impl Size {
@@ -15,7 +16,7 @@ impl Size {
     /// bytes, or 160 if that is more. That of an elastic target may have any size.
     #[inline]
     pub const fn new(len: usize) -> Self {
-        Self { request: len, reply: 0 }
+        Self { request: len, reply: 0, is_one_way: false }
     }
 
     /// Reserves room for a reply of up to `capacity` bytes. The pool is charged for the
@@ -25,6 +26,25 @@ impl Size {
     #[must_use]
     pub const fn with_reply(self, capacity: usize) -> Self {
         Self { reply: capacity, ..self }
+    }
+
+    /// Says that the message will be posted. A client of several members then takes the loan from the
+    /// one that gets its posts. Otherwise posting it may cost a copy.
+    #[inline]
+    #[must_use]
+    pub const fn one_way(self) -> Self {
+        Self { is_one_way: true, ..self }
+    }
+
+    /// That of a message which was loaned with these terms, and room for such a reply beside it.
+    pub(crate) fn of_loan(len: usize, terms: Terms, capacity: usize, is_one_way: bool) -> Self {
+        let reply = match terms {
+            _ if is_one_way => 0,
+            Terms::UpTo(most) => most as usize,
+            Terms::Reserved => capacity,
+            Terms::Stream => 0,
+        };
+        Self { request: len, reply, is_one_way }
     }
 
     #[inline(always)]

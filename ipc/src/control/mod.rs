@@ -1,11 +1,18 @@
 //! Talking to svcd. None of it is on the data path.
 
+mod address;
+mod keeper;
+mod on_demand;
 mod paths;
 mod registration;
 mod socket;
 mod svc;
+mod tie;
 
+pub use address::Address;
+pub use on_demand::StartLock;
 pub use paths::Paths;
 pub use registration::*;
 pub use socket::*;
 pub use svc::*;
+pub use tie::{LaneFiles, News, REGISTRATION};

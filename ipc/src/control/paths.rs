@@ -43,6 +43,26 @@ impl Paths {
         )))
     }
 
+    /// The runtime folder.
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// Where a svcd that was started on demand logs.
+    pub fn log(&self) -> PathBuf {
+        self.home.join("svcd.log")
+    }
+
+    /// It exists if the last svcd that was not started on demand had a service manager.
+    pub fn managed_mark(&self) -> PathBuf {
+        self.home.join("managed")
+    }
+
+    /// Where svcd keeps a named target's name, for the next svcd.
+    pub fn name(&self, entry: &Entry) -> PathBuf {
+        self.home.join("names").join(format!("{:016x}", entry.token))
+    }
+
     /// The folder whose mode decides who has access.
     pub fn home(&self) -> &Path {
         &self.home

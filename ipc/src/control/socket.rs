@@ -9,6 +9,7 @@ use crate::sys::{Fd, Packets};
 
 /// What a socket had to give.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "none is kept")]
 pub enum Incoming {
     /// A message and its descriptors.
     Message(Message, Vec<Fd>),

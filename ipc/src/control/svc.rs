@@ -5,6 +5,7 @@ use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::on_demand::start_svcd;
 use super::paths::{Paths, default_dir};
 use super::socket::Incoming;
 use crate::abi::{Abilities, Message};
@@ -23,6 +24,8 @@ pub struct Svc {
     dir: PathBuf,
     number: u8,
     patience: Duration,
+    /// `None` leaves it to whether the target has a name.
+    on_demand: Option<bool>,
 }
 
 impl Default for Svc {
@@ -43,7 +46,7 @@ impl Svc {
     /// SVC 249 in the runtime folder `dir`.
     pub fn new(dir: impl AsRef<Path>) -> Self {
         let dir = std::path::absolute(&dir).unwrap_or_else(|_| dir.as_ref().to_owned());
-        Self { dir, number: 249, patience: Duration::ZERO }
+        Self { dir, number: 249, patience: Duration::ZERO, on_demand: None }
     }
 
     /// Picks another SVC number, from 1 to 255.
@@ -58,6 +61,20 @@ impl Svc {
         Self { patience, ..self }
     }
 
+    /// Whether to start svcd if none is running. The default is to do so for a name, and not for an ID.
+    #[must_use]
+    pub fn on_demand(self, on_demand: bool) -> Self {
+        Self { on_demand: Some(on_demand), ..self }
+    }
+
+    pub(crate) fn for_names(self) -> Self {
+        Self { on_demand: self.on_demand.or(Some(true)), ..self }
+    }
+
+    pub(crate) fn starts_on_demand(&self) -> bool {
+        self.on_demand == Some(true)
+    }
+
     /// The runtime folder.
     pub fn dir(&self) -> &Path {
         &self.dir
@@ -70,19 +87,29 @@ impl Svc {
 
     pub(crate) fn connect(&self) -> Result<Packets> {
         let paths = Paths::of(self)?;
-        let started = Instant::now();
+        let (started, mut may_start) = (Instant::now(), self.starts_on_demand());
         loop {
             let error = match Packets::connect(&paths.socket()) {
                 Ok(socket) => return paths.check_default_dir().map(|()| socket),
                 Err(error) => error,
             };
             let place = self.place();
+            let objection = self.starts_on_demand().then(|| paths.objection_to_demand()).flatten();
             match error.kind() {
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                    if may_start && objection.is_none() =>
+                {
+                    may_start = false;
+                    start_svcd(&paths, self.number)?;
+                }
                 ErrorKind::NotFound | ErrorKind::ConnectionRefused
                     if started.elapsed() >= self.patience =>
                 {
+                    let why = objection.map_or(String::new(), |why| {
+                        format!(", and is not started on demand, as {why}")
+                    });
                     return Err(Error::NoDaemon(format!(
-                        "svcd is not running for {place}; start it with `crossmem svcd`"
+                        "svcd is not running for {place}{why}; start it with `crossmem svcd`"
                     )));
                 }
                 ErrorKind::WouldBlock if started.elapsed() >= ANSWER_TIMEOUT => {
@@ -147,6 +174,16 @@ impl Svc {
             }
         }
         Err(self.silence())
+    }
+
+    /// Fails if svcd is of a release before `feature`.
+    pub(crate) fn require(&self, abilities: Abilities, feature: &str) -> Result<()> {
+        if greet(self)?.cover(abilities) {
+            return Ok(());
+        }
+        Err(Error::Protocol(format!(
+            "the running svcd is too old for {feature}; restart it from this release"
+        )))
     }
 
     fn silence(&self) -> Error {

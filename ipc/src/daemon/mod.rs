@@ -6,12 +6,16 @@ mod supervised;
 
 pub use supervised::{SupervisedLane, SupervisedPool};
 
-pub use crate::abi::{Abilities, Area, ClientRow, Denial, Entry, LaneInfo, Life, Message, Name};
-pub use crate::control::{Incoming, Paths, descriptors, greet};
+pub use crate::abi::{
+    Abilities, Area, ClientRow, Denial, Details, Entry, LaneInfo, Life, Message, Name, Naming,
+    Roster,
+};
+pub use crate::control::{Incoming, Paths, StartLock, descriptors, greet};
 pub use crate::error::Context;
 pub use crate::inspect::{Census, IdTable, MAX_TARGETS, TABLE_BYTES};
 pub use crate::lane::{Awaited, Duty};
 pub use crate::sys::{
     Access, Event, Fd, Interest, Listener, Packets, Poller, duplicate, enable_barriers, failpoint,
-    file_holding, has_input, is_backpressure, raise_descriptor_limit, random, reopen_read_only,
+    file_holding, hangs_up, has_input, is_backpressure, raise_descriptor_limit, random,
+    reopen_read_only,
 };

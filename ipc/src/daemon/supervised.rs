@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::abi::{
     BUFFER_BYTES, Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, LaneInfo,
-    Lease, Life, Phase, Quota, Tally, Want,
+    Lease, Life, Phase, Quota, Roster, Tally, Want,
 };
 use crate::error::{Context, Error, Result};
 use crate::lane::{Awaited, Lane, Overseer, Party};
@@ -68,6 +68,18 @@ impl SupervisedPool {
     /// Moves the target on, unless it is already over.
     pub fn advance(&self, life: Life) {
         self.pool.advance(life);
+    }
+
+    /// Tells a member's clients of the others.
+    pub fn set_roster(&self, roster: Roster) {
+        if self.pool.roster() != roster {
+            self.pool.set_roster(roster);
+        }
+    }
+
+    /// What they were last told.
+    pub fn roster(&self) -> Roster {
+        self.pool.roster()
     }
 
     /// Makes a target that never sleeps look at its descriptors.
@@ -135,7 +147,7 @@ impl SupervisedLane {
             return Err(Error::Protocol(format!("the target has no account {account}")));
         }
         let memory = memory.into();
-        let lane = Lane::map(&memory, Wire(wire), geometry, account)?;
+        let lane = Lane::map(&memory, Wire(wire).into(), geometry, account)?;
         Ok(Self { overseer: Overseer { lane, memory } })
     }
 
@@ -271,6 +283,16 @@ impl SupervisedLane {
     /// Wakes the client.
     pub fn wake_client(&self) {
         self.overseer.lane.ring(Party::Client);
+    }
+
+    /// The bytes that the target has received from this client, and the messages that it has failed.
+    pub fn counts(&self, pool: &SupervisedPool) -> [u64; 2] {
+        pool.pool.pin_counts(self.account()).each_ref().map(|word| word.load(Ordering::Relaxed))
+    }
+
+    /// The numbers of the calls and posts that wait for the target, in order. Streams are left out.
+    pub fn waiting(&mut self, pool: &SupervisedPool) -> Vec<u64> {
+        self.overseer.waiting(&pool.pool)
     }
 
     /// Whether messages wait for the target.

@@ -1,7 +1,9 @@
 //! svcd's figures on every target and client, for `crossmem top` and `crossmem metrics`.
 
+use std::collections::BTreeMap;
+
 use super::views::read_list;
-use crate::abi::{ClientRow, Entry, Message};
+use crate::abi::{ClientRow, Details, Entry, Message};
 use crate::control::{Svc, descriptors, unexpected_answer};
 use crate::error::Result;
 
@@ -12,6 +14,8 @@ pub struct Census {
     pub targets: Vec<Entry>,
     /// Of the targets that the asking user may operate.
     pub clients: Vec<ClientRow>,
+    /// By token.
+    pub details: BTreeMap<u64, Details>,
 }
 
 impl Census {
@@ -21,6 +25,10 @@ impl Census {
         let (Message::Census, [targets, clients]) = (answer, descriptors(fds)?) else {
             return Err(unexpected_answer());
         };
-        Ok(Self { targets: read_list(targets)?, clients: read_list(clients)? })
+        Ok(Self {
+            targets: read_list(targets)?,
+            clients: read_list(clients)?,
+            details: svc.details()?,
+        })
     }
 }

@@ -2,16 +2,32 @@
 
 use std::time::Duration;
 
-use crate::abi::Entry;
+use crate::abi::{Entry, Naming};
+use crate::control::Address;
 
 /// An entry of the ID table, as it stood when it was read.
 #[derive(Clone, Debug)]
-pub struct TargetInfo(pub(crate) Entry);
+pub struct TargetInfo(pub(crate) Entry, pub(crate) Naming);
 
 impl TargetInfo {
-    /// The ID that clients connect to.
+    /// The ID that clients connect to, or 0 if it has a name.
     pub fn id(&self) -> u16 {
         self.0.id
+    }
+
+    /// The name that clients connect to.
+    pub fn name(&self) -> Option<&str> {
+        self.1.name()
+    }
+
+    /// The name, or else the ID.
+    pub fn address(&self) -> Address {
+        Address::of(self.id(), self.name())
+    }
+
+    /// Whether others can share that name.
+    pub fn is_member(&self) -> bool {
+        self.1.is_member()
     }
 
     /// The cluster member, or 0.

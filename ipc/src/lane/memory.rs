@@ -68,7 +68,7 @@ pub struct Heaps {
 #[derive(Debug)]
 pub struct Lane {
     pub region: Region,
-    pub wire: Wire,
+    pub wire: Arc<Wire>,
     pub geometry: Geometry,
     pub account: u32,
     pub bank: usize,
@@ -80,7 +80,12 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn map(memory: &Arc<Fd>, wire: Wire, mut geometry: Geometry, account: u32) -> Result<Self> {
+    pub fn map(
+        memory: &Arc<Fd>,
+        wire: Arc<Wire>,
+        mut geometry: Geometry,
+        account: u32,
+    ) -> Result<Self> {
         // svcd of the first release makes a fixed lane for any target.
         if geometry.elastic.is_some() && file_bytes(memory)? < geometry.file_bytes() {
             geometry.elastic = None;

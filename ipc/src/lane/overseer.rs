@@ -304,6 +304,18 @@ impl Overseer {
         (bell.state() == BellState::Asleep).then(|| (self.lane.want(), bell.0))
     }
 
+    /// The numbers of the calls and posts that wait for the target, in order. Streams are left out.
+    pub fn waiting(&mut self, pool: &Pool) -> Vec<u64> {
+        let standings = self.standings(pool).into_iter();
+        let waiting = standings
+            .filter(|&(_, mark, standing)| standing == Standing::OnTarget && !mark.is_stream());
+        let mut numbers = Vec::from_iter(
+            waiting.map(|(slot, ..)| self.sent_at(slot).wrapping_sub(FIRST_POSITION - 1)),
+        );
+        numbers.sort_unstable();
+        numbers
+    }
+
     /// Whether messages wait for the target.
     pub fn has_queue(&mut self, pool: &Pool) -> bool {
         self.standings(pool).iter().any(|&(_, _, standing)| standing == Standing::OnTarget)

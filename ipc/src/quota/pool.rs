@@ -10,7 +10,9 @@
 //! Every client can write the ledger, so garbage there must never refuse anyone. Tallies
 //! start at random values, and an amount beyond the pool counts as nothing.
 
-use crate::abi::{FIRST_POSITION, Geometry, Lease, LeaseState, Life, Quota, Tally, board, ledger};
+use crate::abi::{
+    FIRST_POSITION, Geometry, Lease, LeaseState, Life, Quota, Roster, Tally, board, ledger,
+};
 use crate::error::Result;
 use crate::sys::{
     Access, AtomicU64, Fd, Ordering, Pinned, Region, create_sealed, failpoint, fence, heavy_barrier,
@@ -104,6 +106,20 @@ impl Pool {
         self.board.word(board::CROWDED).store(crowded.into(), Ordering::Relaxed);
     }
 
+    #[inline]
+    pub fn roster(&self) -> Roster {
+        Roster(self.board.word(board::ROSTER).load(Ordering::Relaxed))
+    }
+
+    pub fn set_roster(&self, roster: Roster) {
+        self.board.word(board::ROSTER).store(roster.0, Ordering::Relaxed);
+    }
+
+    /// The target's two counts for svcd: bytes and failures.
+    pub fn pin_counts(&self, account: u32) -> Pinned<2> {
+        self.board.pin(board::account(account) + board::COUNTS)
+    }
+
     /// Makes a target that is awake look at its descriptors. Call after writing to one.
     pub fn call_attention(&self) {
         // Release: pairs with `reset_attention`.
@@ -130,6 +146,7 @@ impl Pool {
             pool.released_word(account).store(start.0, Ordering::Relaxed);
         }
         self.set_stream_waits(account, false);
+        self.pin_counts(account).iter().for_each(|count| count.store(0, Ordering::Relaxed));
         watermark.store(FIRST_POSITION, Ordering::Relaxed);
         open.store(1, Ordering::Relaxed);
         failpoint("svcd.attach.opening_account");

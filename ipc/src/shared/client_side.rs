@@ -1,15 +1,17 @@
 //! What a shared client's threads and tasks wait for: answers, room and flushes.
 
 use std::borrow::BorrowMut;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use super::driver::Driven;
 use super::loan_queue::LoanQueue;
 use super::sleepers::{Sleepers, WaitId};
 use super::state::{Core, Side, State};
 use super::waiting::Goal;
 use crate::abi::{Kind, Place, Quota, Terms, Want};
-use crate::client::{Connection, RoomWait, Size, has_news};
+use crate::client::{Connection, RoomWait, Single, Size, has_news};
 use crate::error::{Error, Result};
 use crate::handle::{Entered, Kept, Wait};
 use crate::quota::Priority;
@@ -27,7 +29,9 @@ pub enum Cause {
 }
 
 pub struct ClientSide {
-    pub client: crate::Client,
+    pub client: Single,
+    /// What a driver of several connections needs, which must last as long as this one.
+    pub company: Option<Arc<dyn Driven>>,
     queue: LoanQueue,
     /// What sleepers have asked of the target since the last drain, and what it was told.
     wanted: Want,
@@ -37,10 +41,10 @@ pub struct ClientSide {
 }
 
 impl ClientSide {
-    pub fn new(client: crate::Client) -> Self {
+    pub fn new(client: Single) -> Self {
         let posted_to = client.connection_unchecked().producer.position();
         let (wanted, announced) = (Want::Nothing, Want::Nothing);
-        Self { client, queue: LoanQueue::default(), wanted, announced, posted_to }
+        Self { client, company: None, queue: LoanQueue::default(), wanted, announced, posted_to }
     }
 
     #[inline]

@@ -30,9 +30,12 @@
 mod client;
 mod client_side;
 mod driver;
+mod following;
+mod guards;
 mod loan_queue;
 mod replies;
 mod request;
+mod single;
 mod sleepers;
 mod span;
 mod state;
@@ -41,8 +44,9 @@ mod target;
 mod target_side;
 mod waiting;
 
-pub use client::{Client, Loan, Pending, Reply};
+pub use client::Client;
 pub use driver::Driver;
+pub use guards::{Loan, Pending, Reply};
 pub use replies::{AsyncReplies, Replies};
 pub use request::{ReplyLoan, Request};
 pub use stream::{ItemLoan, ReplyStream};

@@ -1,6 +1,7 @@
 //! A shared target's guards.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
@@ -59,6 +60,17 @@ impl Request {
     /// Whether the client has asked for a [stream](Self::stream) of replies.
     pub fn is_stream(&self) -> bool {
         self.is_stream
+    }
+
+    /// Whether its caller has given up or gone. See [`crate::Request::is_abandoned`].
+    pub fn is_abandoned(&self) -> bool {
+        let Ok(state) = self.core().lock() else { return true };
+        ManuallyDrop::new(state.side.0.request(self.arrival())).is_abandoned()
+    }
+
+    /// Finishes a message that could not be handled. See [`crate::Request::fail`].
+    pub fn fail(mut self, why: &str) -> Result<()> {
+        self.unwrap(|request| request.fail(why)).map(drop)
     }
 
     /// The bytes, for use after the request has been finished.

@@ -98,6 +98,11 @@ impl ReplyStream {
         ItemLoan { stream: self, extent, bytes: bytes.into() }
     }
 
+    /// Ends the stream with an error, after its items. See [`crate::Request::fail`].
+    pub fn fail(self, why: &str) -> Result<()> {
+        self.request.fail(why)
+    }
+
     /// Ends the stream in success. This never waits.
     pub fn finish(self) -> Result<()> {
         self.request.answer(Answer::End)

@@ -23,6 +23,7 @@ pub struct Target {
     core: Arc<Core<TargetSide>>,
     stopper: Stopper,
     id: u16,
+    name: Option<Arc<str>>,
 }
 
 impl crate::Target {
@@ -30,15 +31,20 @@ impl crate::Target {
     pub fn share(self) -> Result<Target> {
         self.dispatcher()?.prepare_to_arm()?;
         let poller = self.dispatcher()?.poller.try_clone()?;
-        let (stopper, id) = (self.stopper(), self.id());
-        Ok(Target { core: Core::new(TargetSide(self), poller), stopper, id })
+        let (stopper, id, name) = (self.stopper(), self.id(), self.name.clone());
+        Ok(Target { core: Core::new(TargetSide(self), poller), stopper, id, name })
     }
 }
 
 impl Target {
-    /// The ID that clients connect to.
+    /// The ID that clients connect to, or 0 if it has a name.
     pub fn id(&self) -> u16 {
         self.id
+    }
+
+    /// The name that clients connect to.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
     }
 
     /// Waits for the next call or post. It fails as [`crate::Target::receive`] does.
@@ -87,8 +93,8 @@ impl Target {
     /// Each client's order is kept: its next message waits until the handler has returned
     /// from the one before. So different clients are served at once, and one is not.
     ///
-    /// A panic in the handler stops the target. What is queued is still served, and then
-    /// the panic goes on.
+    /// A panic in the handler stops a numbered target. What is queued is still served, and then
+    /// the panic goes on. On a named one, it only gives that call response 22.
     ///
     /// ```no_run
     /// # fn main() -> crossmem::Result<()> {
@@ -127,7 +133,9 @@ impl Target {
                 Err(error) => break Err(error),
             };
             let_go_of = Some(received.arrival.account);
-            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| handler(self.guard(received)))) {
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| handler(self.guard(received))))
+                && self.name.is_none()
+            {
                 first_panic.get_or_insert(panic);
                 self.stopper.stop();
             }

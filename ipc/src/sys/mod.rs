@@ -5,6 +5,7 @@
 
 mod barrier;
 mod capacity;
+mod detach;
 mod events;
 mod failpoint;
 mod file;
@@ -26,12 +27,13 @@ pub use std::time::Instant;
 pub use barrier::{enable_barriers, heavy_barrier, light_barrier};
 pub use capacity::memory_capacity;
 pub use crossbeam_utils::Backoff;
+pub use detach::*;
 pub use events::{Signal, Timer};
 pub use failpoint::failpoint;
 pub use file::*;
 pub use interest::{Event, Interest};
 pub use parker::Parker;
-pub use poller::{Poller, has_input};
+pub use poller::{Poller, hangs_up, has_input};
 pub use prefetch::{prefetch_to_read, prefetch_to_write};
 pub use process::*;
 pub use region::{Access, Pinned, Region, Span, WrappingArray};

@@ -71,6 +71,11 @@ pub fn has_input(fd: impl AsFd, timeout: Duration) -> bool {
     poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], milliseconds(Some(timeout))) == Ok(1)
 }
 
+/// Whether the other end of `fd` has been closed, or is within `timeout`.
+pub fn hangs_up(fd: impl AsFd, timeout: Duration) -> bool {
+    poll(&mut [PollFd::new(fd.as_fd(), PollFlags::empty())], milliseconds(Some(timeout))) == Ok(1)
+}
+
 /// Rounds up, so that a wait never ends early.
 pub fn milliseconds(timeout: Option<Duration>) -> EpollTimeout {
     timeout.map_or(EpollTimeout::NONE, |timeout| {

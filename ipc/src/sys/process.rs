@@ -35,6 +35,20 @@ pub fn own_uid() -> u32 {
     nix::unistd::geteuid().as_raw()
 }
 
+/// The effective group.
+pub fn own_gid() -> u32 {
+    nix::unistd::getegid().as_raw()
+}
+
+/// A clock that moves every few milliseconds, and is far cheaper to read than a precise one.
+#[inline]
+pub fn coarse_millis() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: there is room for the time.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &raw mut now) };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}
+
 /// A descriptor that becomes readable when this process ends. Unlike a socket, it
 /// does so even if a forked child lives on.
 pub fn own_pidfd() -> Result<OwnedFd> {

@@ -304,10 +304,10 @@ impl Dispatcher {
 
     #[cold]
     fn serve_svcd(&mut self) {
-        while let Some(news) = self.registration.next_news(&self.poller) {
+        for news in self.registration.take_news(&self.poller) {
             match news {
-                News::Lane(info, fds) => {
-                    if let Err(error) = self.lanes.adopt(info, fds, &self.pool, &self.poller) {
+                News::Lane(account, files) => {
+                    if let Err(error) = self.lanes.adopt(account, files, &self.pool, &self.poller) {
                         self.registration.report_refusal(error);
                     }
                     // Its client may have rung, or died, before its descriptors were watched.
@@ -321,10 +321,10 @@ impl Dispatcher {
                         .for_each(|lane| lane.consumer.review(&self.pool));
                     self.streams.hear();
                 }
+                News::Epoch(_) => {}
                 News::ForcedOut => return self.end(Life::ForcedOut),
             }
         }
-        self.registration.hand_over(|account| self.lanes.first_from(account));
     }
 
     /// Answers a call, unless the target has been forced out.

@@ -1,7 +1,10 @@
 //! The target handle.
 
+use std::any::Any;
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::dispatcher::Dispatcher;
@@ -10,30 +13,68 @@ use super::peer::Peer;
 use super::request::Request;
 use super::stopper::Stopper;
 use crate::abi::Life;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::handle::{Entered, ProcessCell};
 
 /// A server, registered in the ID table. It takes a few messages from each client in rotation.
 ///
-/// It starts no thread, and does its housekeeping while it receives. Dropping it is a
+/// A numbered one starts no thread, and does its housekeeping while it receives. Dropping it is a
 /// normal end: the entry is deleted, and whatever is still queued is discarded. To serve
 /// the queue first, use a [`Stopper`]. To serve it from several threads, use [`Self::share`].
 pub struct Target {
     pub(super) dispatcher: ProcessCell<Dispatcher>,
     pub(super) stopper: Stopper,
     pub(super) id: u16,
+    pub(crate) name: Option<Arc<str>>,
 }
 
 impl Target {
-    /// The ID that clients connect to.
+    /// The ID that clients connect to, or 0 if it has a name.
     pub fn id(&self) -> u16 {
         self.id
     }
 
+    /// The name that clients connect to.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    /// Replies to each call with what `handler` returns, until the target is [stopped](Self::stopper).
+    /// What it returns for a post is dropped. No client can end this.
+    ///
+    /// An error or a panic [fails](Request::fail) that message alone.
+    ///
+    /// ```no_run
+    /// # fn main() -> crossmem::Result<()> {
+    /// crossmem::Target::register_as("square")?.serve(|request| {
+    ///     let number: i64 = str::from_utf8(request)?.parse()?;
+    ///     Ok((number * number).to_string())
+    /// })
+    /// # }
+    /// ```
+    pub fn serve<R: AsRef<[u8]>>(
+        &self,
+        mut handler: impl FnMut(&Request<'_>) -> Result<R, Box<dyn std::error::Error>>,
+    ) -> Result<()> {
+        loop {
+            let request = match self.receive() {
+                Err(Error::Stopped) => return Ok(()),
+                request => request?,
+            };
+            // A client that cannot take its reply has been told, and the next receive meets any other error.
+            let _ = match catch_unwind(AssertUnwindSafe(|| handler(&request))) {
+                Ok(Ok(reply)) if request.is_call() => request.reply(reply.as_ref()),
+                Ok(Ok(_)) => Ok(()),
+                Ok(Err(error)) => request.fail(&error.to_string()),
+                Err(panic) => request.fail(&describe_panic(&*panic)),
+            };
+        }
+    }
+
     /// Waits for the next call or post.
     ///
-    /// Fails with [`Error::Stopped`](crate::Error::Stopped) after a [`Stopper`] was used, and with
-    /// [`Error::ForcedOut`](crate::Error::ForcedOut) once another target has taken the ID.
+    /// Fails with [`Error::Stopped`] after a [`Stopper`] was used, and with
+    /// [`Error::ForcedOut`] once another target has taken the ID.
     #[inline(always)]
     pub fn receive(&self) -> Result<Request<'_>> {
         self.receive_within(None)
@@ -46,7 +87,7 @@ impl Target {
         Ok(arrival.map(|arrival| self.request(arrival)))
     }
 
-    /// Like [`Self::receive`], but fails with [`Error::TimedOut`](crate::Error::TimedOut)
+    /// Like [`Self::receive`], but fails with [`Error::TimedOut`]
     /// after `timeout`.
     #[inline(always)]
     pub fn receive_timeout(&self, timeout: Duration) -> Result<Request<'_>> {
@@ -96,6 +137,14 @@ impl Target {
     }
 }
 
+fn describe_panic(panic: &(dyn Any + Send)) -> String {
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or(panic.downcast_ref::<&str>().copied());
+    format!("panic: {}", text.unwrap_or("no message"))
+}
+
 impl AsRawFd for Target {
     fn as_raw_fd(&self) -> RawFd {
         self.dispatcher.enter_anywhere().poller.as_fd().as_raw_fd()
@@ -120,6 +169,9 @@ impl Drop for Target {
 
 impl fmt::Debug for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Target").field("id", &self.id).finish_non_exhaustive()
+        f.debug_struct("Target")
+            .field("id", &self.id)
+            .field("name", &self.name)
+            .finish_non_exhaustive()
     }
 }

@@ -1,19 +1,15 @@
 //! A target's lanes. It polls the active ones; a parked one rings when it has news.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::peer::Peer;
 use crate::abi::{BellState, LaneInfo, Want};
-use crate::control::descriptors;
+use crate::control::LaneFiles;
 use crate::error::Result;
 use crate::lane::{Barrier, Consumer, Delivery, Head, Lane, Party};
 use crate::quota::Pool;
-use crate::sys::{
-    Event, Fd, Instant, Interest, Poller, Span, Wire, descriptor_limits, failpoint,
-    raise_descriptor_limit, scaled,
-};
+use crate::sys::{Event, Instant, Interest, Poller, Span, failpoint, scaled};
 
 /// Set in the poller's token for a client's pidfd. The rest of a token is the account.
 const DEATH: u64 = 1 << 32;
@@ -29,7 +25,6 @@ const NO_ACCOUNT: u32 = u32::MAX;
 /// would slow the very messages that lead to their parking.
 const MESSAGES_PER_CHECK: u64 = scaled(4096, 1) as u64;
 const EMPTY_LOOKS_PER_CHECK: u64 = 65_536;
-const DESCRIPTOR_HEADROOM: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -52,8 +47,7 @@ pub struct ServedLane {
     withheld: bool,
     pub client_gone: bool,
     taken_at_last_check: u64,
-    memory: Arc<Fd>,
-    pidfd: Fd,
+    files: Arc<LaneFiles>,
 }
 
 impl ServedLane {
@@ -119,13 +113,6 @@ impl Lanes {
         self.get(account).expect("a lane in use stays open")
     }
 
-    /// The first lane from `account` on, as svcd gave it.
-    pub fn first_from(&self, account: u32) -> Option<(LaneInfo, [BorrowedFd<'_>; 3])> {
-        let served = self.by_account.get(account as usize..)?.iter().find_map(Option::as_deref)?;
-        let fds = [&*served.memory, &served.consumer.lane.wire.0, &served.pidfd];
-        Some((served.info, fds.map(AsFd::as_fd)))
-    }
-
     pub fn peers(&self) -> Vec<Peer> {
         let lanes = self.by_account.iter().flatten();
         lanes
@@ -137,18 +124,18 @@ impl Lanes {
     /// Takes on a new lane. If it cannot, it closes the account, and svcd tells the client.
     pub fn adopt(
         &mut self,
-        info: LaneInfo,
-        fds: Vec<Fd>,
+        account: u32,
+        files: Result<Arc<LaneFiles>>,
         pool: &Pool,
         poller: &Poller,
     ) -> Result<()> {
-        let account = info.account;
         if account >= pool.geometry.accounts || self.get(account).is_some() {
             return Ok(());
         }
         self.adopted += 1;
         failpoint("target.attach.told");
-        let served = open_lane(info, self.adopted, fds, pool, poller)
+        let served = files
+            .and_then(|files| open_lane(files, self.adopted, pool, poller))
             .inspect_err(|_| pool.close(account))?;
         if self.by_account.len() <= account as usize {
             self.by_account.resize_with(account as usize + 1, || None);
@@ -300,7 +287,7 @@ impl Lanes {
             |served: &mut Box<ServedLane>| served.is_drained() && served.consumer.holds_nothing();
         if let Some(served) = self.by_account[account as usize].take_if(done) {
             poller.remove(&served.consumer.lane.wire.0);
-            poller.remove(&served.pidfd);
+            poller.remove(&served.files.pidfd);
             pool.close(account);
             let lane = &served.consumer.lane;
             // A pin would keep the whole file in memory. A target that is over has hung up itself.
@@ -400,21 +387,16 @@ impl Lanes {
 }
 
 fn open_lane(
-    info: LaneInfo,
+    files: Arc<LaneFiles>,
     serial: u64,
-    fds: Vec<Fd>,
     pool: &Pool,
     poller: &Poller,
 ) -> Result<ServedLane> {
-    let [memory, wire, pidfd] = descriptors(fds)?;
-    if pidfd.as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
-        raise_descriptor_limit();
-    }
-    let (token, memory) = (u64::from(info.account), Arc::new(memory));
-    let lane = Lane::map(&memory, Wire(wire), pool.geometry, info.account)?;
-    let wire = &lane.wire.0;
-    poller.add(wire, Interest::Input, token)?;
-    poller.add(&pidfd, Interest::Input, token | DEATH).inspect_err(|_| poller.remove(wire))?;
+    let LaneFiles { info, memory, wire, pidfd } = &*files;
+    let (info, token) = (*info, u64::from(info.account));
+    let lane = Lane::map(memory, Arc::clone(wire), pool.geometry, info.account)?;
+    poller.add(&wire.0, Interest::Input, token)?;
+    poller.add(pidfd, Interest::Input, token | DEATH).inspect_err(|_| poller.remove(&wire.0))?;
     Ok(ServedLane {
         consumer: Consumer::new(lane, pool),
         peer: Peer::new(serial, info),
@@ -424,7 +406,6 @@ fn open_lane(
         withheld: false,
         client_gone: false,
         taken_at_last_check: 0,
-        memory,
-        pidfd,
+        files,
     })
 }

@@ -7,9 +7,9 @@ use super::handle::Target;
 use super::stopper::Stopper;
 use crate::abi::{
     Abilities, BUFFER_BYTES, Elastic, ElasticRow, Entry, Force, MAX_CLIENTS, MAX_ELASTIC_MESSAGE,
-    MAX_MEMORY_LIMIT, Name,
+    MAX_MEMORY_LIMIT, Name, Naming,
 };
-use crate::control::{Registration, Svc, greet};
+use crate::control::{Address, Registration, Svc};
 use crate::error::{Error, Result};
 use crate::handle::{Origin, ProcessCell, Wait};
 use crate::quota::Pool;
@@ -32,6 +32,24 @@ impl Target {
     pub fn options(id: u16) -> TargetOptions {
         TargetOptions::new(id)
     }
+
+    /// Registers under a name with the default options. See [`Self::named`].
+    pub fn register_as(name: &str) -> Result<Self> {
+        Self::named(name).register()
+    }
+
+    /// Starts a registration under a name: up to 255 bytes, not all digits, with no control character.
+    ///
+    /// Such a target is [elastic](TargetOptions::elastic), and its name is free as soon as it dies.
+    /// It starts svcd [if need be](Svc::on_demand), and has a thread that attends to svcd.
+    pub fn named(name: &str) -> TargetOptions {
+        TargetOptions { name: Some(name.into()), elastic: true, ..TargetOptions::new(0) }
+    }
+
+    /// Like [`Self::options`] for an ID, and [`Self::named`] for a name.
+    pub fn at(address: &Address) -> TargetOptions {
+        address.name().map_or_else(|| Self::options(address.id()), Self::named)
+    }
 }
 
 /// How to register. Made by [`Target::options`].
@@ -39,6 +57,8 @@ impl Target {
 #[must_use]
 pub struct TargetOptions {
     id: u16,
+    name: Option<String>,
+    member: bool,
     nucid: u16,
     svc: Option<Svc>,
     job: Option<String>,
@@ -60,6 +80,8 @@ impl TargetOptions {
     pub(super) fn new(id: u16) -> Self {
         Self {
             id,
+            name: None,
+            member: false,
             nucid: 0,
             svc: None,
             job: None,
@@ -86,6 +108,11 @@ impl TargetOptions {
     /// Registers as one member, from 1 to 65000, of a cluster that shares the ID.
     pub fn nucid(self, nucid: u16) -> Self {
         Self { nucid, ..self }
+    }
+
+    /// Shares its name with other members. Each call goes to one that has little to do.
+    pub fn member(self, member: bool) -> Self {
+        Self { member, ..self }
     }
 
     /// A name of up to 32 bytes for the ID table. The default is the process's.
@@ -170,20 +197,51 @@ impl TargetOptions {
         let origin = Origin::here();
         let poller = Poller::new()?;
         let alarm = Signal::new()?;
+        let naming = self.name.as_deref().map(|name| Naming::new(name, self.member)).transpose()?;
         let svc = self.svc.clone().unwrap_or_default();
-        if self.elastic && !greet(&svc)?.cover(Abilities::ELASTIC) {
-            let why =
-                "the running svcd is too old for an elastic target; restart it from this release";
-            return Err(Error::Protocol(why.into()));
-        }
-        let mut registration = Registration::register(&svc, entry, self.force, &poller)?;
-        let pool =
-            Pool::map(&registration.board, Access::ReadWrite, &registration.ledger, geometry)
-                .inspect_err(|_| registration.end(true))?;
+        let svc = if naming.is_some() { svc.for_names() } else { svc };
+        let mut registration = self.enter(&svc, entry, naming)?;
+        let pool = registration.with_board_and_ledger(|board, ledger| {
+            Pool::map(board, Access::ReadWrite, ledger, geometry)
+        });
+        let follow = |pool: Pool| {
+            let for_keeper = pool.clone();
+            match naming.is_some() || svc.starts_on_demand() {
+                true => registration
+                    .follow_on_thread(&svc, &poller, move || for_keeper.call_attention()),
+                false => registration.follow(&poller),
+            }
+            .map(|()| pool)
+        };
+        let pool = pool.and_then(follow).inspect_err(|_| registration.end(true))?;
         let dispatcher =
             Dispatcher::new(pool.clone(), registration, poller, &alarm, self.wait, self.nap)?;
         let stopper = Stopper::new(pool, alarm, origin);
-        Ok(Target { dispatcher: ProcessCell::new(origin, dispatcher), stopper, id: self.id })
+        Ok(Target {
+            dispatcher: ProcessCell::new(origin, dispatcher),
+            stopper,
+            id: self.id,
+            name: self.name.as_deref().map(Into::into),
+        })
+    }
+
+    fn enter(&self, svc: &Svc, entry: Entry, naming: Option<Naming>) -> Result<Registration> {
+        let attempt = |entry| {
+            match naming {
+                Some(_) => svc.require(Abilities::NAMES, "names")?,
+                None if self.elastic => svc.require(Abilities::ELASTIC, "an elastic target")?,
+                None => {}
+            }
+            Registration::register(svc, entry, self.force, naming)
+        };
+        let entered = match attempt(entry) {
+            // One that was started on demand may just have ended, for want of users.
+            Err(Error::NoDaemon(_)) if svc.starts_on_demand() => {
+                attempt(Entry { token: random() | 1, ..entry })
+            }
+            entered => entered,
+        };
+        entered.map_err(|error| error.of_name(self.name.as_deref()))
     }
 
     fn limits(&self) -> Result<Option<Elastic>> {
@@ -199,6 +257,15 @@ impl TargetOptions {
     }
 
     fn entry(&self) -> Result<Entry> {
+        let fault = match self.name {
+            None if self.id == 0 => Some("the ID is 0, but must be from 1 to 65535"),
+            None if self.member => {
+                Some("only a named target can be a member; give a numbered one a NUCID")
+            }
+            Some(_) if self.nucid != 0 => Some("a named target has no NUCID; make it a member"),
+            _ => None,
+        };
+        fault.map_or(Ok(()), |fault| Err(Error::Invalid(fault.into())))?;
         let (limits, all_buffers) = (self.limits()?, self.buffers as usize * BUFFER_BYTES);
         // Clients of the first release go by this, also on an elastic target.
         let max_message = match limits {

@@ -1,6 +1,7 @@
 //! A message on the target's side, and the reply to it.
 
 use std::fmt;
+use std::io::Write;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
@@ -14,6 +15,8 @@ use crate::error::{Error, Result};
 use crate::handle::{Kept, ProcessCell, plain};
 use crate::lane::Receipt;
 use crate::sys::Span;
+
+const FAILURE_BYTES: usize = 4096;
 
 /// A call or a post, read where its client wrote it.
 ///
@@ -59,6 +62,37 @@ impl<'a> Request<'a> {
                 .consumer
                 .terms(delivery.place.slot)
                 == Terms::Stream
+    }
+
+    /// Whether nobody waits for the reply to this call, as its caller has given up or gone.
+    /// An overloaded target can then skip it. False for a post.
+    pub fn is_abandoned(&self) -> bool {
+        let mut dispatcher = self.dispatcher.enter_anywhere();
+        let served = dispatcher.lanes.open(self.arrival.account);
+        self.is_call()
+            && (served.client_gone
+                || served.consumer.is_abandoned(self.arrival.delivery.place.slot))
+    }
+
+    /// Finishes a message that could not be handled, and counts that for the metrics. A caller gets
+    /// [`Error::Failed`], with up to 4096 bytes of `why`. For a post it goes to standard error.
+    pub fn fail(self, why: &str) -> Result<()> {
+        self.dispatcher.try_enter()?.lanes.open(self.arrival.account).consumer.count_failure();
+        if !self.is_call() {
+            let sender = self.sender();
+            let _ = writeln!(
+                std::io::stderr(),
+                "crossmem: a post from {:?}, pid {}, has failed: {why:?}",
+                sender.job(),
+                sender.pid()
+            );
+            return Ok(());
+        }
+        let most = self.reply_capacity().min(FAILURE_BYTES).min(why.len());
+        let len = (0..=most).rfind(|&len| why.is_char_boundary(len)).unwrap_or(0);
+        let mut loan = self.loan_reply(len)?;
+        loan.copy_from_slice(&why.as_bytes()[..len]);
+        loan.request.answer(Answer::Fault(len as u32))
     }
 
     /// The bytes, for use after the request has been finished.

@@ -106,6 +106,11 @@ impl<'a> ReplyStream<'a> {
         ItemLoan { dispatcher: self.request.dispatcher, id: self.id, extent, bytes }
     }
 
+    /// Ends the stream with an error, after its items. See [`Request::fail`].
+    pub fn fail(self, why: &str) -> Result<()> {
+        self.request.fail(why)
+    }
+
     /// Ends the stream in success. This never waits.
     pub fn finish(self) -> Result<()> {
         self.request.answer(Answer::End)

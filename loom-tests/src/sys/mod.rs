@@ -81,6 +81,28 @@ pub fn own_uid() -> u32 {
     0
 }
 
+pub fn own_gid() -> u32 {
+    0
+}
+
+/// Each look finds that a tick has passed.
+pub fn coarse_millis() -> u64 {
+    machine::with(|machine| {
+        machine.cpu_names += 1;
+        machine.cpu_names.into()
+    })
+}
+
+pub static OWN_SVCD: std::sync::OnceLock<Vec<std::ffi::OsString>> = std::sync::OnceLock::new();
+
+pub fn start_detached(_: std::process::Command, _: impl Sized) -> std::io::Result<Fd> {
+    unreachable!("no model starts svcd")
+}
+
+pub fn hangs_up(_: impl std::os::fd::AsFd, _: std::time::Duration) -> bool {
+    unreachable!("no model starts svcd")
+}
+
 pub fn count_forks() {}
 
 pub fn failpoint(_: &str) {}

@@ -6,6 +6,7 @@ use std::sync::LockResult;
 
 use super::machine::step;
 
+#[derive(Debug)]
 pub struct Mutex<T>(loom::sync::Mutex<()>, UnsafeCell<T>);
 
 // SAFETY: the value is reached only under the lock, or through an exclusive borrow.

@@ -18,10 +18,21 @@ struct Sleep {
 
 thread_local! {
     static SLEEPS: RefCell<Vec<Sleep>> = RefCell::default();
+    static SPAWNED: RefCell<Option<Box<dyn FnOnce()>>> = RefCell::default();
 }
 
 pub(super) fn reset() {
     SLEEPS.take();
+}
+
+/// The model must run it, with [`take_spawned`].
+pub fn spawn_quietly(_: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    std::mem::forget(SPAWNED.replace(Some(Box::new(work))));
+    Ok(())
+}
+
+pub fn take_spawned() -> impl FnOnce() {
+    SPAWNED.take().expect("a thread was started")
 }
 
 pub fn run_side_by_side(parties: Vec<Box<dyn FnOnce() + '_>>) {

@@ -46,6 +46,18 @@ pub fn elastic_site<const N: usize>(elements: u32, requests: usize) -> ([Client;
     build(elements, 1, Some(limits), adjust)
 }
 
+/// A named target with NC=1, and its keeper thread, which ends with it.
+pub fn named_site<const N: usize>() -> ([Client; N], Target, Svcd, impl FnOnce()) {
+    let socket = Packets::expect_at(&paths().socket());
+    socket.send(&Message::Greeting(Abilities::OURS), &[]).unwrap();
+    let options =
+        Target::named("n").svc(&svc().on_demand(false)).elastic(false).elements(1).buffers(1);
+    let ([], target, mut svcd) = build(1, 1, None, |_| options.max_message(LARGE));
+    let clients = [(); N].map(|()| svcd.connect());
+    svcd.entry.id = 0;
+    (clients, target, svcd, sys::take_spawned())
+}
+
 fn build<const N: usize>(
     elements: u32,
     buffers: u32,
@@ -99,11 +111,20 @@ impl Svcd {
     }
 
     pub fn connect(&mut self) -> Client {
+        self.expect_client();
+        self.client_options().connect().unwrap()
+    }
+
+    pub fn client_options(&self) -> ClientOptions {
+        Client::options(ID).svc(&svc())
+    }
+
+    /// Answers the next that attaches.
+    pub fn expect_client(&mut self) {
         let (socket, pidfd) = (Packets::expect_at(&paths().socket()), sys::own_pidfd().unwrap());
         self.pidfds.push(pidfd);
         let info = LaneInfo::default();
         self.supervisor.attach(&self.entry, &socket, info, pidfd, &self.poller).unwrap();
-        Client::options(ID).svc(&svc()).connect().unwrap()
     }
 
     /// Kills this svcd. The next one connects to the target, and changes the epoch.

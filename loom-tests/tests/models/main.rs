@@ -8,6 +8,7 @@ mod fixture;
 mod garbling;
 mod large;
 mod line;
+mod names;
 mod parking;
 mod shared_client;
 mod shared_target;

@@ -8,7 +8,9 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, Per
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crossmem::daemon::{Context, Entry, Listener, Paths, failpoint, random};
+use crossmem::daemon::{
+    Context, Entry, Listener, Message, Packets, Paths, StartLock, failpoint, hangs_up, random,
+};
 use crossmem::{Error, Result, Svc};
 use nix::unistd::{Group, geteuid};
 
@@ -16,6 +18,8 @@ use super::table_file::TableFile;
 
 /// A svcd that was killed a moment ago may still be releasing its locks.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+
+const GIVE_WAY_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub struct Home {
@@ -31,11 +35,18 @@ pub struct Home {
 
 impl Home {
     /// Also gives the targets whose sockets date from before this svcd's time.
-    pub fn open(svc: &Svc, group: Option<&str>) -> Result<(Self, Vec<Entry>)> {
+    pub fn open(svc: &Svc, group: Option<&str>, is_on_demand: bool) -> Result<(Self, Vec<Entry>)> {
         let paths = Paths::of(svc)?;
         let group = group.map(find_group).transpose()?;
         make_folders(svc, &paths)?;
+        // Whoever starts one on demand holds this.
+        let _start = (!is_on_demand).then(|| ask_to_give_way(&paths)).transpose()?;
         let lock = take_lock(svc, &paths)?;
+        if !is_on_demand {
+            mark_if_managed(&paths)?;
+        } else if let Some(why) = paths.objection_to_demand() {
+            return Err(Error::NotPermitted(format!("svcd is not started on demand, as {why}")));
+        }
         failpoint("svcd.start.locked");
         // Before listening: a new target makes its socket as soon as it has connected.
         let earlier_targets = paths.list_targets().context("list the targets' sockets")?;
@@ -113,6 +124,29 @@ impl Drop for Home {
         // A child that is being spawned shares the lock until it executes.
         let _ = self.lock.unlock();
     }
+}
+
+/// Ends a svcd that was started on demand, and keeps others from starting the next.
+fn ask_to_give_way(paths: &Paths) -> Result<StartLock> {
+    let start = StartLock::take(paths, GIVE_WAY_PATIENCE)?;
+    if let Ok(socket) = Packets::connect(&paths.socket())
+        && socket.send(&Message::GiveWay, &[]).is_ok()
+    {
+        hangs_up(&socket, GIVE_WAY_PATIENCE);
+    }
+    Ok(start)
+}
+
+/// While its manager restarts it, none must be started on demand.
+fn mark_if_managed(paths: &Paths) -> Result<()> {
+    let is_executed =
+        std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|pid| pid == std::process::id().to_string());
+    let mark = paths.managed_mark();
+    if is_executed || std::env::var_os("NOTIFY_SOCKET").is_some_and(|socket| !socket.is_empty()) {
+        return fs::write(&mark, "").context(format!("create {}", mark.display()));
+    }
+    let _ = fs::remove_file(mark);
+    Ok(())
 }
 
 fn find_group(group: &str) -> Result<u32> {

@@ -1,9 +1,10 @@
 //! Who holds which ID, and the files through which others find out.
 
 mod home;
+mod names;
 mod registry;
 mod rules;
 mod table_file;
 
 pub use home::Home;
-pub use registry::Registry;
+pub use registry::{Key, Registry};

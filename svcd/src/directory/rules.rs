@@ -1,7 +1,7 @@
 //! Who may take an ID, and which target a client reaches.
 
 use crossmem::Force;
-use crossmem::daemon::{Denial, Entry};
+use crossmem::daemon::{Denial, Entry, Naming};
 
 /// Decides a registration. `holders` are the entries that have the newcomer's ID.
 pub fn admit(
@@ -33,6 +33,38 @@ pub fn admit(
             holder.id, holder.uid
         ))),
         None => Ok(()),
+    }
+}
+
+/// Decides a registration under a name, among its live `holders`. Gives those that must go.
+pub fn admit_to_name(
+    (newcomer, naming): (&Entry, &Naming),
+    force: Force,
+    holders: &[(Entry, Naming)],
+    daemon_uid: u32,
+) -> Result<Vec<Entry>, Denial> {
+    // Members share a name, but those on one other node have a single proxy.
+    let can_share = |holder: &Entry, held: &Naming| {
+        naming.is_member()
+            && held.is_member()
+            && newcomer.is_proxy() == holder.is_proxy()
+            && !(holder.is_proxy() && holder.node.text() == newcomer.node.text())
+    };
+    let rivals = holders.iter().filter(|(holder, held)| !can_share(holder, held));
+    let rivals = Vec::from_iter(rivals.map(|(rival, _)| *rival));
+    // A target of this node wins over any proxy, whichever came first.
+    let gives_way_freely = |holder: &Entry| holder.is_proxy() && !newcomer.is_proxy();
+    let is_forced = |rival: &Entry| force == Force::Yes && rival.is_proxy() == newcomer.is_proxy();
+    if let Some(rival) = rivals.iter().find(|rival| !gives_way_freely(rival) && !is_forced(rival)) {
+        return Err(Denial::InUse { pid: rival.pid, stale: false });
+    }
+    let mut owners = holders.iter().filter(|(holder, _)| !gives_way_freely(holder));
+    match owners.find(|(holder, _)| !may_operate(newcomer.uid, holder, daemon_uid)) {
+        Some((holder, _)) => Err(Denial::NotPermitted(format!(
+            "the name belongs to user {}; only that user or svcd's can replace or join it",
+            holder.uid
+        ))),
+        None => Ok(rivals),
     }
 }
 
@@ -79,6 +111,36 @@ mod tests {
         assert!(admit(&entry(1, 0, false), Force::No, &[proxy], DAEMON).is_ok());
         assert!(admit(&proxy, Force::Yes, &[entry(DAEMON, 3, true)], DAEMON).is_err());
         assert!(admit(&proxy, Force::Yes, &[proxy], DAEMON).is_ok());
+    }
+
+    #[test]
+    fn a_name_is_shared_by_members_and_lost_by_proxies() {
+        let on =
+            |node| Entry { node: crossmem::zerocopy::transmute!([node; 32]), ..entry(1, 0, false) };
+        let [sole, member] = [false, true].map(|is_member| Naming::new("n", is_member).unwrap());
+        let ousted = |(node, naming), force, (holder, held)| {
+            admit_to_name((&on(node), &naming), force, &[(on(holder), held)], DAEMON)
+                .ok()
+                .map(|all| all.len())
+        };
+        assert_eq!(ousted((0_u8, member), Force::No, (0, member)), Some(0));
+        assert_eq!(
+            [Force::No, Force::Stale, Force::Yes].map(|force| ousted(
+                (0, member),
+                force,
+                (0, sole)
+            )),
+            [None, None, Some(1)]
+        );
+        assert_eq!(ousted((0, member), Force::No, (b'a', member)), Some(1));
+        assert_eq!(ousted((b'a', member), Force::Yes, (0, member)), None);
+        assert_eq!(
+            [b'a', b'b'].map(|node| ousted((node, member), Force::Yes, (b'a', member))),
+            [Some(1), Some(0)]
+        );
+        let stranger =
+            admit_to_name((&entry(2, 0, false), &member), Force::Yes, &[(on(0), member)], DAEMON);
+        assert!(matches!(stranger, Err(Denial::NotPermitted(_))));
     }
 
     #[test]

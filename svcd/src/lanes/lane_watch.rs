@@ -7,6 +7,7 @@ use crossmem::daemon::{
     Awaited, ClientRow, Duty, Entry, Fd, Interest, LaneInfo, Poller, SupervisedLane, SupervisedPool,
 };
 
+use super::backlog::Backlog;
 use super::message_count::MessageCount;
 use super::timeouts::Timeouts;
 use crate::token::Token;
@@ -36,6 +37,8 @@ pub struct Findings {
     pub needs_nudge: bool,
     /// The lane holds garbage, and must be ended.
     pub garbled: bool,
+    /// The target has finished a message since the last look.
+    pub has_progressed: bool,
 }
 
 #[derive(Debug)]
@@ -47,6 +50,9 @@ pub struct LaneWatch {
     timeouts: Timeouts<Awaited>,
     expired: u64,
     messages: MessageCount,
+    pub backlog: Backlog,
+    /// The target's counts of bytes and failures, as last read.
+    counts: Option<[u64; 2]>,
     /// The activity at which the last count was made, if the lane was then empty.
     counted_at: Option<u64>,
     /// The time of the last review of its memory, and the count of messages then.
@@ -83,6 +89,8 @@ impl LaneWatch {
             timeouts: Timeouts::new(),
             expired: 0,
             messages: MessageCount::starting_after(Some(0)),
+            backlog: Backlog::default(),
+            counts: Some([0; 2]),
             counted_at: None,
             reviewed: (Duration::ZERO, 0),
             resident: 0,
@@ -99,7 +107,7 @@ impl LaneWatch {
     /// For a lane from before this svcd's time, whose past messages are not news.
     pub fn count_from_now(mut self) -> Self {
         let sent = self.lane.numbers_shown(None).map(|shown| *shown.end());
-        Self { messages: MessageCount::starting_after(sent), ..self }
+        Self { messages: MessageCount::starting_after(sent), counts: None, ..self }
     }
 
     /// Gives how many messages have been sent since the last call.
@@ -110,6 +118,13 @@ impl LaneWatch {
         }
         self.counted_at = self.lane.is_empty_at(activity, pool).then_some(activity);
         self.lane.numbers_shown(self.messages.sent).map_or(0, |shown| self.messages.observe(shown))
+    }
+
+    /// Gives how many bytes the target has received, and how many messages it has failed, since the last call.
+    pub fn count_work(&mut self, pool: &SupervisedPool) -> [u64; 2] {
+        let now = self.lane.counts(pool);
+        let before = self.counts.replace(now).unwrap_or(now);
+        [0, 1].map(|index| now[index].wrapping_sub(before[index]))
     }
 
     pub fn row(&self, pool: &SupervisedPool, target: &Entry) -> ClientRow {
@@ -174,6 +189,8 @@ impl LaneWatch {
         if is_in_use && self.lane.is_garbled(pool) {
             return Findings { garbled: true, ..findings };
         }
+        let waiting = if is_in_use { self.lane.waiting(pool) } else { Vec::new() };
+        findings.has_progressed = self.backlog.observe(&waiting, now);
         let awaited = if is_in_use { self.lane.awaited(pool) } else { Vec::new() };
         let waits = awaited.into_iter().map(|wait| (wait.slot, wait));
         let overdue = self.timeouts.observe(now, waits, limit);

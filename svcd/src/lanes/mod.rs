@@ -1,6 +1,7 @@
 //! A target's lanes: making them, CT and trimming. The loom models compile this folder, so it
 //! reaches the machine only through `crossmem::daemon`.
 
+mod backlog;
 mod lane_watch;
 mod message_count;
 mod supervisor;

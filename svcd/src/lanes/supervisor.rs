@@ -6,9 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Awaited, ClientRow, Denial, Duty, Entry, Fd, Incoming, Interest, LaneInfo, Life, Message,
-    Packets, Poller, SupervisedLane, SupervisedPool, descriptors, duplicate, failpoint, has_input,
-    is_backpressure,
+    Awaited, ClientRow, Denial, Details, Duty, Entry, Fd, Incoming, Interest, LaneInfo, Life,
+    Message, Packets, Poller, SupervisedLane, SupervisedPool, descriptors, duplicate, failpoint,
+    has_input, is_backpressure,
 };
 use crossmem::{Absence, Element, Error, Result};
 
@@ -17,6 +17,9 @@ use crate::token::{Serial, Token};
 
 /// The bytes that an elastic target's lanes may keep warm, however low its memory limit.
 const LEAST_KEPT: u64 = 64 << 20;
+
+/// A target that has work and finishes none for this long counts as stalled.
+const STALL: Duration = Duration::from_secs(1);
 
 /// Something that the target has yet to be sent.
 #[derive(Debug)]
@@ -30,6 +33,8 @@ enum Outgoing {
 #[derive(Debug)]
 pub struct Supervisor {
     pub serial: Serial,
+    /// What the log calls it.
+    pub label: String,
     pub control: Packets,
     pidfd: Option<Fd>,
     /// `None` until a target from before this svcd's time has handed it over.
@@ -45,6 +50,10 @@ pub struct Supervisor {
     /// The last messages of lanes that have gone, until they are added to the entry.
     uncounted: u64,
     outbox: VecDeque<Outgoing>,
+    /// The bytes that it has received, and the messages that it has failed.
+    work: [u64; 2],
+    /// When it was last seen to have finished a message.
+    progressed_at: Duration,
 }
 
 impl Supervisor {
@@ -70,6 +79,9 @@ impl Supervisor {
             lanes,
             uncounted: 0,
             outbox,
+            label: String::new(),
+            work: [0; 2],
+            progressed_at: Duration::ZERO,
         };
         if let Some(pidfd) = pidfd {
             supervisor
@@ -137,7 +149,7 @@ impl Supervisor {
             let outcome = match self.control.receive() {
                 Ok(Incoming::Nothing) => break,
                 Ok(Incoming::Message(Message::Denied(Denial::Failed(why)), _)) => {
-                    tracing::error!("target {} has turned a client away: {why}", entry.id);
+                    tracing::error!("target {} has turned a client away: {why}", self.label);
                     self.drop_closed_lanes(poller);
                     Ok(())
                 }
@@ -152,7 +164,7 @@ impl Supervisor {
                     Ok(())
                 }
                 Err(error) => {
-                    tracing::error!("cannot supervise target {}: {error}", entry.id);
+                    tracing::error!("cannot supervise target {}: {error}", self.label);
                     self.hung_up = true;
                     Ok(())
                 }
@@ -303,7 +315,7 @@ impl Supervisor {
     pub fn tick(&mut self, entry: &mut Entry, now: Duration, poller: &Poller) {
         let Some(pool) = &self.pool else { return };
         let timeouts_before = entry.timeouts;
-        let mut garbled = Vec::new();
+        let (mut garbled, mut has_progressed) = (Vec::new(), false);
         // Warm pages are kept only while they take no more than requests and replies may.
         let resident =
             || self.lanes.values().fold(0, |sum, watch| watch.resident.saturating_add(sum));
@@ -317,8 +329,12 @@ impl Supervisor {
             .filter(|watch| watch.client_lives() && pool.is_open(watch.info.account))
         {
             let findings = watch.inspect(pool, now, entry.timeout(), trim_after);
+            has_progressed |= findings.has_progressed;
             entry.timeouts += findings.expired.len() as u64;
-            findings.expired.iter().for_each(|element| log_timeout(entry, &watch.info, element));
+            findings
+                .expired
+                .iter()
+                .for_each(|element| log_timeout(&self.label, entry, &watch.info, element));
             // Only once, as the target may be stopped.
             let is_queued = |outgoing: &Outgoing| matches!(*outgoing, Outgoing::Nudge(account) if account == watch.info.account);
             if findings.needs_nudge && !self.outbox.iter().any(is_queued) {
@@ -327,19 +343,53 @@ impl Supervisor {
             garbled.extend(findings.garbled.then_some(watch.info));
         }
         for LaneInfo { account, job, pid, .. } in garbled {
-            let (id, job) = (entry.id, job.text());
+            let (id, job) = (&self.label, job.text());
             tracing::warn!(
                 "target {id}, job {job}, pid {pid}: its lane holds garbage, and is ended"
             );
             self.client_gone(account, poller);
         }
         self.take_stock(entry, poller);
+        if has_progressed {
+            self.progressed_at = now;
+        }
         if let Some(pool) = &self.pool {
+            pool.set_roster(pool.roster().with_stalled(self.is_stalled(now)));
             self.lanes
                 .values_mut()
                 .for_each(|watch| watch.offer_room(pool, entry.timeouts != timeouts_before));
         }
         self.send_outbox();
+    }
+
+    /// When the oldest message of a live client that waits for the target was first seen.
+    fn waiting_since(&self) -> Option<Duration> {
+        self.lanes
+            .values()
+            .filter(|watch| watch.client_lives())
+            .filter_map(|watch| watch.backlog.since())
+            .min()
+    }
+
+    fn is_stalled(&self, now: Duration) -> bool {
+        self.waiting_since().is_some_and(|since| now - since.max(self.progressed_at) >= STALL)
+    }
+
+    /// But for its token and its name.
+    pub fn details(&self, now: Duration) -> Details {
+        let oldest_ms = self
+            .waiting_since()
+            .map_or(0, |since| (now - since).as_millis())
+            .try_into()
+            .unwrap_or(u32::MAX);
+        let [bytes, failures] = self.work;
+        Details {
+            bytes,
+            failures,
+            oldest_ms,
+            is_stalled: self.is_stalled(now).into(),
+            ..Details::default()
+        }
     }
 
     /// Brings the entry's counts up to date.
@@ -366,6 +416,7 @@ impl Supervisor {
 
     pub fn count_messages(&mut self, entry: &mut Entry) {
         let Some(pool) = &self.pool else { return };
+        self.lanes.values_mut().for_each(|watch| add(&mut self.work, watch.count_work(pool)));
         let new: u64 = self.lanes.values_mut().map(|watch| watch.count_messages(pool)).sum();
         entry.messages = entry.messages.wrapping_add(new + std::mem::take(&mut self.uncounted));
     }
@@ -392,6 +443,7 @@ impl Supervisor {
             let open = pool.is_open(account);
             if !open {
                 self.uncounted += watch.count_messages(pool);
+                add(&mut self.work, watch.count_work(pool));
                 watch.forget_client(poller);
             }
             open
@@ -410,6 +462,10 @@ impl Supervisor {
         poller.remove(&self.control);
         self.control.shut_down();
     }
+}
+
+fn add(sums: &mut [u64; 2], more: [u64; 2]) {
+    *sums = [0, 1].map(|index| sums[index].wrapping_add(more[index]));
 }
 
 fn send_all(
@@ -439,7 +495,7 @@ fn send_all(
     }
 }
 
-fn log_timeout(target: &Entry, client: &LaneInfo, element: &Awaited) {
+fn log_timeout(label: &str, target: &Entry, client: &LaneInfo, element: &Awaited) {
     let neglect = match element.duty {
         Duty::Send => "a loan was not sent",
         Duty::Collect => "a reply was not collected",
@@ -448,7 +504,7 @@ fn log_timeout(target: &Entry, client: &LaneInfo, element: &Awaited) {
     };
     tracing::warn!(
         "ADAM93 user gone: target {}, job {}, user {}, pid {}: {neglect} within {:?}; its element and buffers are released",
-        target.id,
+        label,
         client.job.text(),
         client.uid,
         client.pid,

@@ -3,6 +3,7 @@
 mod calls;
 mod directory;
 mod monitor;
+mod names;
 mod nats;
 mod posts;
 mod rig;

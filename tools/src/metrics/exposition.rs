@@ -1,7 +1,7 @@
 //! A snapshot in Prometheus's text format, version 0.0.4.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
 use crate::bytes;
 use crate::watch::{HubFigures, Snapshot, TargetFigures};
@@ -16,15 +16,16 @@ struct Exposition(BTreeMap<Family, String>);
 /// `None` if svcd gave no answer.
 pub fn render(snapshot: Option<&Snapshot>, with_clients: bool) -> String {
     let mut exposition = Exposition::default();
-    exposition.add("", [("up", "Whether svcd answered.", snapshot.is_some().into())]);
+    exposition.add("", [("up", "Whether svcd answered.", u8::from(snapshot.is_some()))]);
     for target in snapshot.iter().flat_map(|snapshot| &snapshot.targets) {
-        let labels = format!("id=\"{}\",nucid=\"{}\"", target.entry.id, target.entry.nucid);
+        let labels = labels_of(target);
         exposition.add_target(&labels, target);
         if with_clients {
             exposition.add_clients(&labels, target);
         }
         if let Some(hub) = &target.hub {
-            exposition.add(&labels, [("hub_up", "Whether the hub answered.", hub.is_ok().into())]);
+            exposition
+                .add(&labels, [("hub_up", "Whether the hub answered.", u8::from(hub.is_ok()))]);
             hub.iter().for_each(|hub| exposition.add_hub(&labels, hub));
         }
     }
@@ -35,11 +36,18 @@ pub fn render(snapshot: Option<&Snapshot>, with_clients: bool) -> String {
     exposition.0.into_iter().map(family).collect()
 }
 
+fn labels_of(target: &TargetFigures) -> String {
+    let (address, nucid, run) = target.key();
+    let name = address.name().map(|name| format!(",target={}", quoted(name))).unwrap_or_default();
+    let run = if run == 0 { String::new() } else { format!(",run=\"{run:x}\"") };
+    format!("id=\"{}\",nucid=\"{nucid}\"{name}{run}", address.id())
+}
+
 impl Exposition {
-    fn add(
+    fn add<V: Display>(
         &mut self,
         labels: &str,
-        samples: impl IntoIterator<Item = (&'static str, &'static str, u64)>,
+        samples: impl IntoIterator<Item = (&'static str, &'static str, V)>,
     ) {
         let labels = if labels.is_empty() { String::new() } else { format!("{{{labels}}}") };
         for (name, help, value) in samples {
@@ -48,7 +56,7 @@ impl Exposition {
         }
     }
 
-    fn add_target(&mut self, labels: &str, TargetFigures { entry, .. }: &TargetFigures) {
+    fn add_target(&mut self, labels: &str, TargetFigures { entry, details, .. }: &TargetFigures) {
         // Not `job`, which Prometheus sets itself.
         let (name, pid) = (quoted(&entry.job.text()), entry.pid);
         self.add(
@@ -64,8 +72,18 @@ impl Exposition {
             ("target_buffers_limit", "NAB, in buffers of 4096 bytes.", entry.buffers),
             ("target_buffers_in_use", "Buffers of messages and loans.", entry.buffers_in_use),
             ("target_buffers_peak", "The most buffers in any sample.", entry.peak_buffers),
+            (
+                "target_stalled",
+                "1 if it has work, and has finished none for a second.",
+                details.is_stalled,
+            ),
         ];
-        self.add(labels, gauges.map(|(name, help, value)| (name, help, value.into())));
+        self.add(labels, gauges);
+        let age = f64::from(details.oldest_ms) / 1000.0;
+        self.add(
+            labels,
+            [("target_oldest_message_seconds", "How long the oldest message has waited.", age)],
+        );
         let in_use = "The bytes of messages and loans, in the buffers or beyond them.";
         self.add(labels, [("target_bytes_in_use", in_use, entry.bytes_in_use())]);
         let limit = |bytes| {
@@ -74,6 +92,8 @@ impl Exposition {
         self.add(labels, bytes::memory_limit(entry).map(limit));
         let counters = [
             ("target_messages_total", "Calls and posts sent to the target.", entry.messages),
+            ("target_bytes_total", "The bytes of the calls and posts received.", details.bytes),
+            ("target_failures_total", "Calls and posts that its handler failed.", details.failures),
             ("target_timeouts_total", "Elements taken back after CT.", entry.timeouts),
         ];
         self.add(labels, counters);

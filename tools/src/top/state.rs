@@ -3,7 +3,7 @@
 use anyhow::Result;
 use ratatui::crossterm::event::KeyCode;
 
-use crate::watch::{OpenReport, Snapshot, TargetFigures};
+use crate::watch::{Key, OpenReport, Snapshot, TargetFigures};
 
 const SIDEWAYS_STEP: u16 = 8;
 
@@ -23,7 +23,7 @@ pub struct State {
     pub latest: Option<Result<Snapshot>>,
     earlier: Option<Snapshot>,
     /// An ID and a NUCID, so that the choice stays put while others come and go.
-    chosen: (u16, u16),
+    chosen: Option<Key>,
     pub pane: Pane,
     /// The pane's first row, and how many it has room for. Drawing corrects both.
     pub first_row: usize,
@@ -37,7 +37,7 @@ impl State {
             place,
             latest: None,
             earlier: None,
-            chosen: (0, 0),
+            chosen: None,
             pane: Pane::Clients,
             first_row: 0,
             page_rows: 1,
@@ -58,7 +58,7 @@ impl State {
 
     /// The chosen target, or its neighbour if it has gone.
     pub fn chosen_index(&self) -> Option<usize> {
-        let index = self.targets().partition_point(|target| key(target) < self.chosen);
+        let index = self.targets().partition_point(|target| Some(target.key()) < self.chosen);
         Some(index.min(self.targets().len().checked_sub(1)?))
     }
 
@@ -69,7 +69,7 @@ impl State {
     /// The same run of `target` at the look before, and the seconds since then.
     pub fn before(&self, target: &TargetFigures) -> Option<(&TargetFigures, f64)> {
         let earlier = self.earlier.as_ref()?;
-        let index = earlier.targets.binary_search_by_key(&key(target), key).ok()?;
+        let index = earlier.targets.binary_search_by_key(&target.key(), TargetFigures::key).ok()?;
         let (before, elapsed) = (&earlier.targets[index], self.snapshot()?.taken - earlier.taken);
         (before.entry.token == target.entry.token).then_some((before, elapsed.as_secs_f64()))
     }
@@ -113,8 +113,8 @@ impl State {
 
     fn choose(&mut self, index: usize) {
         let Some(target) = self.targets().get(index) else { return };
-        let (key, is_hub) = (key(target), target.hub.is_some());
-        let has_moved = std::mem::replace(&mut self.chosen, key) != key;
+        let (key, is_hub) = (target.key(), target.hub.is_some());
+        let has_moved = self.chosen.replace(key) != self.chosen;
         if has_moved || (!is_hub && self.pane != Pane::Clients) {
             self.show(Pane::Clients);
         }
@@ -127,8 +127,4 @@ impl State {
     fn snapshot(&self) -> Option<&Snapshot> {
         self.latest.as_ref()?.as_ref().ok()
     }
-}
-
-fn key(target: &TargetFigures) -> (u16, u16) {
-    (target.entry.id, target.entry.nucid)
 }

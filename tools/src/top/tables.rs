@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crossmem::Address;
 use crossmem::daemon::ClientRow;
 
 use super::grid::{Column, Grid};
@@ -10,44 +11,54 @@ use crate::bytes;
 use crate::watch::{HubFigures, TargetFigures};
 
 const UNKNOWN: &str = "-";
+const NAME_WIDTH: usize = 24;
 
 pub fn targets(state: &State) -> Grid {
-    const COLUMNS: [Column; 13] = [
+    const COLUMNS: [Column; 16] = [
         Column::figure("ID", 0),
         Column::text("JOB", 4),
         Column::figure("PID", 11),
         Column::text("STATE", 3),
         Column::figure("CLIENTS", 9),
         Column::figure("MSG/S", 1),
+        Column::figure("B/S", 6),
         Column::figure("QUEUE", 2),
-        Column::figure("Q.MAX", 7),
+        Column::figure("OLDEST", 3),
+        Column::figure("Q.MAX", 12),
         Column::figure("POOL", 5),
-        Column::figure("P.MAX", 10),
+        Column::figure("P.MAX", 13),
         Column::figure("BYTES", 5),
         Column::figure("TIMEOUTS", 8),
+        Column::figure("FAILED", 10),
         Column::figure("DROPS", 6),
     ];
     let row = |target: &TargetFigures| {
-        let entry = &target.entry;
+        let TargetFigures { entry, details, .. } = target;
+        let earlier_bytes =
+            state.before(target).map(|(before, seconds)| (before.details.bytes, seconds));
         let before = state.before(target).map(|(before, seconds)| (before.entry.messages, seconds));
         let condition = match target.hub {
             _ if entry.stale != 0 => "stale",
+            _ if details.is_stalled != 0 => "stalled",
             Some(Err(_)) => "silent",
             _ => "active",
         };
         [
-            member(entry.id, entry.nucid),
+            member(target.address(), entry.nucid),
             entry.job.text(),
             entry.pid.to_string(),
             condition.into(),
             entry.clients.to_string(),
             shown_rate(rate(entry.messages, before)),
+            shown_rate(rate(details.bytes, earlier_bytes)),
             format!("{}/{}", entry.elements_in_use, entry.elements),
+            shown_age(details.oldest_ms),
             entry.peak_elements.to_string(),
             format!("{}/{}", entry.buffers_in_use, entry.buffers),
             entry.peak_buffers.to_string(),
             bytes::in_use(entry.bytes_in_use(), bytes::memory_limit(entry)),
             entry.timeouts.to_string(),
+            details.failures.to_string(),
             target.hub_figures().map_or(UNKNOWN.into(), |hub| hub.dropped().to_string()),
         ]
     };
@@ -111,7 +122,7 @@ pub fn nuclei(hub: &HubFigures, before: Option<(&HubFigures, f64)>) -> Grid {
     let rows = hub.nuclei.iter().map(|nucleus| {
         let before = earlier.get(&(nucleus.dbid, nucleus.nucid)).copied();
         [
-            member(nucleus.dbid, nucleus.nucid),
+            member(nucleus.dbid.into(), nucleus.nucid),
             nucleus.state.clone(),
             shown_rate(rate(nucleus.log_records, before)),
             nucleus.log_records.to_string(),
@@ -135,8 +146,22 @@ pub fn reports(hub: &HubFigures) -> Grid {
     Grid::new(&COLUMNS, rows)
 }
 
-pub fn member(id: u16, nucid: u16) -> String {
-    if nucid == 0 { id.to_string() } else { format!("{id}-{nucid}") }
+pub fn member(address: Address, nucid: u16) -> String {
+    let letters = Vec::from_iter(address.to_string().chars());
+    match letters.len().checked_sub(NAME_WIDTH + 1) {
+        // The end of a name says the most.
+        Some(excess) => String::from_iter(['…'].iter().chain(&letters[excess + 2..])),
+        None if nucid == 0 => address.to_string(),
+        None => format!("{address}-{nucid}"),
+    }
+}
+
+fn shown_age(millis: u32) -> String {
+    match millis {
+        0 => UNKNOWN.into(),
+        1..1000 => format!("{millis}ms"),
+        _ => format!("{}s", millis / 1000),
+    }
 }
 
 /// `None` without an earlier count, or if counting has begun anew.

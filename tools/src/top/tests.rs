@@ -28,13 +28,13 @@ fn screen(state: &mut State, width: u16, height: u16) -> Vec<String> {
 }
 
 #[test]
-fn eighty_columns_show_every_figure() {
+fn a_hundred_columns_show_every_figure() {
     assert_eq!(
-        screen(&mut after_two_looks("hub"), 80, 24)[1..7],
+        screen(&mut after_two_looks("hub"), 100, 24)[1..7],
         [
-            "ID JOB PID STATE CLIENTS MSG/S QUEUE Q.MAX POOL P.MAX BYTES TIMEOUTS DROPS",
-            "202 hub 41 active 1 2.5M 12/200 150 2/16 9 8K 3 5",
-            "300 hub 0 stale 0 0 0/200 0 0/16 0 0 0 -",
+            "ID JOB PID STATE CLIENTS MSG/S B/S QUEUE OLDEST Q.MAX POOL P.MAX BYTES TIMEOUTS FAILED DROPS",
+            "202 hub 41 active 1 2.5M 3.1M 12/200 40ms 150 2/16 9 8K 3 0 5",
+            "300 hub 0 stale 0 0 0 0/200 - 0 0/16 0 0 0 0 -",
             "Clients of 202",
             "PID JOB UID MSG/S MESSAGES QUEUE BYTES TIMEOUTS",
             "4242 hub 0 1.5k 4500 0 0 0",

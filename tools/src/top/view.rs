@@ -88,7 +88,7 @@ fn pane(state: &State) -> Option<(String, Content)> {
         Pane::Reports => "Reports",
         Pane::Report(name) => name,
     };
-    let id = tables::member(target.entry.id, target.entry.nucid);
+    let id = tables::member(target.address(), target.entry.nucid);
     Some((format!("{} of {id} ", printable(name)), content))
 }
 

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use crossmem::Svc;
-use crossmem::daemon::Entry;
+use crossmem::{Address, Svc};
 use crossmem_engine::operator::Operator;
 use crossmem_engine::report::Format;
 use serde::Deserialize;
@@ -55,8 +54,9 @@ struct ReportList {
 
 impl HubFigures {
     /// Blocks for as long as the hub is stopped.
-    pub fn ask(svc: &Svc, hub: &Entry, report: Option<String>) -> Result<Self> {
-        let operator = Operator::new(svc, hub.id).nucid(hub.nucid).timeout(ONE_YEAR);
+    pub fn ask(svc: &Svc, (hub, nucid): (Address, u16), report: Option<String>) -> Result<Self> {
+        let operator = Operator::at(svc, &hub).timeout(ONE_YEAR);
+        let operator = if hub.name().is_some() { operator } else { operator.nucid(nucid) };
         let ClientList { clients } = display(&operator, "DCLIENT=ALL")?;
         let ReportList { mut reports, command_log_lost } = display(&operator, "DREPORTS")?;
         reports.retain(|report| report.records.is_some());

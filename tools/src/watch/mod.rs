@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use crossmem::Svc;
-use crossmem::daemon::{Census, ClientRow, Entry};
+use crossmem::daemon::{Census, ClientRow, Details, Entry};
+use crossmem::{Address, Svc};
 pub use hub::HubFigures;
 #[cfg(test)]
 pub use hub::{Nucleus, ReportState};
@@ -22,20 +22,33 @@ const HUB_PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Snapshot {
     pub taken: Instant,
-    /// Ordered by ID and NUCID.
+    /// In the order of their [keys](TargetFigures::key).
     pub targets: Vec<TargetFigures>,
 }
 
 #[derive(Debug)]
 pub struct TargetFigures {
     pub entry: Entry,
+    pub details: Details,
     /// Empty for a target that this user may not operate.
     pub clients: Vec<ClientRow>,
     /// `None` unless the target is a live hub.
     pub hub: Option<Result<HubFigures>>,
 }
 
+/// It stays the same when a target restarts, unless that is a member.
+pub type Key = (Address, u16, u64);
+
 impl TargetFigures {
+    pub fn address(&self) -> Address {
+        self.details.naming.name().map_or(self.entry.id.into(), Into::into)
+    }
+
+    pub fn key(&self) -> Key {
+        let run = if self.details.naming.is_member() { self.entry.token } else { 0 };
+        (self.address(), self.entry.nucid, run)
+    }
+
     /// For a hub that has answered.
     pub fn hub_figures(&self) -> Option<&HubFigures> {
         self.hub.as_ref()?.as_ref().ok()
@@ -67,33 +80,41 @@ impl Watcher {
         self.census.start(move || Ok((Census::take(&svc)?, Instant::now())));
         let answer = self.census.wait(Instant::now() + SVCD_PATIENCE);
         let (census, taken) = answer.unwrap_or_else(|| Err(silence("svcd")))?;
-        self.ask_hubs(&census.targets, open);
         let mut clients = BTreeMap::<u64, Vec<ClientRow>>::new();
         for client in census.clients {
             clients.entry(client.target).or_default().push(client);
         }
-        let deadline = Instant::now() + HUB_PATIENCE;
-        let figures = |entry: Entry| {
-            let hub = self.hubs.get_mut(&entry.token);
-            TargetFigures {
-                entry,
-                clients: clients.remove(&entry.token).unwrap_or_default(),
-                hub: hub.map(|hub| hub.wait(deadline).unwrap_or_else(|| Err(silence("the hub")))),
-            }
+        let figures = |entry: Entry| TargetFigures {
+            entry,
+            details: census.details.get(&entry.token).copied().unwrap_or_default(),
+            clients: clients.remove(&entry.token).unwrap_or_default(),
+            hub: None,
         };
-        Ok(Snapshot { taken, targets: census.targets.into_iter().map(figures).collect() })
+        let mut targets = Vec::from_iter(census.targets.into_iter().map(figures));
+        // A name may have gone between svcd's two answers.
+        targets.retain(|target| target.address() != Address::Id(0));
+        targets.sort_by_cached_key(TargetFigures::key);
+        self.ask_hubs(&targets, open);
+        let deadline = Instant::now() + HUB_PATIENCE;
+        for target in &mut targets {
+            let hub = self.hubs.get_mut(&target.entry.token);
+            target.hub =
+                hub.map(|hub| hub.wait(deadline).unwrap_or_else(|| Err(silence("the hub"))));
+        }
+        Ok(Snapshot { taken, targets })
     }
 
     /// Any other target would take a question for a request of its own.
-    fn ask_hubs(&mut self, targets: &[Entry], open: Option<&OpenReport>) {
-        let is_hub = |entry: &&Entry| entry.kind == crossmem_engine::hub::KIND && entry.stale == 0;
+    fn ask_hubs(&mut self, targets: &[TargetFigures], open: Option<&OpenReport>) {
+        let is_hub = |entry: Entry| entry.kind == crossmem_engine::hub::KIND && entry.stale == 0;
         let mut earlier = std::mem::take(&mut self.hubs);
-        for &hub in targets.iter().filter(is_hub) {
-            let report = open.filter(|open| open.hub == hub.token).map(|open| open.name.clone());
+        for target in targets.iter().filter(|target| is_hub(target.entry)) {
+            let (token, hub) = (target.entry.token, (target.address(), target.entry.nucid));
+            let report = open.filter(|open| open.hub == token).map(|open| open.name.clone());
             let (svc, mut query) =
-                (self.svc.clone(), earlier.remove(&hub.token).unwrap_or_default());
-            query.start(move || HubFigures::ask(&svc, &hub, report));
-            self.hubs.insert(hub.token, query);
+                (self.svc.clone().on_demand(false), earlier.remove(&token).unwrap_or_default());
+            query.start(move || HubFigures::ask(&svc, hub, report));
+            self.hubs.insert(token, query);
         }
     }
 }
@@ -123,6 +144,7 @@ pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
             timeouts: 3,
             ..entry
         },
+        details: Details { bytes: (3 << 20) * second, oldest_ms: 40, ..Details::default() },
         clients: vec![ClientRow {
             messages: 1500 * second,
             lane: LaneInfo { pid: 4242, job, ..LaneInfo::default() },
@@ -147,6 +169,7 @@ pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
         })),
     };
     let entry = Entry { token: 3, id: 300, stale: 1, ..entry };
-    let stale = TargetFigures { entry, clients: Vec::new(), hub: None };
+    let stale =
+        TargetFigures { entry, details: Details::default(), clients: Vec::new(), hub: None };
     Snapshot { taken: start + Duration::from_secs(second), targets: vec![hub, stale] }
 }

@@ -1,9 +1,10 @@
 //! crossmem through its public API, with svcd running and CT at its default.
 
 use std::collections::VecDeque;
+use std::sync::mpsc;
 
-use anyhow::Result;
-use crossmem::{Client, ClientOptions, Target, Wait};
+use anyhow::{Result, bail};
+use crossmem::{Address, Client, ClientOptions, Size, Stopper, Target, Wait};
 
 use super::tasks;
 use crate::payload;
@@ -20,20 +21,27 @@ impl Transport for Crossmem {
     }
 
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
-        let target = Target::options(setup.id)
+        let address = address(setup);
+        let options = Target::at(&address)
             .elements(setup.nc)
             .buffers(setup.nab)
-            .elastic(setup.variation == Variation::Elastic)
-            .wait(wait(setup))
-            .register()?;
+            .elastic(setup.variation == Variation::Elastic || address.name().is_some())
+            .wait(wait(setup));
+        let serving = |target| Serving { target, touched: touched(setup) };
+        if let Variation::Members(count) = setup.variation {
+            let options = options.member(true);
+            let members = (0..count).map(|_| options.register().map(serving));
+            return Ok(Box::new(Pool::Idle(members.collect::<Result<_, _>>()?)));
+        }
+        let target = options.register()?;
         if let Variation::Tasks(_) = setup.variation {
             return tasks::crossmem_receiver(target);
         }
-        Ok(Box::new(Serving { target, touched: touched(setup) }))
+        Ok(Box::new(serving(target)))
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
-        let options = Client::options(setup.id).wait(wait(setup));
+        let options = Client::at(&address(setup)).wait(wait(setup));
         let sending = Sending {
             client: options.connect()?,
             size: setup.size,
@@ -51,8 +59,15 @@ impl Transport for Crossmem {
                 Box::new(Rotating(Sending { idle_wanted: count as usize - 1, ..sending }))
             }
             Variation::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
-            Variation::None | Variation::Untouched | Variation::Elastic => Box::new(sending),
+            _ => Box::new(sending),
         })
+    }
+}
+
+fn address(setup: &Setup) -> Address {
+    match setup.variation {
+        Variation::Named | Variation::Members(_) => Address::Name(format!("bench/{}", setup.id)),
+        _ => setup.id.into(),
     }
 }
 
@@ -87,7 +102,7 @@ impl Sender for Sending {
 
     #[inline(always)]
     fn post(&mut self, value: u64) -> Result<()> {
-        let mut loan = self.client.loan(self.size)?;
+        let mut loan = self.client.loan(Size::new(self.size).one_way())?;
         payload::write(&mut loan, value);
         Ok(loan.post()?)
     }
@@ -156,5 +171,45 @@ impl Receiver for Serving {
     #[inline(always)]
     fn take(&mut self) -> Result<u64> {
         Ok(payload::read(&self.target.receive()?))
+    }
+}
+
+/// The threads start with the first round, and so inherit its cores.
+enum Pool {
+    Idle(Vec<Serving>),
+    /// It hears of each round's end.
+    Running(mpsc::Receiver<()>, Vec<Stopper>),
+}
+
+impl Receiver for Pool {
+    fn prepare(&mut self) -> Result<()> {
+        let Self::Idle(members) = self else { return Ok(()) };
+        let (ended, ends) = mpsc::channel();
+        let start = |mut member: Serving| {
+            let (stopper, ended) = (member.target.stopper(), ended.clone());
+            std::thread::spawn(move || {
+                while member.answer().is_ok_and(|value| value != END || ended.send(()).is_ok()) {}
+            });
+            stopper
+        };
+        *self = Self::Running(ends, members.drain(..).map(start).collect());
+        Ok(())
+    }
+
+    fn answer(&mut self) -> Result<u64> {
+        let Self::Running(ends, _) = self else { bail!("the members have not been started") };
+        Ok(ends.recv().map(|()| END)?)
+    }
+
+    fn take(&mut self) -> Result<u64> {
+        bail!("posts are not balanced")
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if let Self::Running(_, stoppers) = self {
+            stoppers.iter().for_each(Stopper::stop);
+        }
     }
 }

@@ -1,14 +1,16 @@
 """Zero-copy calls and posts between the processes of one Linux machine.
 
-A `Target` serves an ID, a `Client` calls it, and a `Nucleus` logs commands to a hub.
-All need the daemon: run `python -m crossmem svcd`, or embed it with `Svcd`.
+A `Target` serves a name or an ID, a `Client` calls it, and a `Nucleus` logs commands to a hub.
+A name needs no set-up. An ID needs the daemon: run `python -m crossmem svcd`, or embed `Svcd`.
 """
 
+from . import _daemon
 from ._errors import (
     BuffersFull,
     Cancelled,
     Error,
     Expired,
+    Failed,
     ForcedOut,
     Forked,
     IdInUse,
@@ -38,6 +40,9 @@ from ._native import (
     Request,
     Svcd,
     Target,
+    TargetInfo,
+    targets,
+    wait_for,
 )
 
 __all__ = [
@@ -47,6 +52,7 @@ __all__ = [
     "Counts",
     "Error",
     "Expired",
+    "Failed",
     "ForcedOut",
     "Forked",
     "IdInUse",
@@ -69,7 +75,12 @@ __all__ = [
     "Stopped",
     "Svcd",
     "Target",
+    "TargetInfo",
     "TimedOut",
     "TooLarge",
     "Unconfirmed",
+    "targets",
+    "wait_for",
 ]
+
+_daemon.bring()

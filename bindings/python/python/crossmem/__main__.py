@@ -5,7 +5,7 @@ import signal
 import sys
 
 from . import Error, Svcd
-from ._native import log_to_stderr
+from ._native import log_to_stderr, run_on_demand
 
 
 def main() -> None:
@@ -15,12 +15,15 @@ def main() -> None:
     )
     svcd.add_argument("--svc", type=int, default=249, metavar="N", help="the SVC number")
     svcd.add_argument("--group", help="admit this group's members too")
+    svcd.add_argument("--on-demand", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
 
     end_signals = {signal.SIGINT, signal.SIGTERM}
     signal.pthread_sigmask(signal.SIG_BLOCK, end_signals)
     log_to_stderr()
     try:
+        if arguments.on_demand:
+            return run_on_demand(arguments.svc)
         with Svcd(svc=arguments.svc, group=arguments.group):
             signal.sigwait(end_signals)
     except ValueError as error:

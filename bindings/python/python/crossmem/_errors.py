@@ -7,11 +7,21 @@ class Error(Exception):
     response: int | None = None
     """The response code, if there is one."""
 
+    may_have_run: bool = False
+    """Whether the message got to a target that then ended or fell silent."""
+
 
 class Rejected(Error):
     """The target closed the call without replying."""
 
     response = 22
+
+
+class Failed(Rejected):
+    """The target's handler failed. The call has run."""
+
+    message: str
+    """What the target said."""
 
 
 class ReplyTooLarge(Error):
@@ -31,6 +41,7 @@ class NotActive(Error):
 class Unconfirmed(NotActive):
     """The target ended before it had confirmed every post."""
 
+    may_have_run = True
     posts: int
     """How many it may not have processed."""
 
@@ -63,6 +74,7 @@ class NoReply(Error):
     """A call to another machine got no reply. It may have run."""
 
     response = 224
+    may_have_run = True
 
 
 class Expired(Error):
@@ -82,7 +94,7 @@ class Cancelled(Error):
 
 
 class IdInUse(Error):
-    """The ID table already has an entry for the ID."""
+    """The name or the ID is taken."""
 
     pid: int
     """The process that holds it, or did."""

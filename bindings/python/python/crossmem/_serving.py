@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from ._errors import ReplyTooLarge, Stopped
+from ._failures import fail
 from ._streams import Streams
 
 if TYPE_CHECKING:
@@ -28,14 +29,15 @@ def requests(target: Target) -> Iterator[Request]:
             return
 
 
-def serve(target: Target, handler: _Handler) -> None:
+def serve(target: Target, handler: _Handler, catch: bool) -> None:
     streams = Streams()
+    streams.catch = catch
     try:
         try:
             while True:
                 request = streams.next_request(target) if streams else target.receive()
                 if request is not None:
-                    _handle(request, handler, streams, target.elastic)
+                    _handle(request, handler, streams)
                 if target.closed:
                     break
         except Stopped:
@@ -45,15 +47,17 @@ def serve(target: Target, handler: _Handler) -> None:
         streams.close()
 
 
-def _handle(request: Request, handler: _Handler, streams: Streams, is_elastic: bool) -> None:
+def _handle(request: Request, handler: _Handler, streams: Streams) -> None:
     is_streaming = False
     try:
         is_streaming = _answer(request, handler, streams)
     except ReplyTooLarge as error:
-        # The caller has been told, and one that hoards its replies must not end the server.
-        if not is_elastic:
-            raise
+        # The caller has been told, and must not end the server by reserving too little.
         warnings.warn(str(error), RuntimeWarning, stacklevel=1)
+    except Exception as error:
+        if not streams.catch:
+            raise
+        fail(request, error)
     finally:
         if not is_streaming:
             request.close()

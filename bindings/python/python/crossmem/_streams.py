@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING
 
 from ._errors import Cancelled, Expired, ReplyTooLarge
+from ._failures import fail
 
 if TYPE_CHECKING:
     from ._native import Request, Target, _Data
@@ -28,8 +29,18 @@ class _Stream:
         self._unsent: list[_Data] = []
         self.has_ended = False
 
-    def step(self) -> bool:
+    def step(self, catch: bool) -> bool:
         """Makes and sends one item. False if the caller has no room for it."""
+        try:
+            return self._step()
+        except Exception as error:
+            if not catch:
+                raise
+            fail(self.replies or self._request, error)
+            self.has_ended = True
+            return True
+
+    def _step(self) -> bool:
         if not self._unsent:
             try:
                 self._unsent.append(next(self._items))
@@ -49,10 +60,14 @@ class _Stream:
         self._unsent.clear()
         return True
 
-    def close(self) -> None:
+    def close(self, catch: bool) -> None:
         try:
             if isinstance(self._items, Generator):
                 self._items.close()
+        except Exception as error:
+            if not catch:
+                raise
+            fail(self.replies or self._request, error)
         finally:
             if self.replies is not None:
                 self.replies.close()
@@ -63,6 +78,8 @@ class Streams(deque[_Stream]):
     """In the order of their turns."""
 
     _messages_left = 0
+    catch = False
+    """Whether an exception fails one request, rather than end them all."""
 
     def begin(self, request: Request, items: Iterator[_Data]) -> bool:
         """False if the caller takes no stream."""
@@ -88,9 +105,9 @@ class Streams(deque[_Stream]):
         """Gives the turn to the next that can go on. False if none can."""
         for _ in range(len(self)):
             self.rotate(-1)
-            if self[-1].step():
+            if self[-1].step(self.catch):
                 if self[-1].has_ended:
-                    self.pop().close()
+                    self.pop().close(self.catch)
                 return True
         return False
 
@@ -102,4 +119,4 @@ class Streams(deque[_Stream]):
 
     def close(self) -> None:
         while self:
-            self.pop().close()
+            self.pop().close(self.catch)

@@ -8,8 +8,8 @@ use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::memory::{Lane, Party};
 use super::reply_heap::ReplyHeap;
 use crate::abi::{
-    Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Place,
-    Tally, memory_cost, pool_cost, verdict,
+    Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Phase,
+    Place, Tally, memory_cost, pool_cost, verdict,
 };
 use crate::quota::Pool;
 use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
@@ -81,6 +81,9 @@ pub struct Consumer {
     position: u64,
     released: Tally,
     progress: Pinned<2>,
+    /// The bytes taken so far, and the copy of that count and of the failures for svcd.
+    bytes: u64,
+    counts: Pinned<2>,
     /// An elastic target's memory pool.
     memory: Option<Box<Pool>>,
     /// From the first large reply on.
@@ -103,6 +106,8 @@ impl Consumer {
             progress: pool.pin_progress(lane.account),
             memory: pool.memory().map(Box::new),
             replies: None,
+            bytes: 0,
+            counts: pool.pin_counts(lane.account),
             calls_held: 0,
             last_call: FIRST_POSITION - 1,
             oldest_post: NO_POST,
@@ -226,6 +231,7 @@ impl Consumer {
             self.hold_another_post()?;
         }
         self.position = position + 1;
+        self.bytes += place.len() as u64;
         failpoint("target.receive.taken");
         if kind == Kind::Call {
             return Some(Delivery { place, position: NO_POST });
@@ -337,6 +343,16 @@ impl Consumer {
     #[inline]
     pub fn count_messages(&mut self, count: u32) {
         self.sleeper.count_messages(self.lane.bell(Party::Target), count);
+        self.counts[0].store(self.bytes, Ordering::Relaxed);
+    }
+
+    pub fn count_failure(&self) {
+        self.counts[1].fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Whether the caller in `slot` has given up on its reply, or svcd has seen it go.
+    pub fn is_abandoned(&self, slot: u32) -> bool {
+        self.lane.read_mark(slot).phase() == Phase::Abandoned || self.lane.notice().is_ended()
     }
 
     /// Asks to be rung. After the barrier, the caller must check [`Self::has_message`].

@@ -562,6 +562,11 @@ impl Producer {
         self.posted & Tally::COUNT_MASK
     }
 
+    /// Whether a loan, a call in flight or a reply refers to this lane.
+    pub fn has_guards(&self) -> bool {
+        self.slots.iter().filter(|slot| slot.free_at >= kept::EXPIRED).count() > self.orphans.len()
+    }
+
     /// Whether the answer to a call that nobody waits for would free a slot.
     pub fn has_orphans(&self) -> bool {
         !self.orphans.is_empty()

@@ -1,7 +1,8 @@
 //! Calls the `shout` example.
 
 fn main() -> crossmem::Result<()> {
-    let client = crossmem::Client::connect(7)?;
+    crossmem_svcd::embed();
+    let client = crossmem::Client::connect_to("shout")?;
     let reply = client.call(b"hello")?;
     println!("{}", String::from_utf8_lossy(&reply));
     Ok(())

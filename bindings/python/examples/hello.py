@@ -1,0 +1,3 @@
+import crossmem
+
+print(crossmem.Client("shout").call(b"hello").decode())

@@ -1,0 +1,3 @@
+import crossmem
+
+crossmem.Target("shout").serve(lambda request: bytes(request).upper())

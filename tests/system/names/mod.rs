@@ -1,0 +1,31 @@
+//! Named targets, svcd on demand, reconnection and members.
+
+mod clients;
+mod members;
+mod on_demand;
+mod pool;
+mod registry;
+mod serving;
+
+use std::path::Path;
+use std::process::Command;
+
+use crossmem::{Client, ClientOptions, Target, TargetOptions};
+
+use crate::fixture::*;
+
+const NAME: &str = "models/small";
+
+fn target(site: &Site) -> TargetOptions {
+    Target::named(NAME).svc(&site.svc)
+}
+
+fn client(site: &Site) -> ClientOptions {
+    Client::named(NAME).svc(&site.svc).patience(PATIENCE)
+}
+
+fn python_example(name: &str, arguments: &[&str]) -> Command {
+    let mut command = python::with_package(Path::new("python3"));
+    command.arg(Path::new(python::BINDING).join("examples").join(name)).args(arguments);
+    command
+}
