@@ -87,7 +87,8 @@ pub enum Error {
 
     /// Response 224: a call to another node got no reply. It has run once, or not at all.
     #[error(
-        "response 224: no reply came from target {id} on another node; the call may have run, so check before you repeat it"
+        "response 224: no reply came from {} on another node; the call may have run, so check before you repeat it",
+        if *id == 0 { "the target".into() } else { format!("target {id}") }
     )]
     #[non_exhaustive]
     NoReply {

@@ -9,6 +9,8 @@ use crate::sys::{self, Fate, Restart, has_stopped};
 
 /// Loom's default of 1,000 is too few for several messages.
 const MAX_STEPS: usize = 10_000;
+/// Its own first thread has too small a stack to set up several clients.
+const STACK_WORDS: usize = 1 << 14;
 
 /// Runs `model` in every schedule with at most so many `preemptions`, and gives its
 /// distinct results in order. Asserting on them shows that a race went each way.
@@ -28,7 +30,11 @@ pub fn explore<T: Ord + 'static>(preemptions: usize, model: impl Fn() -> T + 'st
         builder.preemption_bound = Some(bound);
         let check = || {
             let run = OnOneThread(Rc::clone(&run));
-            builder.check(move || run.call());
+            builder.check(move || {
+                let run = OnOneThread(Rc::clone(run.get()));
+                let thread = loom::thread::Builder::new().stack_size(STACK_WORDS);
+                thread.spawn(move || run.call()).unwrap().join().unwrap();
+            });
         };
         while let Err(cause) = catch_unwind(AssertUnwindSafe(check)) {
             if !cause.is::<Restart>() {
@@ -47,6 +53,10 @@ unsafe impl<F> Send for OnOneThread<F> {}
 unsafe impl<F> Sync for OnOneThread<F> {}
 
 impl<F: Fn()> OnOneThread<F> {
+    fn get(&self) -> &Rc<F> {
+        &self.0
+    }
+
     fn call(&self) {
         self.0();
     }

@@ -27,7 +27,7 @@ fn ids_has_the_documented_keys() {
     let client = site.client();
     let _loan = client.loan(5000).unwrap();
     let row = json!({
-        "id": 7, "nucid": 4, "job": "mirror", "pid": echo.pid(), "state": "active", "local": true,
+        "id": 7, "name": null, "member": false, "nucid": 4, "job": "mirror", "pid": echo.pid(), "state": "active", "local": true,
         "nc": 30, "nab": 5, "cqes_in_use": 1, "buffers_in_use": 2, "clients": 1, "timeouts": 0,
         "top_client": std::process::id(), "node": null,
         "elastic": false, "max_message": 20480, "memory_limit": null, "bytes_in_use": 8192,

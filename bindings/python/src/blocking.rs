@@ -82,11 +82,13 @@ impl Deadline {
         loop {
             let slice = self.next_slice();
             let slice = if away.is_zero() { slice } else { slice.min(patience - away) };
+            // Only a wait that has met an absence reads the clock for it.
+            let began = (!away.is_zero()).then(Instant::now);
             match py.detach(|| attempt(slice)) {
                 Err(Error::NotActive { .. } | Error::NoDaemon(_))
                     if slice == SLICE && away + slice < patience =>
                 {
-                    away += slice;
+                    away = patience.min(away + began.map_or(slice, |began| began.elapsed()));
                     py.check_signals()?;
                 }
                 Err(error @ (Error::TimedOut | Error::QueueFull | Error::BuffersFull)) => {

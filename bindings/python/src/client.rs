@@ -62,17 +62,23 @@ impl Client {
     }
 
     #[inline]
-    fn loan_copy(
+    fn send_copy<T>(
         &self,
         connection: &Connection,
         data: &Bound<'_, PyAny>,
-        size: impl FnOnce(usize) -> PyResult<Size>,
+        size: impl Fn(usize) -> PyResult<Size>,
         deadline: Deadline,
-    ) -> PyResult<shared::Loan> {
+        send: impl Fn(shared::Loan) -> crossmem::Result<T>,
+    ) -> PyResult<T> {
         with_bytes(data, |bytes| {
-            let mut loan = self.borrow(data.py(), connection, size(bytes.len())?, deadline)?;
-            loan.copy_from_slice(bytes);
-            Ok(loan)
+            loop {
+                let mut loan = self.borrow(data.py(), connection, size(bytes.len())?, deadline)?;
+                loan.copy_from_slice(bytes);
+                match send(loan) {
+                    Err(error) if connection.handle.can_send_again(&error) => {}
+                    sent => return sent.or_raise(),
+                }
+            }
         })
     }
 }
@@ -152,9 +158,9 @@ impl Client {
         timeout: Option<f64>,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let (py, deadline) = (data.py(), Deadline::after(timeout)?);
-        let loan =
-            self.loan_copy(&self.connection()?, data, |len| size_of(len, reply_size), deadline)?;
-        let mut pending = loan.call().or_raise()?;
+        let size = |len| size_of(len, reply_size);
+        let mut pending =
+            self.send_copy(&self.connection()?, data, size, deadline, shared::Loan::call)?;
         Ok(PyBytes::new(py, &collect(py, &mut pending, deadline)?))
     }
 
@@ -166,9 +172,14 @@ impl Client {
         reply_size: i64,
     ) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, move |len| size_of(len, reply_size))?;
+        let sent = send_copy_async(
+            &connection,
+            data,
+            move |len| size_of(len, reply_size),
+            shared::Loan::call,
+        )?;
         connection.coroutine(data.py(), async {
-            let reply = loan.await?.call().or_raise()?.wait_async().await.or_raise()?;
+            let reply = sent.await?.wait_async().await.or_raise()?;
             Ok(Python::attach(|py| PyBytes::new(py, &reply).unbind()))
         })
     }
@@ -179,59 +190,73 @@ impl Client {
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn stream(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<Replies> {
         let connection = self.connection()?;
-        let loan =
-            self.loan_copy(&connection, data, |len| Ok(len.into()), Deadline::after(timeout)?)?;
-        Ok(Replies::new(loan.stream().or_raise()?, connection, timeout))
+        let replies = self.send_copy(
+            &connection,
+            data,
+            |len| Ok(len.into()),
+            Deadline::after(timeout)?,
+            shared::Loan::stream,
+        )?;
+        Ok(Replies::new(replies, connection, timeout))
     }
 
     /// Like `stream`. If it is cancelled, nothing is sent.
     #[pyo3(signature = (data, /))]
     fn stream_async<'py>(&self, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, |len| Ok(len.into()))?;
-        Arc::clone(&connection).coroutine(data.py(), async {
-            Ok(Replies::new(loan.await?.stream().or_raise()?, connection, None))
-        })
+        let sent = send_copy_async(&connection, data, |len| Ok(len.into()), shared::Loan::stream)?;
+        Arc::clone(&connection)
+            .coroutine(data.py(), async { Ok(Replies::new(sent.await?, connection, None)) })
     }
 
     /// Sends a copy of `data` one way, waiting for room if need be.
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn post(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
-        self.loan_copy(&self.connection()?, data, one_way, Deadline::after(timeout)?)?
-            .post()
-            .or_raise()
+        self.send_copy(
+            &self.connection()?,
+            data,
+            one_way,
+            Deadline::after(timeout)?,
+            shared::Loan::post,
+        )
     }
 
     /// Like `post`. If it is cancelled, nothing is sent.
     #[pyo3(signature = (data, /))]
     fn post_async<'py>(&self, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let connection = self.connection()?;
-        let loan = loan_copy_async(&connection, data, one_way)?;
-        connection.coroutine(data.py(), async { loan.await?.post().or_raise().map(|()| NONE) })
+        let sent = send_copy_async(&connection, data, one_way, shared::Loan::post)?;
+        connection.coroutine(data.py(), async { sent.await.map(|()| NONE) })
     }
 
     /// Borrows `size` bytes of shared memory in which to build a message.
-    #[pyo3(signature = (size, /, *, reply_size=0, timeout=None))]
+    ///
+    /// With members, `one_way` takes them from the one that gets this client's posts.
+    #[pyo3(signature = (size, /, *, reply_size=0, one_way=false, timeout=None))]
     fn loan(
         &self,
         py: Python<'_>,
         size: i64,
         reply_size: i64,
+        one_way: bool,
         timeout: Option<f64>,
     ) -> PyResult<Loan> {
         let (connection, size) = (self.connection()?, size_of(integer("size", size)?, reply_size)?);
+        let size = if one_way { size.one_way() } else { size };
         Ok(Loan::new(self.borrow(py, &connection, size, Deadline::after(timeout)?)?, connection))
     }
 
     /// Like `loan`.
-    #[pyo3(signature = (size, /, *, reply_size=0))]
+    #[pyo3(signature = (size, /, *, reply_size=0, one_way=false))]
     fn loan_async<'py>(
         &self,
         py: Python<'py>,
         size: i64,
         reply_size: i64,
+        one_way: bool,
     ) -> PyResult<Bound<'py, PyAny>> {
         let (connection, size) = (self.connection()?, size_of(integer("size", size)?, reply_size)?);
+        let size = if one_way { size.one_way() } else { size };
         Arc::clone(&connection).coroutine(py, async move {
             let loan = connection.handle.loan_async(size).await.or_raise()?;
             Ok(Loan::new(loan, connection))
@@ -299,15 +324,22 @@ fn one_way(len: usize) -> PyResult<Size> {
     Ok(Size::new(len).one_way())
 }
 
-fn loan_copy_async<F: FnOnce(usize) -> PyResult<Size>>(
+fn send_copy_async<T, F: FnOnce(usize) -> PyResult<Size>>(
     connection: &Connection,
     data: &Bound<'_, PyAny>,
     size: F,
-) -> PyResult<impl Future<Output = PyResult<shared::Loan>> + use<F>> {
+    send: fn(shared::Loan) -> crossmem::Result<T>,
+) -> PyResult<impl Future<Output = PyResult<T>> + use<T, F>> {
     let size = with_bytes(data, |bytes| size(bytes.len()))?;
     let (client, data) = (connection.handle.clone(), data.clone().unbind());
     Ok(async move {
-        let mut loan = client.loan_async(size).await.or_raise()?;
-        copy_into(&mut loan, &data).map(|()| loan)
+        loop {
+            let mut loan = client.loan_async(size).await.or_raise()?;
+            copy_into(&mut loan, &data)?;
+            match send(loan) {
+                Err(error) if client.can_send_again(&error) => {}
+                sent => return sent.or_raise(),
+            }
+        }
     })
 }

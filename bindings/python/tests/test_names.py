@@ -59,7 +59,12 @@ def test_a_client_outwaits_a_restart(is_async):
 
 
 def test_ctrl_c_ends_the_wait_for_a_target():
-    code = "import crossmem; print(flush=True); crossmem.Client('nobody', patience=1e9)"
+    code = """
+import signal, crossmem
+signal.signal(signal.SIGINT, signal.default_int_handler)
+print(flush=True)
+crossmem.Client("nobody", patience=1e9)
+"""
     with running([sys.executable, "-c", code]) as waiter:
         waiter.stdout.readline()
         until(lambda: is_asleep(waiter.pid))

@@ -50,6 +50,8 @@ type Unfetched = (Reply, oneshot::Sender<()>);
 pub struct Desk {
     broker: Broker,
     clients: Rc<Clients>,
+    /// The same, but for members.
+    posters: Rc<Clients>,
     tasks: TaskTracker,
     room: Arc<Semaphore>,
     /// By link and number.
@@ -57,9 +59,13 @@ pub struct Desk {
 }
 
 impl Desk {
-    pub fn new(broker: Broker, clients: Rc<Clients>, tasks: TaskTracker) -> Rc<Self> {
+    pub fn new(
+        broker: Broker,
+        [clients, posters]: [Rc<Clients>; 2],
+        tasks: TaskTracker,
+    ) -> Rc<Self> {
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
-        Rc::new(Self { broker, clients, tasks, room, unfetched: RefCell::default() })
+        Rc::new(Self { broker, clients, posters, tasks, room, unfetched: RefCell::default() })
     }
 
     pub async fn serve(self: Rc<Self>, mut frames: Subscriber, end: CancellationToken) {
@@ -70,6 +76,7 @@ impl Desk {
                 Some(message) = frames.next() => drop(self.take(message, &mut queues).await),
                 _ = sweeps.tick() => {
                     self.clients.forget_idle();
+                    self.posters.forget_idle();
                     queues.retain(|_, queue| !queue.is_closed());
                 }
                 () = end.cancelled() => break,
@@ -92,6 +99,7 @@ impl Desk {
         let origin = (header.link, header.caller.connection);
         if let Step::Close = header.step {
             self.clients.forget(origin);
+            self.posters.forget(origin);
             return queues.remove(&origin).map(drop);
         }
         let reply_to = message.reply?;
@@ -247,6 +255,7 @@ fn verdict(error: &Error, otherwise: Failure) -> Verdict {
         Error::Rejected => Verdict::Failed(0),
         Error::ReplyTooLarge { len, .. } => Verdict::TooLarge(*len as u32),
         Error::Expired => Failure::Expired.into(),
+        Error::NotActive { id: 0, .. } if !error.may_have_run() => Failure::Unreachable.into(),
         Error::NotActive { .. } | Error::TooLarge { .. } => Failure::Gone.into(),
         error => {
             tracing::warn!("cannot deliver a call: {error}");

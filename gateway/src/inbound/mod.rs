@@ -66,11 +66,19 @@ impl Exports {
         // A quick target answers within the short spin, which saves the call one wake-up.
         let options = Client::at(&target).svc(&self.svc).wait(Wait::Adaptive);
         let options = offer.nucid().into_iter().fold(options, ClientOptions::nucid);
-        let clients = Rc::new(Clients::new(options, self.allow_operators));
+        // Posts stay on one connection, so that a batch is sent again only after its target's end.
+        let clients = Rc::new(Clients::new(options.clone().reconnect(false), self.allow_operators));
+        let callers = match offer.is_member {
+            true => Rc::new(Clients::new(options, self.allow_operators)),
+            false => Rc::clone(&clients),
+        };
         // It fails only when the connection has been closed for good.
         if let Ok(frames) = self.broker.client.subscribe(subjects::calls(&self.node, token)).await {
-            let desk =
-                calls::Desk::new(self.broker.clone(), Rc::clone(&clients), self.tasks.clone());
+            let desk = calls::Desk::new(
+                self.broker.clone(),
+                [callers, Rc::clone(&clients)],
+                self.tasks.clone(),
+            );
             self.tasks.spawn_local(desk.serve(frames, end.clone()));
         }
         let store = Store { broker: self.broker.clone(), node: self.node.clone(), key, target };

@@ -188,7 +188,9 @@ impl Connection {
                 capacity: limits.ceiling(),
                 limit: Limit::Ceiling,
             },
-            (Some(Ok(Answer::Failed(code))), _) => Failure::error(code, self.id),
+            (Some(Ok(Answer::Failed(code))), _) => {
+                Failure::error(code, self.id).of_name(self.name.as_deref())
+            }
             (Some(Err(_)), _) => Error::Expired,
             (Some(Ok(_)) | None, _) => Error::Rejected,
         };

@@ -13,7 +13,7 @@ use crate::handle::{Origin, Wait};
 use crate::inspect::{advice_on, read_list};
 use crate::lane::{Lane, Producer};
 use crate::quota::Pool;
-use crate::sys::{Access, Instant, Wire, failpoint, own_pidfd, sleep};
+use crate::sys::{Access, Instant, Wire, failpoint, own_pidfd, random, sleep};
 
 /// The longest pause between two looks for a target.
 pub const LOOK_INTERVAL: Duration = Duration::from_millis(20);
@@ -48,6 +48,13 @@ impl Dial {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// One of those.
+    pub fn any_member(&self) -> Result<Option<u64>> {
+        let tokens = self.find()?;
+        let token = tokens.get(random() as usize % tokens.len().max(1));
+        token.copied().ok_or_else(|| self.absence(Absence::NotRegistered))
     }
 
     pub fn attach(&self, token: Option<u64>) -> Result<Single> {

@@ -1,6 +1,6 @@
 //! A plain client that follows a name or an ID.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::os::fd::AsFd;
 use std::ptr::NonNull;
 use std::time::Duration;
@@ -63,6 +63,8 @@ pub struct Following {
     /// It holds the epoll set of each member.
     pub poller: Poller,
     readiness: RefCell<Readiness>,
+    /// How the last loan was allowed to wait. One that must move to another member waits likewise.
+    last_wait: Cell<(Priority, Option<Duration>)>,
     origin: Origin,
 }
 
@@ -76,6 +78,7 @@ impl Following {
             limits,
             poller,
             readiness: RefCell::default(),
+            last_wait: Cell::new((Priority::Try, None)),
             origin: Origin::here(),
         })
     }
@@ -112,6 +115,7 @@ impl Following {
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
+        self.last_wait.set((priority, timeout));
         match self.loan_from_member(size, priority, timeout) {
             Err(error) => self.loan_after(error, size, priority, timeout),
             loan => loan,
@@ -171,6 +175,7 @@ fn adopt(single: Single, poller: &Poller) -> Result<Anchored> {
 
 impl Router for Following {
     fn loan_again(&self, size: Size) -> Result<Loan<'_>> {
-        self.loan(size, Priority::Patient, None)
+        let (priority, timeout) = self.last_wait.get();
+        self.loan(size, priority, timeout)
     }
 }

@@ -90,7 +90,8 @@ impl<'a> Loan<'a> {
     #[inline(always)]
     pub fn call(self) -> Result<Pending<'a>> {
         let terms = self.terms;
-        self.send(Kind::Call, terms).map(|(connection, place)| Pending { connection, place })
+        self.send(Kind::Call, terms)
+            .map(|(connection, place)| Pending { connection: Some(connection), place })
     }
 
     /// Sends the message as a call that has many replies. The target must be elastic.
@@ -113,7 +114,7 @@ impl<'a> Loan<'a> {
         }
         let capacity = entered.producer.lane.geometry.reply_capacity(&place);
         let size = Size::of_loan(place.len(), terms, capacity, kind == Kind::Post);
-        // SAFETY: rules 2 and 5. The slot is this guard's, or else its lane takes no more loans.
+        // SAFETY: rules 2 and 5. No other loan has been made since the slot was this guard's.
         let copy = unsafe { bytes.read() }.to_vec();
         if kind == Kind::Post && !takes_posts {
             // CT does not concern a message that goes elsewhere.
@@ -185,12 +186,10 @@ impl Drop for Loan<'_> {
 /// Dropping it gives up on the reply; the call is still delivered.
 #[must_use = "the reply is discarded unless it is collected"]
 pub struct Pending<'a> {
-    connection: &'a ProcessCell<Connection>,
+    /// `None` once the answer has been collected. A client that reconnects may then drop it.
+    connection: Option<&'a ProcessCell<Connection>>,
     place: Place,
 }
-
-/// Stands for the slot of a [`Pending`] whose answer has been collected.
-const COLLECTED: u32 = u32::MAX;
 
 impl<'a> Pending<'a> {
     /// Waits for the reply.
@@ -202,9 +201,9 @@ impl<'a> Pending<'a> {
     /// The reply, if it has come.
     #[inline]
     pub fn try_wait(&mut self) -> Result<Option<Reply<'a>>> {
-        let (mut connection, place) = (self.connection.try_enter()?, self.place()?);
-        if connection.has_answer(place.slot)? {
-            self.collect(&mut connection, place).map(Some)
+        let mut connection = self.connection()?.try_enter()?;
+        if connection.has_answer(self.place.slot)? {
+            self.collect(&mut connection).map(Some)
         } else {
             Ok(None)
         }
@@ -218,33 +217,27 @@ impl<'a> Pending<'a> {
 
     #[inline(always)]
     fn wait_at_most(&mut self, timeout: Option<Duration>) -> Result<Reply<'a>> {
-        let (mut connection, place) = (self.connection.try_enter()?, self.place()?);
-        connection.wait_for_answer(place.slot, timeout)?;
-        self.collect(&mut connection, place)
+        let mut connection = self.connection()?.try_enter()?;
+        connection.wait_for_answer(self.place.slot, timeout)?;
+        self.collect(&mut connection)
     }
 
     #[inline(always)]
-    fn place(&self) -> Result<Place> {
-        if self.place.slot == COLLECTED { Err(collected_twice()) } else { Ok(self.place) }
+    fn connection(&self) -> Result<&'a ProcessCell<Connection>> {
+        self.connection.ok_or_else(collected_twice)
     }
 
     #[inline(always)]
-    fn collect(&mut self, connection: &mut Connection, place: Place) -> Result<Reply<'a>> {
-        self.place.slot = COLLECTED;
-        Ok(Reply {
-            connection: self.connection,
-            slot: place.slot,
-            bytes: connection.collect(place)?,
-        })
+    fn collect(&mut self, entered: &mut Connection) -> Result<Reply<'a>> {
+        let connection = self.connection.take().ok_or_else(collected_twice)?;
+        Ok(Reply { connection, slot: self.place.slot, bytes: entered.collect(self.place)? })
     }
 }
 
 impl Drop for Pending<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.place.slot != COLLECTED
-            && let Ok(mut connection) = self.connection.try_enter()
-        {
+        if let Some(mut connection) = self.connection.and_then(ProcessCell::enter) {
             connection.producer.abandon(self.place.slot);
         }
     }

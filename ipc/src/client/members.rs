@@ -1,5 +1,7 @@
 //! The connections of a client that follows a name or an ID: to each member, and after each restart.
 
+use std::time::Duration;
+
 use super::dial::Dial;
 use super::single::{Probe, Single};
 use crate::abi::Roster;
@@ -8,6 +10,9 @@ use crate::sys::{coarse_millis, random};
 
 /// svcd is asked no more often, while other members serve and while none does.
 const ASK_INTERVAL_MS: [u64; 2] = [100, 1];
+const REST_PER_ASK: u64 = 10;
+/// How long svcd may take to answer a client that has been connected.
+const ANSWER_TIME: Duration = Duration::from_millis(500);
 /// So many calls go round the members one by one, before the time decides.
 const FIRST_CALLS: u32 = 64;
 
@@ -39,6 +44,7 @@ pub struct Members<M> {
     asked_at_ms: u64,
     first_calls_left: u32,
     lost_posts: u64,
+    has_unnoticed_end: bool,
 }
 
 impl<M> Members<M> {
@@ -55,6 +61,7 @@ impl<M> Members<M> {
             asked_at_ms: 0,
             first_calls_left: 0,
             lost_posts: 0,
+            has_unnoticed_end: false,
         }
     }
 
@@ -71,6 +78,7 @@ impl<M> Members<M> {
             asked_at_ms,
             first_calls_left,
             lost_posts,
+            has_unnoticed_end,
         } = self;
         let convert = |Listed { member, token, probe, is_settled }| {
             Ok(Listed { member: convert(member)?, token, probe, is_settled })
@@ -88,6 +96,7 @@ impl<M> Members<M> {
             asked_at_ms,
             first_calls_left,
             lost_posts,
+            has_unnoticed_end,
         })
     }
 }
@@ -139,16 +148,22 @@ impl<M: Member> Members<M> {
         self.ended.extend(self.live.extract_if(.., |listed| !listed.probe.takes_messages()));
         self.settle();
         let now = coarse_millis();
-        let asked = if now - self.asked_at_ms >= ASK_INTERVAL_MS[usize::from(self.live.is_empty())]
+        let asked = if now.saturating_sub(self.asked_at_ms)
+            >= ASK_INTERVAL_MS[usize::from(self.live.is_empty())]
         {
-            self.asked_at_ms = now;
-            self.ask(adopt)
+            let asked = self.ask(adopt);
+            // A svcd that is slow or stopped must not take the time from those that serve.
+            let rest =
+                if self.live.is_empty() { 0 } else { REST_PER_ASK * (coarse_millis() - now) };
+            self.asked_at_ms = now + rest;
+            asked
         } else {
             Ok(())
         };
         if self.live.is_empty() {
             return asked.and(Err(self.dial.absence(Absence::NotRegistered)));
         }
+        self.dial.svc.answer_time = ANSWER_TIME;
         let still_home = self.live.iter().position(|listed| Some(listed.token) == home);
         self.home = still_home.unwrap_or_else(|| random() as usize % self.live.len());
         self.current %= self.live.len();
@@ -174,11 +189,13 @@ impl<M: Member> Members<M> {
                     // Or all new clients would begin with the same.
                     self.current = random() as usize % self.live.len();
                 }
+                // It is hidden from this client.
+                Err(Error::NotActive { cause: Absence::NotRegistered, .. }) if token.is_some() => {}
                 Err(error) => failure = Err(error),
             }
         }
         // Otherwise it is asked again before long.
-        if failure.as_ref().err().is_none_or(Error::is_unsent) {
+        if failure.is_ok() {
             self.roster = roster;
         }
         failure
@@ -189,6 +206,7 @@ impl<M: Member> Members<M> {
         for listed in self.live.iter_mut().chain(&mut self.ended) {
             if listed.probe.is_over() && !std::mem::replace(&mut listed.is_settled, true) {
                 self.lost_posts += listed.member.unconfirmed();
+                self.has_unnoticed_end = true;
             }
         }
         self.ended.retain(|listed| !listed.is_settled || listed.member.is_borrowed());
@@ -205,9 +223,8 @@ impl<M: Member> Members<M> {
 
     /// Whether one has ended since the last call.
     pub fn notice_ends(&mut self) -> bool {
-        let before = self.working().count();
         self.settle();
-        self.working().count() != before
+        std::mem::take(&mut self.has_unnoticed_end)
     }
 
     pub fn takes_messages(&self) -> bool {

@@ -7,9 +7,9 @@ use super::following::Following;
 use super::handle::{Client, Route};
 use crate::abi::{Name, Naming};
 use crate::control::{Address, Svc};
-use crate::error::{Absence, Error, Result};
+use crate::error::{Error, Result};
 use crate::handle::Wait;
-use crate::sys::{enable_barriers, own_name, random};
+use crate::sys::{enable_barriers, own_name};
 
 impl Client {
     /// The default [patience](ClientOptions::patience) for a name.
@@ -127,6 +127,14 @@ impl ClientOptions {
     }
 
     fn connect_within(&self, timeout: Option<Duration>) -> Result<Client> {
+        let dial = self.dial()?;
+        Ok(Client(match self.reconnect {
+            true => Route::Following(Box::new(Following::connect(&dial, timeout)?)),
+            false => Route::Fixed(dial.persist(timeout, || dial.attach(dial.any_member()?))?),
+        }))
+    }
+
+    fn dial(&self) -> Result<Dial> {
         if self.name.is_some() && self.nucid.is_some() {
             return Err(Error::Invalid("a named target has no NUCID".into()));
         }
@@ -136,7 +144,7 @@ impl ClientOptions {
         enable_barriers()?;
         let svc = self.svc.clone().unwrap_or_default();
         self.name.as_deref().map(|name| Naming::new(name, false)).transpose()?;
-        let dial = Dial {
+        Ok(Dial {
             svc: if self.name.is_some() { svc.for_names() } else { svc },
             id: self.id,
             nucid: self.nucid,
@@ -146,22 +154,18 @@ impl ClientOptions {
             out_of_band: self.out_of_band,
             relay: self.relay,
             patience: self.patience,
-        };
-        if self.reconnect {
-            return Ok(Client(Route::Following(Box::new(Following::connect(&dial, timeout)?))));
-        }
-        let any_member = || {
-            let tokens = dial.find()?;
-            let token = tokens.get(random() as usize % tokens.len().max(1));
-            dial.attach(*token.ok_or_else(|| dial.absence(Absence::NotRegistered))?)
-        };
-        dial.persist(timeout, any_member).map(|single| Client(Route::Fixed(single)))
+        })
     }
 }
 
 impl Svc {
     /// Waits until a target has this name or ID, and fails with response 148 after `timeout`.
     pub fn wait_for(&self, target: impl Into<Address>, timeout: Duration) -> Result<()> {
-        Client::at(&target.into()).svc(self).patience(timeout).reconnect(false).connect().map(drop)
+        let dial = Client::at(&target.into()).svc(self).patience(timeout).dial()?;
+        // A name needs no connection, which a busy target would have to keep.
+        dial.persist(None, || match dial.any_member()? {
+            None => dial.attach(None).map(drop),
+            Some(_) => Ok(()),
+        })
     }
 }

@@ -25,19 +25,22 @@ use crate::lane::{Producer, Refusal};
 /// ```
 #[must_use = "the stream is cancelled unless it is read"]
 pub struct Replies<'a> {
-    connection: &'a ProcessCell<Connection>,
-    /// `None` once the stream has ended.
-    call: Option<Place>,
+    /// `None` once the stream has ended. A client that reconnects may then drop the connection.
+    open: Option<(&'a ProcessCell<Connection>, Place)>,
 }
 
 impl<'a> Replies<'a> {
     pub(super) fn new(connection: &'a ProcessCell<Connection>, call: Place) -> Self {
-        Self { connection, call: Some(call) }
+        Self { open: Some((connection, call)) }
     }
 
     /// The next item or the end, if either has come.
     pub fn try_next(&mut self) -> Result<Poll<Option<Kept>>> {
-        self.connection.try_enter()?.next_item(&mut self.call)
+        let Some((connection, call)) = self.open else { return Ok(Poll::Ready(None)) };
+        let mut call = Some(call);
+        let next = connection.try_enter()?.next_item(&mut call);
+        self.open = call.map(|call| (connection, call));
+        next
     }
 
     /// Waits for the next item or the end. After [`Error::TimedOut`] the stream goes on.
@@ -46,10 +49,11 @@ impl<'a> Replies<'a> {
     }
 
     fn next_within(&mut self, timeout: Option<Duration>) -> Result<Option<Kept>> {
-        let Some(call) = self.call else { return Ok(None) };
-        let mut connection = self.connection.try_enter().inspect_err(|_| self.call = None)?;
+        let Some((connection, call)) = self.open else { return Ok(None) };
+        let mut connection = connection.try_enter().inspect_err(|_| self.open = None)?;
         connection.wait_until(Want::Nothing, timeout, |producer| has_news(producer, call.slot))?;
-        match connection.next_item(&mut self.call)? {
+        drop(connection);
+        match self.try_next()? {
             Poll::Ready(item) => Ok(item),
             Poll::Pending => Err(Error::Protocol("the target has taken back an item".into())),
         }
@@ -68,7 +72,9 @@ impl FusedIterator for Replies<'_> {}
 
 impl Drop for Replies<'_> {
     fn drop(&mut self) {
-        if let (Some(call), Some(mut connection)) = (self.call, self.connection.enter()) {
+        if let Some((connection, call)) = self.open
+            && let Some(mut connection) = connection.enter()
+        {
             connection.producer.abandon(call.slot);
         }
     }
@@ -76,7 +82,7 @@ impl Drop for Replies<'_> {
 
 impl fmt::Debug for Replies<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Replies").field("has_ended", &self.call.is_none()).finish_non_exhaustive()
+        f.debug_struct("Replies").field("has_ended", &self.open.is_none()).finish_non_exhaustive()
     }
 }
 

@@ -3,9 +3,9 @@
 #![allow(clippy::disallowed_types, reason = "no model starts svcd")]
 
 use std::ffi::OsString;
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -63,14 +63,8 @@ impl Paths {
 
 /// Returns once a svcd listens, whoever has started it.
 pub fn start_svcd(paths: &Paths, number: u8) -> Result<()> {
-    let home = paths.home();
     let mut command = svcd_command()?;
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(home)
-        .context(format!("create {}", home.display()))?;
-    paths.check_default_dir()?;
+    paths.make_home()?;
     let _lock = StartLock::take(paths, START_PATIENCE)?;
     let listens = || Packets::connect(&paths.socket()).is_ok();
     if listens() {

@@ -1,6 +1,7 @@
 //! Where an installation keeps its files.
 
-use std::os::unix::fs::MetadataExt;
+use std::fs::{DirBuilder, Permissions};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::abi::Entry;
@@ -41,6 +42,19 @@ impl Paths {
         Err(Error::NotPermitted(format!(
             "{dir} belongs to user {owner}; name another folder in CROSSMEM_DIR"
         )))
+    }
+
+    /// Makes the folders that are missing. A group that svcd admits later can pass the outer one.
+    pub fn make_home(&self) -> Result<()> {
+        let create = |path| DirBuilder::new().recursive(true).mode(0o700).create(path);
+        if !self.dir.is_dir() {
+            let open_up = |()| std::fs::set_permissions(&self.dir, Permissions::from_mode(0o755));
+            create(&self.dir)
+                .and_then(open_up)
+                .context(format!("create {}", self.dir.display()))?;
+        }
+        self.check_default_dir()?;
+        create(&self.home).context(format!("create {}", self.home.display()))
     }
 
     /// The runtime folder.

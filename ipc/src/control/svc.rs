@@ -26,6 +26,7 @@ pub struct Svc {
     patience: Duration,
     /// `None` leaves it to whether the target has a name.
     on_demand: Option<bool>,
+    pub(crate) answer_time: Duration,
 }
 
 impl Default for Svc {
@@ -46,7 +47,13 @@ impl Svc {
     /// SVC 249 in the runtime folder `dir`.
     pub fn new(dir: impl AsRef<Path>) -> Self {
         let dir = std::path::absolute(&dir).unwrap_or_else(|_| dir.as_ref().to_owned());
-        Self { dir, number: 249, patience: Duration::ZERO, on_demand: None }
+        Self {
+            dir,
+            number: 249,
+            patience: Duration::ZERO,
+            on_demand: None,
+            answer_time: ANSWER_TIMEOUT,
+        }
     }
 
     /// Picks another SVC number, from 1 to 255.
@@ -112,7 +119,7 @@ impl Svc {
                         "svcd is not running for {place}{why}; start it with `crossmem svcd`"
                     )));
                 }
-                ErrorKind::WouldBlock if started.elapsed() >= ANSWER_TIMEOUT => {
+                ErrorKind::WouldBlock if started.elapsed() >= self.answer_time => {
                     return Err(self.silence());
                 }
                 ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::WouldBlock => {
@@ -158,9 +165,9 @@ impl Svc {
         // Counted in slices, so that time during which this process is stopped is not.
         for _ in 0..100 {
             let slice = Instant::now();
-            while !has_input(socket, ANSWER_TIMEOUT / 100) && slice.elapsed() < ANSWER_TIMEOUT / 100
-            {
-            }
+            while !has_input(socket, self.answer_time / 100)
+                && slice.elapsed() < self.answer_time / 100
+            {}
             match socket.receive()? {
                 Incoming::Message(answer, fds) => return Ok((answer, fds)),
                 Incoming::Unknown(error) => return Err(error),
@@ -188,8 +195,9 @@ impl Svc {
 
     fn silence(&self) -> Error {
         Error::NoDaemon(format!(
-            "svcd for {} gave no answer in {ANSWER_TIMEOUT:?}; check whether it is stopped",
-            self.place()
+            "svcd for {} gave no answer in {:?}; check whether it is stopped",
+            self.place(),
+            self.answer_time
         ))
     }
 

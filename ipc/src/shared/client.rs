@@ -10,7 +10,7 @@ use super::guards::{Loan, Reply};
 use super::replies::{AsyncReplies, Replies};
 use super::single::{Patience, SharedSingle};
 use crate::client::{self, Limits, Size};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys::Instant;
 
 /// A [`Client`](crate::Client) that threads and tasks can use at once. Clones share one
@@ -76,7 +76,7 @@ impl Client {
     /// Like [`Self::call`]. If the future is dropped while it waits for room, nothing is
     /// sent. If it is dropped later, the call is still delivered, and its element comes back.
     pub async fn call_async(&self, request: &[u8]) -> Result<Reply> {
-        self.loan_async(request.len()).await?.filled_with(request).call()?.wait_async().await
+        self.send_async(request.len().into(), request, Loan::call).await?.wait_async().await
     }
 
     /// Sends a copy of `request` to an elastic target, as a call that has many replies.
@@ -86,7 +86,7 @@ impl Client {
 
     /// Like [`Self::stream`]. If the future is dropped before it completes, nothing is sent.
     pub async fn stream_async(&self, request: &[u8]) -> Result<AsyncReplies> {
-        self.loan_async(request.len()).await?.filled_with(request).stream().map(Replies::into_async)
+        self.send_async(request.len().into(), request, Loan::stream).await.map(Replies::into_async)
     }
 
     /// Posts a copy of `message`, waiting for room if need be.
@@ -106,7 +106,31 @@ impl Client {
 
     /// Like [`Self::post`]. If the future is dropped before it completes, nothing is sent.
     pub async fn post_async(&self, message: &[u8]) -> Result<()> {
-        self.loan_async(Size::new(message.len()).one_way()).await?.filled_with(message).post()
+        self.send_async(Size::new(message.len()).one_way(), message, Loan::post).await
+    }
+
+    #[inline]
+    async fn send_async<T>(
+        &self,
+        size: Size,
+        bytes: &[u8],
+        send: impl Fn(Loan) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match send(self.loan_async(size).await?.filled_with(bytes)) {
+                Err(error) if self.can_send_again(&error) => {}
+                sent => return sent,
+            }
+        }
+    }
+
+    /// Whether a loan whose sending gave this error is worth making again. A client that reconnects
+    /// moves a loan whose target has ended, but waits for that only as the loan itself could, and
+    /// never on behalf of a task.
+    pub fn can_send_again(&self, error: &Error) -> bool {
+        let is_passing = error.is_unsent()
+            || matches!(error, Error::QueueFull | Error::BuffersFull | Error::NoDaemon(_));
+        is_passing && matches!(self.route, Route::Following(_))
     }
 
     /// Borrows shared memory in which to build a message, waiting for room if need be.
@@ -148,7 +172,7 @@ impl Client {
     }
 
     /// Waits until the target has processed every post that was sent before. If it ends
-    /// first, [`Error::Unconfirmed`](crate::Error::Unconfirmed) says how many it had not.
+    /// first, [`Error::Unconfirmed`] says how many it had not.
     pub fn flush(&self) -> Result<()> {
         self.flush_with(Patience::Wait(None)).map(drop)
     }
@@ -158,7 +182,7 @@ impl Client {
         self.flush_with(Patience::Try)
     }
 
-    /// Like [`Self::flush`], but fails with [`Error::TimedOut`](crate::Error::TimedOut) after `timeout`.
+    /// Like [`Self::flush`], but fails with [`Error::TimedOut`] after `timeout`.
     pub fn flush_timeout(&self, timeout: Duration) -> Result<()> {
         self.flush_with(Patience::Wait(Some(timeout))).map(drop)
     }

@@ -123,7 +123,7 @@ impl Following {
                 .and_then(|(member, takes_posts)| Ok((member.loan(size, patience)?, takes_posts)));
             let error = match loan {
                 Ok((loan, takes_posts)) => {
-                    return Ok(loan.routed_by(Arc::clone(self) as _, takes_posts));
+                    return Ok(loan.routed_by(Arc::clone(self) as _, patience, takes_posts));
                 }
                 Err(error) => error,
             };
@@ -139,7 +139,13 @@ impl Following {
         loop {
             let error = match self.pick(size) {
                 Ok((member, takes_posts)) => match member.loan_async(size).await {
-                    Ok(loan) => return Ok(loan.routed_by(Arc::clone(self) as _, takes_posts)),
+                    Ok(loan) => {
+                        return Ok(loan.routed_by(
+                            Arc::clone(self) as _,
+                            Patience::Try,
+                            takes_posts,
+                        ));
+                    }
                     Err(error) => error,
                 },
                 Err(error) => error,
@@ -230,7 +236,7 @@ impl Following {
 }
 
 impl Router for Following {
-    fn loan_again(self: Arc<Self>, size: Size) -> Result<Loan> {
-        self.loan(size, Patience::Wait(None))
+    fn loan_again(self: Arc<Self>, size: Size, patience: Patience) -> Result<Loan> {
+        self.loan(size, patience)
     }
 }

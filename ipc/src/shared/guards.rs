@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::client_side::{Answer, ClientSide};
 use super::replies::Replies;
+use super::single::Patience;
 use super::span::SharedSpan;
 use super::state::Core;
 use crate::abi::{Kind, Place, Terms};
@@ -22,7 +23,7 @@ type SharedCore = Arc<Core<ClientSide>>;
 /// A client with several connections.
 pub trait Router: Send + Sync {
     /// For a message that was never sent.
-    fn loan_again(self: Arc<Self>, size: Size) -> Result<Loan>;
+    fn loan_again(self: Arc<Self>, size: Size, patience: Patience) -> Result<Loan>;
 }
 
 /// A loaned or collected element, which goes back when this is dropped.
@@ -68,7 +69,8 @@ pub struct Loan {
     bytes: SharedSpan,
     /// If it is sent as a call.
     terms: Terms,
-    router: Option<Arc<dyn Router>>,
+    /// With the way in which the loan was allowed to wait.
+    router: Option<(Arc<dyn Router>, Patience)>,
     takes_posts: bool,
 }
 
@@ -80,8 +82,13 @@ impl Loan {
     }
 
     #[inline]
-    pub(super) fn routed_by(self, router: Arc<dyn Router>, takes_posts: bool) -> Self {
-        Self { router: Some(router), takes_posts, ..self }
+    pub(super) fn routed_by(
+        self,
+        router: Arc<dyn Router>,
+        patience: Patience,
+        takes_posts: bool,
+    ) -> Self {
+        Self { router: Some((router, patience)), takes_posts, ..self }
     }
 
     #[inline]
@@ -124,8 +131,8 @@ impl Loan {
     #[inline]
     fn send(mut self, kind: Kind, terms: Terms) -> Result<(SharedCore, Place)> {
         if kind == Kind::Post && !self.takes_posts {
-            let core = Arc::clone(self.element.core());
-            return self.send_elsewhere(&core, kind, terms);
+            let (core, copy) = (Arc::clone(self.element.core()), self.to_vec());
+            return self.send_elsewhere(&core, &copy, kind, terms);
         }
         let core = self.element.core.take().expect("a guard has its element");
         let mut locked = core.lock()?;
@@ -135,34 +142,34 @@ impl Loan {
             // The first in the queue may have been waiting for this guard, and must now ask the target.
             state.side.offer_room(&mut state.sleepers);
         }
-        drop(locked);
-        match sent {
-            Err(error) if self.router.is_some() && error.is_unsent() => {
-                self.send_elsewhere(&core, kind, terms)
-            }
-            sent => sent.map(|()| (core, self.place)),
+        if self.router.is_some() && sent.as_ref().is_err_and(Error::is_unsent) {
+            // Under the lock, as the slot has gone back and another thread could take it.
+            let copy = self.to_vec();
+            drop(locked);
+            return self.send_elsewhere(&core, &copy, kind, terms);
         }
+        drop(locked);
+        sent.map(|()| (core, self.place))
     }
 
-    /// `core` keeps the bytes. The slot is still this guard's, or else its lane takes no more loans.
     #[cold]
     fn send_elsewhere(
         mut self,
         core: &SharedCore,
+        copy: &[u8],
         kind: Kind,
         terms: Terms,
     ) -> Result<(SharedCore, Place)> {
         let geometry = core.lock()?.side.client.connection_unchecked().producer.lane.geometry;
         let size = Size::of_loan(
-            self.len(),
+            copy.len(),
             terms,
             geometry.reply_capacity(&self.place),
             kind == Kind::Post,
         );
-        let (router, copy) =
-            (self.router.take().expect("only a routed loan goes elsewhere"), self.to_vec());
+        let (router, patience) = self.router.take().expect("only a routed loan goes elsewhere");
         drop(self);
-        let loan = router.loan_again(size)?.filled_with(&copy);
+        let loan = router.loan_again(size, patience)?.filled_with(copy);
         match (kind, terms, loan.terms) {
             (Kind::Post, ..) => loan.send(kind, terms),
             (_, Terms::Stream, own) => check_can_stream(own).and_then(|()| loan.send(kind, terms)),

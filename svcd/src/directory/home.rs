@@ -38,7 +38,7 @@ impl Home {
     pub fn open(svc: &Svc, group: Option<&str>, is_on_demand: bool) -> Result<(Self, Vec<Entry>)> {
         let paths = Paths::of(svc)?;
         let group = group.map(find_group).transpose()?;
-        make_folders(svc, &paths)?;
+        make_folders(&paths)?;
         // Whoever starts one on demand holds this.
         let _start = (!is_on_demand).then(|| ask_to_give_way(&paths)).transpose()?;
         let lock = take_lock(svc, &paths)?;
@@ -70,7 +70,7 @@ impl Home {
 
     /// Makes anew what has been deleted. The table may then be empty.
     pub fn restore(&mut self) -> Result<()> {
-        make_folders(&self.svc, &self.paths)?;
+        make_folders(&self.paths)?;
         if !self.has_lock() {
             self.lock = take_lock(&self.svc, &self.paths)?;
         }
@@ -156,7 +156,7 @@ fn find_group(group: &str) -> Result<u32> {
         .ok_or_else(|| Error::Invalid(format!("there is no group {group:?}")))
 }
 
-fn make_folders(svc: &Svc, paths: &Paths) -> Result<()> {
+fn make_folders(paths: &Paths) -> Result<()> {
     let create = |path: &Path| {
         DirBuilder::new()
             .recursive(true)
@@ -164,11 +164,7 @@ fn make_folders(svc: &Svc, paths: &Paths) -> Result<()> {
             .create(path)
             .context(format!("create {}", path.display()))
     };
-    if !svc.dir().is_dir() {
-        create(svc.dir())?;
-        set_access(svc.dir(), 0o755, None)?;
-    }
-    paths.check_default_dir()?;
+    paths.make_home()?;
     for path in [paths.home(), &paths.targets()] {
         create(path)?;
         let owner = path.symlink_metadata().context(format!("inspect {}", path.display()))?.uid();

@@ -82,3 +82,22 @@ fn an_event_loop_is_woken_for_a_target_that_comes_back() {
     }
     assert_eq!(*second.receive_timeout(PATIENCE).unwrap(), *b"back");
 }
+
+#[test]
+fn finished_guards_outlive_their_connection_and_a_moved_loan_keeps_its_timeout() {
+    let site = Site::new();
+    let mut echo = site.serve("echo models/small");
+    let client = client(&site).patience(std::time::Duration::MAX).connect().unwrap();
+    let (mut replies, mut pending) =
+        (client.stream(b"").unwrap(), client.loan(0).unwrap().call().unwrap());
+    assert_eq!((replies.by_ref().count(), pending.wait_timeout(PATIENCE).unwrap().len()), (1, 0));
+    let loan = client.loan_timeout(0, BRIEFLY).unwrap();
+    echo.terminate();
+    assert_eq!(response(loan.post()), 148);
+    let _echo = site.run("echo models/small");
+    assert_echoes(&client, b"again");
+    assert!(
+        replies.try_next().unwrap().is_ready()
+            && matches!(pending.try_wait(), Err(Error::Invalid(_)))
+    );
+}

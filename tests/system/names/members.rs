@@ -99,3 +99,19 @@ fn one_clients_posts_stay_with_one_member_and_in_order() {
         client.flush().unwrap();
     }
 }
+
+#[test]
+fn an_event_loop_hears_of_a_death_that_another_send_has_found() {
+    let site = Site::new();
+    let first = target(&site).member(true).register().unwrap();
+    let client = client(&site).connect().unwrap();
+    let mut pending = client.loan(0).unwrap().call().unwrap();
+    let _second = target(&site).member(true).register().unwrap();
+    assert!(pending.try_wait().unwrap().is_none());
+    drop(first);
+    client.post(b"").unwrap();
+    client.arm().unwrap();
+    assert!(
+        is_readable_within(&client, PATIENCE) && pending.try_wait().unwrap_err().may_have_run()
+    );
+}

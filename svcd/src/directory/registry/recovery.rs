@@ -108,15 +108,12 @@ impl Registry {
     /// Puts back whatever has been deleted underneath. True if svcd's own files had been.
     pub fn restore(&mut self) -> Result<bool> {
         if self.home.is_intact() {
+            self.restore_names()?;
             return self.restore_target_sockets().map(|()| false);
         }
         tracing::warn!("the ID table or the runtime folder was deleted; restoring it");
         self.home.restore()?;
-        for Listed { entry, naming, .. } in
-            self.targets.values().filter(|target| target.entry.is_named())
-        {
-            names::save(&self.home.paths, entry, naming)?;
-        }
+        self.restore_names()?;
         self.next_tick = Some(Duration::ZERO);
         self.refresh();
         for supervisor in self.targets.values_mut().filter_map(|target| target.supervisor.as_mut())
@@ -124,6 +121,12 @@ impl Registry {
             supervisor.adopt(self.home.epoch()?);
         }
         Ok(true)
+    }
+
+    fn restore_names(&self) -> Result<()> {
+        let is_lost = |entry: &Entry| entry.is_named() && !self.home.paths.name(entry).exists();
+        let mut lost = self.targets.values().filter(|target| is_lost(&target.entry));
+        lost.try_for_each(|target| names::save(&self.home.paths, &target.entry, &target.naming))
     }
 
     /// The next svcd would take a target without its socket for one that has ended.

@@ -36,7 +36,9 @@ impl Registry {
         let key = (0, 0, token);
         let supervisor = self.check(key).then(|| self.targets[&key].supervisor.as_ref()).flatten();
         let is_open = supervisor.is_some_and(|own| own.is_complete() && own.life() == Life::Active);
-        let is_open = is_open && (!is_remote || rules::is_offered(&self.targets[&key].entry));
+        if is_open && is_remote && !rules::is_offered(&self.targets[&key].entry) {
+            return Err(Denial::Absent(Absence::NotRegistered));
+        }
         is_open.then_some(key).ok_or(Denial::Absent(Absence::Gone))
     }
 
