@@ -8,8 +8,9 @@ use crate::abi::Roster;
 use crate::error::{Absence, Error, Result};
 use crate::sys::{coarse_millis, random};
 
-/// svcd is asked no more often, while other members serve and while none does.
-const ASK_INTERVAL_MS: [u64; 2] = [100, 1];
+/// While some member serves, svcd is asked no more often.
+const ASK_INTERVAL_MS: u64 = 100;
+/// A svcd that is slow or stopped must not take the time from those that serve.
 const REST_PER_ASK: u64 = 10;
 /// How long svcd may take to answer a client that has been connected.
 const ANSWER_TIME: Duration = Duration::from_millis(500);
@@ -42,6 +43,7 @@ pub struct Members<M> {
     roster: Roster,
     chosen_at_ms: u64,
     asked_at_ms: u64,
+    rest_ms: u64,
     first_calls_left: u32,
     lost_posts: u64,
     has_unnoticed_end: bool,
@@ -59,6 +61,7 @@ impl<M> Members<M> {
             roster,
             chosen_at_ms: 0,
             asked_at_ms: 0,
+            rest_ms: 0,
             first_calls_left: 0,
             lost_posts: 0,
             has_unnoticed_end: false,
@@ -76,6 +79,7 @@ impl<M> Members<M> {
             roster,
             chosen_at_ms,
             asked_at_ms,
+            rest_ms,
             first_calls_left,
             lost_posts,
             has_unnoticed_end,
@@ -94,6 +98,7 @@ impl<M> Members<M> {
             roster,
             chosen_at_ms,
             asked_at_ms,
+            rest_ms,
             first_calls_left,
             lost_posts,
             has_unnoticed_end,
@@ -148,14 +153,10 @@ impl<M: Member> Members<M> {
         self.ended.extend(self.live.extract_if(.., |listed| !listed.probe.takes_messages()));
         self.settle();
         let now = coarse_millis();
-        let asked = if now.saturating_sub(self.asked_at_ms)
-            >= ASK_INTERVAL_MS[usize::from(self.live.is_empty())]
-        {
+        let interval = if self.live.is_empty() { 1 } else { ASK_INTERVAL_MS + self.rest_ms };
+        let asked = if now - self.asked_at_ms >= interval {
             let asked = self.ask(adopt);
-            // A svcd that is slow or stopped must not take the time from those that serve.
-            let rest =
-                if self.live.is_empty() { 0 } else { REST_PER_ASK * (coarse_millis() - now) };
-            self.asked_at_ms = now + rest;
+            (self.asked_at_ms, self.rest_ms) = (now, REST_PER_ASK * (coarse_millis() - now));
             asked
         } else {
             Ok(())
