@@ -45,6 +45,8 @@ fn what_it_lacks_names_its_feature() {
         ("torture --help", "torture"),
         ("gateway --node a", "gateway"),
         ("adarun deck", "gateway"),
+        ("record file topic", "record"),
+        ("replay file", "record"),
         ("history view file", "sqlite"),
         ("hub 7 --force --repository file", "sqlite"),
         ("nucleus 7 --force --review local --repository file", "sqlite"),

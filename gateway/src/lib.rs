@@ -3,7 +3,8 @@
 //! This serves `crossmem gateway`. It is not a stable interface.
 //!
 //! Each remote target gets a *proxy* in the local ID table (`outbound`), and each local
-//! target with LOCAL=NO is an *export* (`inbound`). Everything runs on one thread.
+//! target with LOCAL=NO is an *export* (`inbound`). `topics` carries topics both ways.
+//! Everything runs on one thread.
 
 #![forbid(unsafe_code)]
 
@@ -16,6 +17,7 @@ mod outbound;
 mod security;
 mod store;
 mod subjects;
+mod topics;
 mod wire;
 
 use std::fs::{File, TryLockError};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use async_nats::{Message, Subscriber};
-use crossmem::{Svc, TargetInfo, remote};
+use crossmem::{Svc, TargetInfo, TopicInfo, remote};
 use futures_util::StreamExt;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
@@ -16,6 +16,7 @@ use crate::broker::{Broker, FailureLog};
 use crate::directory::{self, Conflict, Directory, HEARTBEAT, OwnTargets};
 use crate::inbound::Exports;
 use crate::outbound::Proxy;
+use crate::topics::Topics;
 use crate::wire::{self, Announcement, Key, Offer};
 use crate::{Options, subjects};
 
@@ -38,6 +39,7 @@ pub struct Node<'a> {
     /// The proxies that have yet to be entered.
     wanted: BTreeMap<Key, (String, Offer)>,
     exports: Exports,
+    topics: Topics,
     tasks: TaskTracker,
     next_heartbeat: Instant,
     failures: FailureLogs,
@@ -67,6 +69,7 @@ impl<'a> Node<'a> {
             roll_calls: broker.client.subscribe(subjects::ROLL_CALL).await?,
             namesakes: broker.client.subscribe(subjects::node(name)).await?,
             exports: Exports::new(&svc, options, &broker, &tasks),
+            topics: Topics::new(&svc, &broker, name),
             svc,
             options,
             broker,
@@ -100,7 +103,7 @@ impl<'a> Node<'a> {
                 _ = ticks.tick() => {
                     if listing.is_empty() {
                         let svc = self.svc.clone();
-                        listing.spawn_blocking(move || svc.targets());
+                        listing.spawn_blocking(move || Ok((svc.targets()?, svc.topics()?)));
                     }
                     self.tick().await
                 }
@@ -139,10 +142,11 @@ impl<'a> Node<'a> {
         is_new || self.proxies.values().any(Proxy::has_ended)
     }
 
-    async fn follow_table(&mut self, listed: crossmem::Result<Vec<TargetInfo>>) {
+    async fn follow_table(&mut self, listed: crossmem::Result<(Vec<TargetInfo>, Vec<TopicInfo>)>) {
         match listed {
-            Ok(targets) => {
+            Ok((targets, topics)) => {
                 self.failures.svcd.clear();
+                self.topics.follow(&topics);
                 if self.take_in(&targets).await {
                     self.follow_plan();
                 }

@@ -1,4 +1,7 @@
-//! Every name that a gateway uses on the broker. Only a checked node name and numbers go in.
+//! Every name that a gateway uses on the broker. Only a checked node name, numbers and an
+//! encoded topic go in.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::wire::{BatchName, Key};
 
@@ -20,6 +23,12 @@ pub fn node(node: &str) -> String {
 /// `token` names one run of one target.
 pub fn calls(node: &str, token: u64) -> String {
     format!("crossmem.call.{node}.{token:x}")
+}
+
+/// One token, whatever the name holds.
+pub fn topic(name: &str) -> String {
+    const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'/');
+    format!("crossmem.topic.{}", utf8_percent_encode(name, ENCODED))
 }
 
 pub fn confirmations(link: u64) -> String {

@@ -66,7 +66,7 @@ pub enum Error {
     QueueFull,
 
     /// Response 152: the message is larger than the target allows (LU).
-    #[error("response 152: {len} bytes exceed the target's {}", describe_excess(*.limit, *.max))]
+    #[error("response 152: {len} bytes exceed {}", describe_excess(*.limit, *.max))]
     #[non_exhaustive]
     TooLarge {
         /// The length asked for.
@@ -114,6 +114,31 @@ pub enum Error {
         "response 254: the element was held past the target's timeout and was released; send and collect sooner, or raise its CT"
     )]
     Expired,
+
+    /// Response 254: a lossless publisher has stopped waiting for this subscriber, which goes on
+    /// from the oldest message that remains. The next sample counts the loss.
+    #[error(
+        "response 254: this subscriber read nothing for the publisher's timeout, and has missed {missed} messages; receive sooner, or raise that timeout"
+    )]
+    #[non_exhaustive]
+    Overtaken {
+        /// How many messages it has lost.
+        missed: u64,
+    },
+
+    /// Response 255: a lossless publisher would have to wait for a subscriber.
+    #[error("response 255: a subscriber is a whole backlog behind; wait, or raise the backlog")]
+    Backlogged,
+
+    /// Response 255: this subscriber holds its share of a publisher's log. It can go on once it drops samples.
+    #[error(
+        "response 255: this subscriber holds samples from 254 blocks of one publisher, or {share} bytes of them; drop some, or copy what you keep"
+    )]
+    #[non_exhaustive]
+    HoldsTooMuch {
+        /// The bytes that it may hold, beside its largest sample.
+        share: usize,
+    },
 
     /// Response 255: the target's attached buffers (NAB) have no room. On an elastic target, the
     /// requests in flight or this client's unread replies have reached its memory limit.
@@ -247,8 +272,8 @@ impl Error {
             Self::NoDaemon(_) => Some(213),
             Self::NoReply { .. } => Some(224),
             Self::WrongType { .. } => Some(253),
-            Self::Expired => Some(254),
-            Self::BuffersFull => Some(255),
+            Self::Expired | Self::Overtaken { .. } => Some(254),
+            Self::BuffersFull | Self::Backlogged | Self::HoldsTooMuch { .. } => Some(255),
             _ => None,
         }
     }
@@ -266,6 +291,8 @@ pub enum Limit {
     Memory,
     /// The most that a client's unread replies may take: `memory_limit`, and twice `max_message`.
     Ceiling,
+    /// The 1 GiB of a topic's message.
+    Topic,
 }
 
 fn describe_overflow(limit: Limit, bytes: usize) -> String {
@@ -273,7 +300,7 @@ fn describe_overflow(limit: Limit, bytes: usize) -> String {
         Limit::Buffers => format!(
             "does not fit the {bytes} that the caller reserved; the call has run, so reserve more for the next one, or make the target elastic and reserve nothing"
         ),
-        Limit::MaxMessage => {
+        Limit::MaxMessage | Limit::Topic => {
             format!("exceeds the target's max_message of {bytes}; the call has run")
         }
         Limit::Memory | Limit::Ceiling => format!(
@@ -285,12 +312,15 @@ fn describe_overflow(limit: Limit, bytes: usize) -> String {
 fn describe_excess(limit: Limit, bytes: usize) -> String {
     match limit {
         Limit::Buffers => format!(
-            "largest message of {bytes}; send less, raise its NAB and LU, or make it elastic"
+            "the target's largest message of {bytes}; send less, raise its NAB and LU, or make it elastic"
         ),
-        Limit::MaxMessage => format!("max_message of {bytes}; send less, or raise that"),
-        Limit::Memory | Limit::Ceiling => {
-            format!("memory_limit of {bytes}; send less, or raise that")
+        Limit::MaxMessage => {
+            format!("the target's max_message of {bytes}; send less, or raise that")
         }
+        Limit::Memory | Limit::Ceiling => {
+            format!("the target's memory_limit of {bytes}; send less, or raise that")
+        }
+        Limit::Topic => format!("a topic's largest message of {bytes}; publish it in parts"),
     }
 }
 

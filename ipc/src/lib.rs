@@ -1,4 +1,4 @@
-//! Zero-copy calls and posts between the processes of one Linux machine.
+//! Zero-copy calls, posts and topics between the processes of one Linux machine.
 //!
 //! A [`Target`] registers under a name or a numeric ID. A [`Client`] connects to it, and sends
 //! it *calls*, which get a reply, and *posts*, which do not. Messages are built and read
@@ -20,6 +20,8 @@
 //!
 //! A named or [elastic](TargetOptions::elastic) target takes messages of any size, and can
 //! [stream](Client::stream) its replies.
+//!
+//! On a *topic*, a [`Publisher`] writes each message once, and any number of [`Subscriber`]s read it in place.
 //!
 //! These handles belong to one thread at a time. [`shared`] has those for many threads and
 //! for async code. For an event loop of your own, see [`Client::arm`] and [`Target::arm`].
@@ -67,19 +69,24 @@ mod error;
 mod handle;
 mod inspect;
 mod lane;
+mod publisher;
 mod quota;
 #[doc(hidden)]
 pub mod remote;
 pub mod shared;
+mod subscriber;
 mod sys;
 mod target;
+mod topic;
 
 pub use abi::{Element, ElementState, Force};
 pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
 pub use control::{Address, Svc};
 pub use error::{Absence, Error, Limit, Result};
 pub use handle::{Kept, Wait};
-pub use inspect::TargetInfo;
+pub use inspect::{PublisherInfo, SubscriberInfo, TargetInfo, TopicInfo};
+pub use publisher::{Publisher, PublisherOptions, SampleLoan};
+pub use subscriber::{Sample, Subscriber, SubscriberOptions};
 pub use target::{ItemLoan, Peer, ReplyLoan, ReplyStream, Request, Stopper, Target, TargetOptions};
 pub use zerocopy;
 

@@ -1,10 +1,13 @@
 //! What a gateway needs beyond the public API. For crossmem-gateway alone, and not a stable
 //! interface.
 
-use crate::abi::Answer;
+use crate::abi::{Answer, Party};
 use crate::client::ClientOptions;
+use crate::error::Result;
 use crate::inspect::TargetInfo;
-use crate::shared::Request;
+use crate::publisher::PublisherOptions;
+use crate::shared::{Publisher, Request};
+use crate::subscriber::SubscriberOptions;
 use crate::target::TargetOptions;
 
 pub use crate::abi::Failure;
@@ -42,4 +45,19 @@ pub fn fail(call: Request, failure: Failure) {
 /// Lets go of a post without confirming it, for a proxy that is ending.
 pub fn abandon(post: Request) {
     post.abandon();
+}
+
+/// Publishes for a publisher on another node, to the subscribers that are not local.
+pub fn importing(options: PublisherOptions) -> PublisherOptions {
+    options.local(false).flag(Party::RELAY, true)
+}
+
+/// Subscribes for other nodes, to this node's publishers that are not local.
+pub fn exporting(options: SubscriberOptions) -> SubscriberOptions {
+    options.local(false).flag(Party::RELAY, true)
+}
+
+/// Has the subscribers count so many as missed before the next message.
+pub fn leave_out(publisher: &Publisher, count: u64) -> Result<()> {
+    publisher.leave_out(count)
 }

@@ -1,9 +1,10 @@
-//! The shipped source of `ipc` and of svcd's lanes, on a machine that loom runs.
+//! The shipped source of `ipc` and of svcd's lanes and topics, on a machine that loom runs.
 //!
 //! The models are in `tests/models`. See `docs/model-checking.md`.
 
 #![allow(dead_code, unused_imports, reason = "some of it serves only the rest of svcd")]
 #![allow(
+    clippy::absurd_extreme_comparisons,
     clippy::borrow_deref_ref,
     clippy::modulo_one,
     clippy::needless_borrows_for_generic_args,
@@ -32,17 +33,25 @@ mod handle;
 mod inspect;
 #[path = "../../ipc/src/lane/mod.rs"]
 mod lane;
+#[path = "../../ipc/src/publisher/mod.rs"]
+mod publisher;
 #[path = "../../ipc/src/quota/mod.rs"]
 mod quota;
 #[path = "../../ipc/src/shared/mod.rs"]
 pub mod shared;
+#[path = "../../ipc/src/subscriber/mod.rs"]
+mod subscriber;
 #[path = "../../ipc/src/target/mod.rs"]
 mod target;
+#[path = "../../ipc/src/topic/mod.rs"]
+mod topic;
 
 #[path = "../../svcd/src/lanes/mod.rs"]
 pub mod lanes;
 #[path = "../../svcd/src/token.rs"]
 pub mod token;
+#[path = "../../svcd/src/topics/mod.rs"]
+pub mod topics;
 
 pub use abi::{Elastic, ElasticRow, Element, Table};
 pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
@@ -50,4 +59,7 @@ pub use control::Svc;
 pub use error::{Absence, Error, Limit, Result};
 pub use explore::{explore, explore_stops, race, race3};
 pub use handle::{Kept, Wait};
+pub use publisher::{Publisher, PublisherOptions, SampleLoan};
+pub use subscriber::{Sample, Subscriber, SubscriberOptions};
 pub use target::{ReplyStream, Request, Target, TargetOptions};
+pub use zerocopy;

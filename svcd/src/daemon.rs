@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crossmem::daemon::{
-    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Naming, Packets, Poller,
+    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Naming, Packets, Party, Poller,
     descriptors, enable_barriers, raise_descriptor_limit,
 };
 use crossmem::{Result, Svc};
@@ -15,6 +15,7 @@ use crate::connections::{Connections, Request, deny};
 use crate::directory::{Home, Key, Registry};
 use crate::lanes::WatchClock;
 use crate::token::Token;
+use crate::topics::Topics;
 
 /// How often svcd checks that its files have not been deleted.
 const INSPECTION_INTERVAL: Duration = Duration::from_secs(1);
@@ -22,13 +23,14 @@ const INSPECTION_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_DEFERRED: usize = 1024;
 /// Less than a client waits for svcd, so that it learns whom to blame.
 const LONGEST_DEFERRAL: Duration = Duration::from_secs(8);
-/// How long one that was started on demand stays without an entry or a request.
+/// How long one that was started on demand stays without an entry, a topic or a request.
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 const LOG_BYTES: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Daemon {
     registry: Registry,
+    topics: Topics,
     connections: Connections,
     /// Clients of targets that have yet to hand over to this svcd.
     deferred: Vec<(Request, Duration)>,
@@ -57,6 +59,7 @@ impl Daemon {
         let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
         Ok(Self {
+            topics: Topics::new(registry.poller.try_clone()?),
             registry,
             connections,
             deferred: Vec::new(),
@@ -95,6 +98,8 @@ impl Daemon {
                     Token::ClientGone(serial, account) => {
                         self.registry.client_gone(serial, account)
                     }
+                    Token::Topic(serial) => self.topics.serve(serial, false),
+                    Token::PartyDeath(serial) => self.topics.serve(serial, true),
                 }
             }
             // Last, so that no event above is taken for a lane that was made after it.
@@ -110,6 +115,7 @@ impl Daemon {
                     return Ok(());
                 }
                 self.inspect_home()?;
+                self.topics.tick();
                 if self.is_on_demand {
                     bound_log(&self.registry.home.paths.log());
                 }
@@ -188,6 +194,11 @@ impl Daemon {
             }
             Message::ShowDetails => self.registry.show_details(socket, now).map_err(Denial::from),
             Message::TakeCensus => self.registry.show_census(socket, uid).map_err(Denial::from),
+            Message::Join(party, naming) => {
+                self.topics.join(naming, Party { pid, uid, ..party }, request.socket, request.fds);
+                return Ok(true);
+            }
+            Message::ShowTopics => self.topics.show(socket).map_err(Denial::from),
             Message::Greeting(_) => {
                 let sent = socket.send(&Message::Greeting(Abilities::OURS), &[]);
                 sent.context("answer a greeting").map_err(Denial::from)
@@ -229,7 +240,7 @@ impl Daemon {
 
     /// Whether one that was started on demand has nothing left to do.
     fn is_needless(&mut self) -> bool {
-        if !self.registry.is_empty() {
+        if !(self.registry.is_empty() && self.topics.is_empty()) {
             self.used_at = self.clock.now();
             return false;
         }

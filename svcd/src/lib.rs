@@ -1,5 +1,5 @@
-//! The crossmem daemon. It owns the ID table, connects clients to targets, and cleans up
-//! after dead and frozen processes. Messages never pass through it.
+//! The crossmem daemon. It owns the ID table, connects clients to targets and subscribers to
+//! publishers, and cleans up after dead and frozen processes. Messages never pass through it.
 //!
 //! Run it as `crossmem svcd` or `svcd`, or embed it:
 //!
@@ -32,6 +32,7 @@ mod lanes;
 #[doc(hidden)]
 pub mod server;
 mod token;
+mod topics;
 
 use std::os::fd::AsFd;
 use std::sync::Arc;

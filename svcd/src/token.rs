@@ -1,6 +1,6 @@
 //! What an event is about, in the one word that epoll keeps for it.
 
-/// Numbers a live target for as long as this svcd runs.
+/// Numbers a live target, or a part of a topic, for as long as this svcd runs.
 pub type Serial = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,9 @@ pub enum Token {
     TargetDeath(Serial),
     /// A client, by its account, has hung up or died.
     ClientGone(Serial, u32),
+    /// The socket of a publisher or a subscriber, or the wire between two.
+    Topic(Serial),
+    PartyDeath(Serial),
 }
 
 impl From<Token> for u64 {
@@ -24,6 +27,8 @@ impl From<Token> for u64 {
             Token::TargetSocket(serial) => (3, serial, 0),
             Token::TargetDeath(serial) => (4, serial, 0),
             Token::ClientGone(serial, account) => (5, serial, account),
+            Token::Topic(serial) => (6, serial, 0),
+            Token::PartyDeath(serial) => (7, serial, 0),
         };
         Self::from(number) << 32 | Self::from(account) << 8 | kind
     }
@@ -38,7 +43,9 @@ impl From<u64> for Token {
             2 => Self::Connection(number),
             3 => Self::TargetSocket(number),
             4 => Self::TargetDeath(number),
-            _ => Self::ClientGone(number, word as u32 >> 8),
+            5 => Self::ClientGone(number, word as u32 >> 8),
+            6 => Self::Topic(number),
+            _ => Self::PartyDeath(number),
         }
     }
 }

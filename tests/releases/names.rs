@@ -1,6 +1,6 @@
-//! A named target among programs that know nothing of names.
+//! Names and topics, among programs that know nothing of them.
 
-use crossmem::{Client, Target};
+use crossmem::{Client, Publisher, Subscriber, Target};
 
 use crate::fixture::*;
 use crate::version::{Version, releases};
@@ -18,6 +18,15 @@ fn a_released_svcd_is_named_as_too_old_and_released_tools_go_on() {
             errors.iter().all(|error| error.to_string().contains("too old for names")),
             "{errors:?}"
         );
+        let errors = [
+            Publisher::options("name").svc(&site.svc).create().unwrap_err(),
+            Subscriber::options("name").svc(&site.svc).create().unwrap_err(),
+        ];
+        assert!(
+            errors.iter().all(|error| error.to_string().contains("too old for topics")),
+            "{errors:?}"
+        );
+        assert!(site.svc.topics().unwrap().is_empty());
         site.svcd().terminate();
         site.start_svcd();
         let _targets = ["echo name", "echo 7"].map(|echo| site.serve(echo));

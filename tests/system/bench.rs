@@ -51,6 +51,13 @@ fn names_and_members_are_measured_against_a_number() {
 }
 
 #[test]
+fn topics_are_measured_with_each_kind_of_audience() {
+    let cases = "topic-368,topic-64-and-back,publish-368-100-stopped,publish-6m-8-readers,publish-368-10-asleep";
+    let rows = rows(&Site::without_svcd(), &format!("--case {cases}"));
+    assert!(rows.len() == 11 && rows.iter().all(|row| row["ns"].as_f64().unwrap() > 0.0));
+}
+
+#[test]
 fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     let flags = "--size 100 --rate 1000 --wait sleep --clients 2 --nc 50 --transport floor";
     let rows = rows(&Site::without_svcd(), flags);

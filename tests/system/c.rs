@@ -34,11 +34,17 @@ fn report(site: &Site, name: &str) -> Value {
 fn everything_works(compiler: &str, package: &str, removed: &[&str]) {
     let site = Site::new();
     let library = CLibrary::install(&site);
-    let [api, elastic, names, logging, peer] =
-        ["tests/api.c", "tests/elastic.c", "tests/names.c", "tests/logging.c", "examples/peer.c"]
-            .map(|source| library.compile_with(compiler, package, source));
+    let [api, elastic, names, topics, logging, peer] = [
+        "tests/api.c",
+        "tests/elastic.c",
+        "tests/names.c",
+        "tests/topics.c",
+        "tests/logging.c",
+        "examples/peer.c",
+    ]
+    .map(|source| library.compile_with(compiler, package, source));
     removed.iter().for_each(|name| library.remove(name));
-    for program in [api, elastic, names] {
+    for program in [api, elastic, names, topics] {
         assert_eq!(run(&site, &program, "").succeeds(), "passed\n");
     }
 

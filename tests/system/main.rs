@@ -39,6 +39,7 @@ mod signals;
 mod tasks;
 mod threads;
 mod timeout;
+mod topics;
 mod torture;
 mod users;
 mod versions;

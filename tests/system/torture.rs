@@ -5,7 +5,11 @@ use crate::fixture::Site;
 #[test]
 fn a_brief_torture_finds_no_violation() {
     let report = Site::without_svcd().run("torture --seed 1 --seconds 3").succeeds();
-    for kind in [" faults", " calls", " posts", " large requests", " streams"] {
+    assert_counts(&report, &[" faults", " calls", " posts", " large requests", " streams"]);
+}
+
+fn assert_counts(report: &str, kinds: &[&str]) {
+    for kind in kinds {
         let count = report.lines().find_map(|line| line.strip_suffix(kind)).unwrap();
         assert!(count.trim().parse::<u64>().unwrap() > 0, "{report}");
     }
@@ -14,8 +18,9 @@ fn a_brief_torture_finds_no_violation() {
 fn assert_caught(bug: &str, phrase: &str) {
     let site = Site::without_svcd();
     // The run ends at the first violation.
+    let patience = if bug.contains("--topics") { 15 } else { 3 };
     let mut torture =
-        site.run(&format!("torture --seed 2 --seconds 60 --patience 3 --plant {bug}"));
+        site.run(&format!("torture --seed 2 --seconds 60 --patience {patience} --plant {bug}"));
     torture.exits(1, &["seed 2", "VIOLATION", phrase]);
 }
 
@@ -47,4 +52,19 @@ fn a_hang_is_caught() {
 #[test]
 fn a_leak_is_caught() {
     assert_caught("leak", "is not whole");
+}
+
+#[test]
+fn a_brief_torture_of_topics_finds_no_violation() {
+    let report = Site::without_svcd().run("torture --topics --seed 1 --seconds 2").succeeds();
+    assert_counts(&report, &[" faults", " received", " balances of received + missed = published"]);
+}
+
+#[test]
+fn each_bug_in_a_topic_is_caught() {
+    for (bug, phrase) in
+        [("tear", "is torn"), ("lose", "has lost count"), ("leak", "beyond its bound")]
+    {
+        assert_caught(&format!("{bug} --topics"), phrase);
+    }
 }

@@ -3,7 +3,7 @@
 use crossmem::daemon::Entry;
 
 /// In at most four characters and a binary unit.
-fn short(bytes: u64) -> String {
+pub fn short(bytes: u64) -> String {
     let units = [(1 << 30, "G"), (1 << 20, "M"), (1 << 10, "K")];
     match units.into_iter().find(|&(size, _)| bytes >= size) {
         Some((size, unit)) if bytes < 10 * size && !bytes.is_multiple_of(size) => {

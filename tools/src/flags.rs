@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
 use clap::{ValueEnum, value_parser};
-use crossmem::{Address, Force, Svc, Target, TargetOptions, Wait};
+use crossmem::{Address, Force, Publisher, PublisherOptions, Svc, Target, TargetOptions, Wait};
 
 /// How long a server waits for svcd, and a nucleus for its hub.
 pub const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
@@ -122,5 +122,46 @@ impl TargetFlags {
             WaitFlag::Adaptive => Wait::Adaptive,
             WaitFlag::Sleep => Wait::Sleep,
         }
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Publisher")]
+pub struct PublisherFlags {
+    /// Wait for so many subscribers before the first message
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    subscribers: usize,
+    /// Wait for a subscriber that is a whole backlog behind, rather than let it miss messages
+    #[arg(long)]
+    pub lossless: bool,
+    /// How long to wait for one that reads nothing, in units of 1.048576 s
+    #[arg(long, value_name = "UNITS", default_value_t = 60, value_parser = value_parser!(u32).range(1..=16_777_215))]
+    ct: u32,
+    /// How far a subscriber may fall behind [default: 16 MiB, or eight large messages]
+    #[arg(long, value_name = "BYTES")]
+    backlog: Option<usize>,
+    /// Keep the messages from other machines. With no, a gateway carries them there
+    #[arg(long, value_enum, ignore_case = true, default_value = "yes")]
+    local: YesNo,
+    /// The name in `crossmem topics` [default: the command's]
+    #[arg(long, value_name = "NAME")]
+    job: Option<String>,
+}
+
+impl PublisherFlags {
+    pub fn options(&self, svc: &Svc, topic: &str, command: &str) -> PublisherOptions {
+        let options = Publisher::options(topic)
+            .svc(&svc.clone().with_patience(STARTUP_PATIENCE))
+            .job(self.job.as_deref().unwrap_or(command))
+            .lossless(self.lossless)
+            .timeout(CT_UNIT * self.ct)
+            .local(self.local == YesNo::Yes);
+        self.backlog.into_iter().fold(options, PublisherOptions::backlog)
+    }
+
+    /// Returns once it has its subscribers.
+    pub fn open(&self, options: &PublisherOptions) -> crossmem::Result<Publisher> {
+        let publisher = options.create()?;
+        publisher.wait_for_subscribers(self.subscribers).map(|_| publisher)
     }
 }

@@ -26,9 +26,14 @@ mod monitor_flags;
 mod nucleus;
 mod oper;
 mod progress;
+mod publish;
+#[cfg(feature = "record")]
+mod recording;
 mod report;
+mod subscribe;
 #[cfg(feature = "top")]
 mod top;
+mod topics;
 // Some of its figures only `top` shows.
 #[cfg_attr(not(feature = "top"), allow(dead_code))]
 mod watch;
@@ -41,7 +46,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crossmem::Svc;
 use crossmem_svcd::{cli, server};
 
-/// Calls and streams between the processes of one machine, through shared memory.
+/// Calls, streams and topics between the processes of one machine, through shared memory.
 ///
 /// An installation's runtime folder is $CROSSMEM_DIR, or else /tmp/crossmem-UID.
 #[derive(Parser)]
@@ -61,7 +66,7 @@ enum Command {
     Svcd(cli::DaemonFlags),
     /// Show the ID table
     Ids(ids::Arguments),
-    /// Watch targets, clients, rates and a hub's reports, live
+    /// Watch targets, clients, topics, rates and a hub's reports, live
     #[cfg(feature = "top")]
     Top(top::Arguments),
     /// Print the figures of `top` for Prometheus, or serve them
@@ -70,6 +75,18 @@ enum Command {
     Echo(echo::Arguments),
     /// Send standard input as one call, and print the reply
     Call(call::Arguments),
+    /// Show the topics, and their publishers and subscribers
+    Topics(topics::Arguments),
+    /// Publish each line of standard input on a topic
+    Publish(publish::Arguments),
+    /// Print a line for each message of a topic
+    Subscribe(subscribe::Arguments),
+    /// Write the messages of topics to an MCAP file
+    #[cfg(feature = "record")]
+    Record(recording::RecordArguments),
+    /// Publish the messages of an MCAP file
+    #[cfg(feature = "record")]
+    Replay(recording::ReplayArguments),
     /// Run a hub, which keeps reports on the log records that it is sent
     Hub(hub::Arguments),
     /// Log each row of a CSV or JSON Lines trace to a hub
@@ -148,6 +165,13 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Metrics(arguments) => metrics::run(&svc, &arguments),
         Command::Echo(arguments) => echo::run(&svc, &arguments),
         Command::Call(arguments) => call::run(&svc, &arguments),
+        Command::Topics(arguments) => topics::run(&svc, &arguments),
+        Command::Publish(arguments) => publish::run(&svc, &arguments),
+        Command::Subscribe(arguments) => subscribe::run(&svc, &arguments),
+        #[cfg(feature = "record")]
+        Command::Record(arguments) => recording::record(&svc, &arguments),
+        #[cfg(feature = "record")]
+        Command::Replay(arguments) => recording::replay(&svc, &arguments),
         Command::Hub(arguments) => hub::run(&svc, &arguments),
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),

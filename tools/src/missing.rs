@@ -4,9 +4,11 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Command, FromArgMatches, Subcommand, value_parser};
 
 /// Each optional command, its feature, and whether this build has it.
-const OPTIONAL: [(&str, &str, bool); 5] = [
+const OPTIONAL: [(&str, &str, bool); 7] = [
     ("top", "top", cfg!(feature = "top")),
     ("history", "sqlite", cfg!(feature = "sqlite")),
+    ("record", "record", cfg!(feature = "record")),
+    ("replay", "record", cfg!(feature = "record")),
     ("gateway", "gateway", cfg!(feature = "gateway")),
     ("bench", "bench", cfg!(feature = "bench")),
     ("torture", "torture", cfg!(feature = "torture")),

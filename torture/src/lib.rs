@@ -11,6 +11,8 @@ mod keeper;
 mod processes;
 mod scoreboard;
 mod target;
+mod topics;
+mod victim;
 mod workload;
 
 use std::io::Write;
@@ -24,6 +26,7 @@ use crossmem_svcd::server::installation::Installation;
 use audit::Auditor;
 use processes::Processes;
 use scoreboard::Scoreboard;
+use victim::Faults;
 
 /// How long faults go on between two audits: briefly at first, to fail early.
 const FIRST_BOUT: Duration = Duration::from_millis(500);
@@ -41,6 +44,9 @@ pub struct Options {
     /// How long anything may take before it counts as hung, in seconds
     #[arg(long, value_name = "S", default_value_t = 30, value_parser = value_parser!(u32).range(1..))]
     patience: u32,
+    /// Torture publishers and subscribers, instead of clients and targets
+    #[arg(long)]
+    topics: bool,
     /// Break a promise on purpose, to show that the run then fails
     #[arg(long, value_enum, value_name = "BUG")]
     plant: Option<Bug>,
@@ -50,6 +56,9 @@ pub struct Options {
     /// Be this run of a target: its index, the run and how to force
     #[arg(long, hide = true, value_delimiter = ',')]
     as_target: Vec<u64>,
+    /// Be the publisher or subscriber with this number
+    #[arg(long, hide = true)]
+    as_party: Option<usize>,
 }
 
 /// What a faulty engine would do.
@@ -65,14 +74,15 @@ enum Bug {
     Lose,
     /// Keep a client from ever going on
     Hang,
-    /// Have a target keep an element for good
+    /// Have a target keep an element for good, or a publisher its messages
     Leak,
 }
 
 /// Runs the torture, or one of its processes. Fails on any violation.
 pub fn run(options: &Options) -> Result<()> {
     let seed = options.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
-    if options.as_client.is_none() && options.as_target.is_empty() {
+    if options.as_client.is_none() && options.as_target.is_empty() && options.as_party.is_none() {
+        let conduct = if options.topics { topics::conduct } else { conduct };
         return conduct(options, seed).with_context(|| format!("seed {seed}"));
     }
     let scoreboard = Scoreboard::open(Svc::default().dir())?;
@@ -81,7 +91,10 @@ pub fn run(options: &Options) -> Result<()> {
         (_, &[index, run, force]) => {
             target::run(&scoreboard, index as usize, run, force as usize, seed)
         }
-        _ => Err(anyhow::anyhow!("--as-target takes three numbers")),
+        _ => match options.as_party {
+            Some(index) => topics::play(&scoreboard, index, seed, options.plant),
+            None => Err(anyhow::anyhow!("--as-target takes three numbers")),
+        },
     }
     // Counted as well, as a kill may come before this process's exit.
     .inspect_err(|error| scoreboard.report_violation(error))
@@ -105,11 +118,7 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
     }
 
     let out = &mut std::io::stdout().lock();
-    writeln!(out, "Seed {seed}, {:.0} s", started.elapsed().as_secs_f64())?;
-    writeln!(out, "{:>12} faults", processes.faults.values().sum::<u64>())?;
-    for ((part, fault), count) in &processes.faults {
-        writeln!(out, "{count:>12}   {part} {fault}")?;
-    }
+    write_faults(out, seed, started, &processes.faults)?;
     writeln!(out, "{:>12} messages", auditor.messages)?;
     writeln!(out, "{:>12}   calls", auditor.calls)?;
     writeln!(out, "{:>12}   posts", auditor.messages - auditor.calls)?;
@@ -120,4 +129,21 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
     writeln!(out, "{:>12} times response 254", scoreboard.expired.get())?;
     writeln!(out, "None torn, repeated, reordered or lost; no hang; every pool is whole.")?;
     Ok(())
+}
+
+fn write_faults(out: &mut impl Write, seed: u64, started: Instant, faults: &Faults) -> Result<()> {
+    writeln!(out, "Seed {seed}, {:.0} s", started.elapsed().as_secs_f64())?;
+    writeln!(out, "{:>12} faults", faults.values().sum::<u64>())?;
+    for ((part, fault), count) in faults {
+        writeln!(out, "{count:>12}   {part} {fault}")?;
+    }
+    Ok(())
+}
+
+/// What makes a process one of this run's workers.
+fn worker_arguments(seed: u64, bug: Option<Bug>) -> Vec<String> {
+    let bug = bug
+        .and_then(|bug| bug.to_possible_value())
+        .map(|bug| format!("--plant={}", bug.get_name()));
+    ["torture".into(), format!("--seed={seed}")].into_iter().chain(bug).collect()
 }

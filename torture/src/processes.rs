@@ -1,57 +1,19 @@
-//! The processes, and the faults that befall them.
+//! The clients, the targets and svcd, and which fault befalls whom.
 
-use std::collections::{BTreeMap, HashSet};
-use std::os::unix::process::ExitStatusExt;
+use std::collections::HashSet;
 use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
-use clap::ValueEnum;
+use anyhow::{Result, ensure};
 use crossmem::Force;
-use crossmem_svcd::server::installation::{Installation, Process};
+use crossmem_svcd::server::installation::Installation;
 use fastrand::Rng;
-use nix::sys::signal::Signal;
 
-use crate::Bug;
 use crate::scoreboard::{CLIENTS, Counts, TARGETS};
 use crate::target::FORCES;
+use crate::victim::{Faults, LONGEST_LULL, Victim, freeze, harm};
 use crate::workload::CT;
-
-const LONGEST_LULL: Duration = Duration::from_millis(20);
-
-/// A process, which may be frozen or on its way out.
-struct Victim {
-    process: Process,
-    frozen_until: Option<Instant>,
-    /// It has been told to end, or has been forced out.
-    is_leaving: bool,
-}
-
-impl Victim {
-    /// Thaws it when it is time. True once it has left as it should.
-    fn has_left(&mut self, part: &str) -> Result<bool> {
-        if self.frozen_until.take_if(|until| *until <= Instant::now()).is_some() {
-            self.process.signal(Signal::SIGCONT)?;
-        }
-        match self.process.status()? {
-            Some(status) if self.is_leaving && status.success() => Ok(true),
-            Some(status) => bail!("a {part} ended by itself, with {status}"),
-            None => Ok(false),
-        }
-    }
-
-    fn kill(mut self, part: &str) -> Result<()> {
-        let status = self.process.kill()?;
-        let is_killed = status.signal() == Some(Signal::SIGKILL as i32);
-        ensure!(is_killed || (self.is_leaving && status.success()), "a {part} ended with {status}");
-        Ok(())
-    }
-
-    fn terminate(&mut self) -> Result<()> {
-        self.is_leaving = true;
-        self.process.signal(Signal::SIGTERM)
-    }
-}
+use crate::{Bug, worker_arguments};
 
 /// One ID.
 #[derive(Default)]
@@ -73,7 +35,7 @@ pub struct Processes<'a> {
     runs: u64,
     /// The runs that served their queues before they ended.
     pub orderly_runs: HashSet<u64>,
-    pub faults: BTreeMap<(&'static str, &'static str), u64>,
+    pub faults: Faults,
 }
 
 impl<'a> Processes<'a> {
@@ -83,21 +45,18 @@ impl<'a> Processes<'a> {
         seed: u64,
         bug: Option<Bug>,
     ) -> Self {
-        let mut arguments = vec!["torture".into(), format!("--seed={seed}")];
-        let bug = bug.and_then(|bug| bug.to_possible_value());
-        arguments.extend(bug.map(|bug| format!("--plant={}", bug.get_name())));
         Self {
             installation,
             scoreboard,
             rng: Rng::with_seed(seed),
-            arguments,
+            arguments: worker_arguments(seed, bug),
             svcd: None,
             clients: Default::default(),
             targets: Default::default(),
             ousted: Vec::new(),
             runs: 0,
             orderly_runs: HashSet::new(),
-            faults: BTreeMap::new(),
+            faults: Faults::new(),
         }
     }
 
@@ -105,7 +64,7 @@ impl<'a> Processes<'a> {
     pub fn tend(&mut self) -> Result<()> {
         ensure!(self.scoreboard.violations.get() == 0, "a promise was broken");
         if self.svcd.as_mut().map_or(Ok(true), |svcd| svcd.has_left("svcd"))? {
-            self.svcd = Some(self.start(&["svcd"], Stdio::null())?);
+            self.svcd = Some(Victim::start(self.installation, &["svcd"], Stdio::null())?);
         }
         for index in 0..TARGETS {
             self.tend_target(index)?;
@@ -213,31 +172,6 @@ impl<'a> Processes<'a> {
     fn start_worker(&self, part: &str) -> Result<Victim> {
         let arguments: Vec<&str> =
             self.arguments.iter().map(String::as_str).chain([part]).collect();
-        self.start(&arguments, Stdio::inherit())
+        Victim::start(self.installation, &arguments, Stdio::inherit())
     }
-
-    fn start(&self, arguments: &[&str], log: Stdio) -> Result<Victim> {
-        Ok(Victim {
-            process: self.installation.spawn(arguments, log)?,
-            frozen_until: None,
-            is_leaving: false,
-        })
-    }
-}
-
-/// Kills or freezes. Gives what it did.
-fn harm(place: &mut Option<Victim>, kind: u32, thaw_at: Instant) -> Result<Option<&'static str>> {
-    match place.take() {
-        Some(victim) if kind < 4 => victim.kill("client or svcd").map(|()| Some("killed")),
-        Some(victim) => freeze(place.insert(victim), thaw_at),
-        None => Ok(None),
-    }
-}
-
-fn freeze(victim: &mut Victim, until: Instant) -> Result<Option<&'static str>> {
-    if victim.frozen_until.is_some() {
-        return Ok(None);
-    }
-    victim.frozen_until = Some(until);
-    victim.process.signal(Signal::SIGSTOP).map(|()| Some("stopped and resumed"))
 }

@@ -10,6 +10,7 @@ use memmap2::MmapRaw;
 
 pub const CLIENTS: usize = 5;
 pub const TARGETS: usize = 3;
+pub const PARTS: usize = 9;
 /// Far more than are made between two audits.
 const CONNECTIONS: usize = 1 << 15;
 
@@ -85,6 +86,22 @@ impl Connection {
     }
 }
 
+/// A publisher's or a subscriber's part, over all the processes that have played it.
+#[derive(Debug)]
+#[repr(C, align(128))]
+pub struct Part {
+    pub starts: Count,
+    /// A publisher's messages, counted before it publishes each, and after.
+    pub begun: Count,
+    pub published: Count,
+    /// What a subscriber's present process has received and missed.
+    pub accounted: Count,
+    pub received: Count,
+    pub overtaken: Count,
+    /// The audit for which it rests.
+    pub resting: Count,
+}
+
 #[derive(Debug)]
 #[repr(C)]
 pub struct Counts {
@@ -99,6 +116,9 @@ pub struct Counts {
     /// The audit for which each client rests.
     pub resting: [Count; CLIENTS],
     pub runs: [Runs; TARGETS],
+    pub parts: [Part; PARTS],
+    /// The audit in which every part has a process that runs.
+    pub peace: Count,
     pub connections_begun: Count,
     connections: [Connection; CONNECTIONS],
 }

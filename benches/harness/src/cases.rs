@@ -50,6 +50,7 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         cases.extend(catalogue.scale());
         cases.extend(catalogue.elastic());
         cases.extend(catalogue.named());
+        cases.extend(catalogue.topics());
     }
     if let Some(name) =
         options.case.iter().find(|name| cases.iter().all(|case| case.name != **name))
@@ -169,6 +170,36 @@ impl Catalogue<'_> {
             ("post-64-named", Pattern::Post, Variation::Named, WaitMode::Spin),
             // Members that spun would take each other's core.
             ("call-64-4-members", Pattern::Call, Variation::Members(4), WaitMode::Adaptive),
+        ]
+        .map(case)
+        .into()
+    }
+
+    fn topics(&self) -> Vec<Case> {
+        use Variation::{Readers, Sleepers, Stopped, Topic};
+        let case = |(name, pattern, size, variation, alone): (_, _, _, _, Option<Variation>)| {
+            let mut crossmem = self.entrant(pattern, size);
+            crossmem.setup.variation = variation;
+            let peers =
+                self.transports.iter().filter(|transport| transport.broadcasts(&crossmem.setup));
+            let alone = alone.map(|variation| Entrant {
+                label: format!("{CROSSMEM}-1"),
+                setup: Setup { variation, ..crossmem.setup.clone() },
+                ..crossmem.clone()
+            });
+            let others =
+                alone.into_iter().chain(peers.map(|peer| over(peer.name(), &crossmem))).collect();
+            self.case(name, crossmem, others)
+        };
+        [
+            ("topic-368", Pattern::Post, 368, Topic, None),
+            ("topic-64-and-back", Pattern::Call, 64, Topic, None),
+            ("publish-368-100-stopped", Pattern::Publish, 368, Stopped(100), None),
+            ("publish-368-1000-stopped", Pattern::Publish, 368, Stopped(1000), Some(Stopped(1))),
+            ("publish-6m-8-readers", Pattern::Publish, 6_000_000, Readers(8), Some(Readers(1))),
+            ("publish-368-1-asleep", Pattern::Publish, 368, Sleepers(1), None),
+            ("publish-368-10-asleep", Pattern::Publish, 368, Sleepers(10), None),
+            ("publish-368-100-asleep", Pattern::Publish, 368, Sleepers(100), None),
         ]
         .map(case)
         .into()

@@ -59,18 +59,24 @@ fn interleave(workers: &mut Workers, case: &Case, options: &Options) -> Result<V
     if case.entrants[0].senders > 1 {
         (rounds, length) = (options.rounds.unwrap_or(rounds.div_ceil(5)), 200 * MILLISECOND);
     }
+    // Long enough for every subscriber to be done with a message.
+    let first_pace = match case.entrants[0].setup.variation {
+        Variation::Sleepers(count) => Pace::Apart(MILLISECOND / 5 + u64::from(count) * 20_000),
+        Variation::Readers(_) => Pace::Apart(8 * MILLISECOND),
+        _ => Pace::Flat,
+    };
     let paces = match (options.rate, case.entrants[0].setup.pattern) {
         (Some(rate), _) => {
             length = length.max(50 * MILLISECOND);
             vec![Pace::Every(1_000_000_000 / u64::from(rate))]
         }
         (None, Pattern::Call) => vec![Pace::Flat, Pace::Timed],
-        (None, Pattern::Post) => vec![Pace::Flat],
+        (None, Pattern::Post | Pattern::Publish) => vec![first_pace],
     };
     let mut series: Vec<Series> = case.entrants.iter().map(Series::new).collect();
     for entrant in &case.entrants {
         // Unrecorded: it faults in every page of the rings.
-        workers.run(entrant, Pace::Flat, (35 + 15 * u64::from(entrant.senders)) * MILLISECOND)?;
+        workers.run(entrant, first_pace, (35 + 15 * u64::from(entrant.senders)) * MILLISECOND)?;
     }
     for round in 0..rounds {
         show_progress(&case.name, round, rounds);

@@ -70,7 +70,9 @@ fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
                 let values = outcome.messages..outcome.messages + batch;
                 match round.pattern {
                     Pattern::Call => values.clone().try_for_each(|value| call(sender, value))?,
-                    Pattern::Post => values.clone().try_for_each(|value| sender.post(value))?,
+                    Pattern::Post | Pattern::Publish => {
+                        values.clone().try_for_each(|value| sender.post(value))?
+                    }
                 }
                 outcome.messages += batch;
                 outcome.sum = outcome.sum.wrapping_add(values.sum());
@@ -99,12 +101,22 @@ fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
                 outcome.sum = outcome.sum.wrapping_add(due);
             }
         }
+        Pace::Apart(pause) => {
+            let mut busy = 0;
+            while time < end {
+                sender.post(time)?;
+                busy += now() - time;
+                time = spin_until(now() + pause);
+                outcome.messages += 1;
+            }
+            time = outcome.started + busy;
+        }
     }
     match round.pattern {
         Pattern::Call => call(sender, END)?,
-        Pattern::Post => sender.post(END)?,
+        Pattern::Post | Pattern::Publish => sender.post(END)?,
     }
-    Ok(Outcome { latencies: recorded(&latencies), ..outcome })
+    Ok(Outcome { ended: time, latencies: recorded(&latencies), ..outcome })
 }
 
 #[inline(always)]
@@ -114,13 +126,13 @@ fn receive<R: Receiver + ?Sized>(receiver: &mut R, round: &Round) -> Result<Outc
     for _ in 0..round.senders {
         match (round.pattern, round.pace) {
             (Pattern::Call, _) => while receiver.answer()? != END {},
-            (Pattern::Post, pace) => loop {
+            (Pattern::Post | Pattern::Publish, pace) => loop {
                 let value = receiver.take()?;
                 if value >= TORN {
                     ensure!(value == END, "a post arrived torn");
                     break;
                 }
-                if pace != Pace::Flat {
+                if let Pace::Every(_) = pace {
                     latencies.saturating_record(now() - value);
                 }
                 messages += 1;

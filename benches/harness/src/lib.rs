@@ -3,6 +3,7 @@
 //! This serves the `crossmem` command and the comparison with peers. It is not a stable
 //! interface.
 
+mod audience;
 mod cases;
 mod coordinator;
 mod ends;

@@ -51,7 +51,7 @@ impl Series {
     }
 
     pub fn add(&mut self, pace: Pace, sample: Sample) -> Result<()> {
-        if pace == Pace::Flat {
+        if let Pace::Flat | Pace::Apart(_) = pace {
             self.ns.push(sample.length as f64 / sample.messages as f64);
             self.least_shares.push(sample.least_share);
             return Ok(());

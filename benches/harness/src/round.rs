@@ -17,6 +17,8 @@ pub enum Pattern {
     Call,
     /// One message of a stream, published on its own.
     Post,
+    /// One message for an audience. Only the sender's time counts.
+    Publish,
 }
 
 /// How a round sends.
@@ -29,6 +31,8 @@ pub enum Pace {
     /// One message every so many nanoseconds, timed from when it was due. A stall then
     /// counts against every message that it delays.
     Every(u64),
+    /// One message, and then a pause of so many nanoseconds that is not timed.
+    Apart(u64),
 }
 
 /// One stretch of traffic.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+pub use crate::audience::Audience;
 pub use crate::ends::{Receiver, Sender};
 pub use crate::round::{END, Outcome, Pattern, Round};
 
@@ -20,7 +21,7 @@ pub enum WaitMode {
     Sleep,
 }
 
-/// Something that only crossmem is measured on.
+/// What sets a case apart from the plain ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub enum Variation {
     /// Nothing.
@@ -41,6 +42,27 @@ pub enum Variation {
     Named,
     /// So many members share a name, each on a thread of the receiver.
     Members(u32),
+    /// Messages go over a topic and none may be lost. A reply comes back over another.
+    Topic,
+    /// So many subscribers hold one message each, and read no more.
+    Stopped(u32),
+    /// So many sleep, each on a thread of the receiver, until a message wakes them.
+    Sleepers(u32),
+    /// So many spin in rotation, and read every byte.
+    Readers(u32),
+}
+
+impl Variation {
+    /// How many subscribers there are, if it is about a topic.
+    pub fn audience(self) -> Option<usize> {
+        match self {
+            Self::Topic => Some(1),
+            Self::Stopped(count) | Self::Sleepers(count) | Self::Readers(count) => {
+                Some(count as usize)
+            }
+            _ => None,
+        }
+    }
 }
 
 /// One connection between a receiver and its senders.
@@ -74,6 +96,11 @@ pub trait Transport: Sync {
     /// Whether it can be measured on this.
     fn supports(&self, _setup: &Setup) -> bool {
         true
+    }
+
+    /// Whether it can be measured on this case of a topic.
+    fn broadcasts(&self, _setup: &Setup) -> bool {
+        false
     }
 
     /// Whether it can time each message, as `--rate` needs.

@@ -77,7 +77,7 @@ impl Workers {
         let messages: u64 = sent.iter().map(|outcome| outcome.messages).sum();
         let sum = sent.iter().fold(0_u64, |sum, outcome| sum.wrapping_add(outcome.sum));
         ensure!(
-            pattern == Pattern::Call || (received.messages, received.sum) == (messages, sum),
+            pattern != Pattern::Post || (received.messages, received.sum) == (messages, sum),
             "{} lost or changed posts",
             entrant.label
         );
@@ -85,7 +85,8 @@ impl Workers {
         let least = sent.iter().map(|outcome| outcome.messages).min().unwrap_or(0);
         Ok(Sample {
             started,
-            length: received.ended - started,
+            length: if pattern == Pattern::Publish { sent[0].ended } else { received.ended }
+                - started,
             messages,
             least_share: (least * u64::from(senders)) as f64 / messages as f64,
             latencies: outcomes.into_iter().flat_map(|outcome| outcome.latencies).collect(),

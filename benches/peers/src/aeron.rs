@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use crossmem_harness::installation::wait_for;
 use crossmem_harness::payload;
-use crossmem_harness::transport::{Receiver, Sender, Setup, Transport};
+use crossmem_harness::transport::{Receiver, Sender, Setup, Transport, Variation};
 use rusteron_client::{
     Aeron, AeronBufferClaim, AeronContext, AeronExclusivePublication, AeronImage,
     AeronSubscription, Handlers,
@@ -42,6 +42,11 @@ impl Transport for AeronIpc {
 
     fn supports(&self, setup: &Setup) -> bool {
         setup.size <= MAX_CLAIM
+    }
+
+    /// It waits for a subscriber that has stopped, and cannot wake one that sleeps.
+    fn broadcasts(&self, setup: &Setup) -> bool {
+        setup.variation == Variation::Topic
     }
 
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {

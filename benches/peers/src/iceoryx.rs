@@ -15,13 +15,15 @@ use iceoryx2::port::{
 use iceoryx2::prelude::*;
 use iceoryx2::service::port_factory::{publish_subscribe, request_response};
 
-type Ipc = ipc::Service;
+use crate::iceoryx_audience;
+
+pub type Ipc = ipc::Service;
 
 /// Bytes that a stream may have in its queue, and the most messages.
 const QUEUE_BYTES: usize = 2 << 20;
 const QUEUE_MESSAGES: usize = 1024;
 
-fn node(setup: &Setup) -> Result<Node<Ipc>> {
+pub fn node<S: Service>(setup: &Setup) -> Result<Node<S>> {
     set_log_level(LogLevel::Error);
     let mut config = Config::default();
     config.global.set_root_path(&Path::new(setup.dir.join("iceoryx2").as_os_str().as_bytes())?);
@@ -32,22 +34,22 @@ fn node(setup: &Setup) -> Result<Node<Ipc>> {
         .create()?)
 }
 
-fn name(setup: &Setup, way: &str) -> Result<ServiceName> {
+pub fn name(setup: &Setup, way: &str) -> Result<ServiceName> {
     Ok(format!("{}/{way}", setup.id).as_str().try_into()?)
 }
 
-fn alignment() -> Result<Alignment> {
+pub fn alignment() -> Result<Alignment> {
     Alignment::new(64).context("64 is an alignment")
 }
 
 #[inline(always)]
-fn write(loan: &mut [MaybeUninit<u8>], value: u64) {
+pub fn write(loan: &mut [MaybeUninit<u8>], value: u64) {
     // SAFETY: shared memory starts as zeros, so every byte of it is initialised.
     payload::write(unsafe { &mut *(std::ptr::from_mut(loan) as *mut [u8]) }, value);
 }
 
 #[inline(always)]
-fn spin_for<T, E>(mut receive: impl FnMut() -> Result<Option<T>, E>) -> Result<T, E> {
+pub fn spin_for<T, E>(mut receive: impl FnMut() -> Result<Option<T>, E>) -> Result<T, E> {
     loop {
         if let Some(received) = receive()? {
             return Ok(received);
@@ -63,11 +65,22 @@ impl Transport for PublishSubscribe {
         "iceoryx2-pub-sub"
     }
 
+    /// With 1,000 subscribers, its set-up takes too long.
+    fn broadcasts(&self, setup: &Setup) -> bool {
+        setup.variation.audience() <= Some(100)
+    }
+
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
+        if setup.pattern == Pattern::Publish {
+            return iceoryx_audience::receiver(setup);
+        }
         Ok(Box::new(Topics::new(setup, "there", "back")?))
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
+        if setup.pattern == Pattern::Publish {
+            return iceoryx_audience::sender(setup);
+        }
         Ok(Box::new(Topics::new(setup, "back", "there")?))
     }
 }

@@ -3,6 +3,7 @@
 #[cfg(feature = "aeron")]
 mod aeron;
 mod iceoryx;
+mod iceoryx_audience;
 
 use clap::Parser;
 use crossmem_harness::transport::Transport;

@@ -1,4 +1,4 @@
-/* crossmem: zero-copy calls and posts between the processes of one Linux machine.
+/* crossmem: zero-copy calls, posts and topics between the processes of one Linux machine.
  *
  * - A function that returns an int gives CROSSMEM_OK or a failure, which crossmem_error()
  *   describes. Its result is the last argument, and is all zeros after a failure.
@@ -55,9 +55,11 @@
 #define CROSSMEM_NO_REPLY 224
 
 // A loan or a reply was kept past the target's timeout (CT). The client can go on.
+// So can a subscriber that a lossless publisher has stopped waiting for.
 #define CROSSMEM_EXPIRED 254
 
 // The target's buffers (NAB) have no room, or an elastic one's memory limit is reached.
+// On a topic: a lossless publisher would have to wait, or a subscriber holds too many samples.
 #define CROSSMEM_BUFFERS_FULL 255
 
 // An argument is null or out of range, or a message is already finished. Nothing was done.
@@ -131,6 +133,12 @@ typedef struct crossmem_command crossmem_command;
 
 // Logs commands to a hub. A thread of its own connects, and connects again.
 typedef struct crossmem_nucleus crossmem_nucleus;
+
+// Writes each message of a topic once, for any number of subscribers.
+typedef struct crossmem_publisher crossmem_publisher;
+
+// Reads the messages of every publisher of a topic.
+typedef struct crossmem_subscriber crossmem_subscriber;
 
 // A server, registered in the ID table.
 typedef struct crossmem_target crossmem_target;
@@ -295,6 +303,79 @@ typedef struct {
     uint64_t token;
 } crossmem_reply_stream;
 
+// How to publish. A field that is zero has its default.
+typedef struct {
+    // Set this to the `sizeof` of the struct.
+    size_t size;
+    // As for a client.
+    const char *dir;
+    // As for a client.
+    const char *job;
+    // As for a client.
+    uint32_t svc;
+    // Negative is not to start svcd if none is running.
+    int32_t on_demand;
+    // A `CROSSMEM_WAIT_` value.
+    uint32_t wait;
+    // Keeps so many messages, up to a million, for subscribers that come later.
+    uint32_t retain;
+    // Nonzero waits when a subscriber is a whole backlog behind, rather than let it miss messages.
+    uint32_t lossless;
+    // Nonzero lets a gateway carry the messages to other machines.
+    uint32_t not_local;
+    // CT: how long a lossless publisher waits for one that reads nothing. The default is about 63 s.
+    uint64_t timeout_ms;
+    // How many bytes a subscriber may fall behind. The default is 16 MiB, or eight large messages.
+    size_t backlog;
+} crossmem_publisher_options;
+
+// Shared memory in which to build a message of a topic. Publish it or cancel it.
+typedef struct {
+    // Aligned to 16 bytes, and not cleared.
+    void *data;
+    // Lower this to publish less.
+    size_t len;
+    // The library's own.
+    uint64_t token;
+} crossmem_sample_loan;
+
+// How to subscribe. A field that is zero has its default.
+typedef struct {
+    // Set this to the `sizeof` of the struct.
+    size_t size;
+    // As for a client.
+    const char *dir;
+    // As for a client.
+    const char *job;
+    // As for a client.
+    uint32_t svc;
+    // As for a publisher.
+    int32_t on_demand;
+    // A `CROSSMEM_WAIT_` value.
+    uint32_t wait;
+    // Nonzero always gets a publisher's newest message, and counts those before it as missed.
+    uint32_t latest;
+    // Nonzero takes no messages from other machines.
+    uint64_t local;
+} crossmem_subscriber_options;
+
+// A message of a topic, where its publisher wrote it. It stays as it is until it is released.
+typedef struct {
+    // Aligned to 16 bytes, and read-only.
+    const void *data;
+    size_t len;
+    // How many messages the subscriber lost just before this one.
+    uint64_t missed;
+    // Its number among its publisher's messages, from 0.
+    uint64_t sequence;
+    // Tells its publisher from every other, and from a restart of the same.
+    uint64_t publisher;
+    // Whether it has come through a gateway.
+    bool is_remote;
+    // The library's own.
+    uint64_t token;
+} crossmem_sample;
+
 // A target, as it stood when it was listed. Later releases may add fields at the end.
 typedef struct {
     // Null if it has an ID.
@@ -309,6 +390,16 @@ typedef struct {
     // Whether it has died and left its ID taken.
     bool is_stale;
 } crossmem_target_info;
+
+// A topic, as it stood when it was listed. Later releases may add fields at the end.
+typedef struct {
+    const char *name;
+    size_t publishers;
+    size_t subscribers;
+    uint64_t messages;
+    // The bytes of shared memory that it takes.
+    uint64_t memory;
+} crossmem_topic_info;
 
 // How to log. A field that is zero has its default.
 typedef struct {
@@ -364,7 +455,8 @@ extern "C" {
 CROSSMEM_API const char *crossmem_error(void);
 
 // The number in this thread's last failure: for response 53 the length that the reply needs,
-// and for response 148 how many posts are unconfirmed. Otherwise 0.
+// for response 148 how many posts are unconfirmed, and for a subscriber's 254 how many messages
+// it has lost. Otherwise 0.
 CROSSMEM_API uint64_t crossmem_error_amount(void);
 
 // Whether this thread's last failure was that of a message which got to a target that then ended or
@@ -639,12 +731,101 @@ int crossmem_reply_stream_fail(crossmem_target *target,
                                const crossmem_reply_stream *stream,
                                const char *why);
 
+// Joins a topic, whose name is like a target's. `options` may be null. It starts svcd if need be,
+// and has a thread for svcd.
+CROSSMEM_API
+int crossmem_publisher_open(const char *name,
+                            const crossmem_publisher_options *options,
+                            crossmem_publisher **publisher);
+
+// Leaves the topic, and sets `*publisher` to null. Subscribers can still read what it has published.
+// It is refused while a loan is unfinished.
+CROSSMEM_API
+int crossmem_publisher_close(crossmem_publisher **publisher);
+
+// Publishes a copy of up to 1 GiB. Only a lossless publisher waits, and gives response 255 after the timeout.
+CROSSMEM_API
+int crossmem_publisher_publish(crossmem_publisher *publisher,
+                               const void *data,
+                               size_t len,
+                               int64_t timeout_ms);
+
+// Gives space for a message of `len` bytes. It waits as `crossmem_publisher_publish` does.
+CROSSMEM_API
+int crossmem_publisher_loan(crossmem_publisher *publisher,
+                            size_t len,
+                            int64_t timeout_ms,
+                            crossmem_sample_loan *loan);
+
+// Shows the message to every subscriber. This never waits.
+CROSSMEM_API
+int crossmem_sample_loan_publish(crossmem_publisher *publisher,
+                                 const crossmem_sample_loan *loan);
+
+// Gives the space back.
+CROSSMEM_API
+int crossmem_sample_loan_cancel(crossmem_publisher *publisher,
+                                const crossmem_sample_loan *loan);
+
+// Waits until there are at least `least` subscribers, and gives how many there are. With 0, it only counts them.
+CROSSMEM_API
+int crossmem_publisher_wait_for_subscribers(crossmem_publisher *publisher,
+                                            size_t least,
+                                            int64_t timeout_ms,
+                                            size_t *count);
+
+// Gives the descriptor for poll or epoll. Do not read from it, or close it.
+CROSSMEM_API int crossmem_publisher_fd(crossmem_publisher *publisher, int *fd);
+
+// Makes the descriptor readable once the count of subscribers has changed, or a loan that was
+// refused is worth another try. Call it before each wait.
+CROSSMEM_API int crossmem_publisher_arm(crossmem_publisher *publisher);
+
+// Joins a topic, which need have no publisher yet. `options` may be null. It starts svcd if need be,
+// and has a thread for svcd.
+CROSSMEM_API
+int crossmem_subscriber_open(const char *name,
+                             const crossmem_subscriber_options *options,
+                             crossmem_subscriber **subscriber);
+
+// Leaves the topic, and sets `*subscriber` to null. It is refused while a sample is held.
+CROSSMEM_API int crossmem_subscriber_close(crossmem_subscriber **subscriber);
+
+// Waits for the next message. It can go on after response 254, and after 255 once it has released samples.
+CROSSMEM_API
+int crossmem_subscriber_receive(crossmem_subscriber *subscriber,
+                                int64_t timeout_ms,
+                                crossmem_sample *sample);
+
+// Lets go of a message.
+CROSSMEM_API
+int crossmem_sample_release(crossmem_subscriber *subscriber,
+                            const crossmem_sample *sample);
+
+// Gives how many messages it has lost in all, as of the last receive.
+CROSSMEM_API
+int crossmem_subscriber_missed(crossmem_subscriber *subscriber,
+                               uint64_t *missed);
+
+// Gives the descriptor for poll or epoll. Do not read from it, or close it.
+CROSSMEM_API int crossmem_subscriber_fd(crossmem_subscriber *subscriber, int *fd);
+
+// Makes the descriptor readable once a receive has something to do. Receive with `CROSSMEM_NO_WAIT`
+// until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
+CROSSMEM_API int crossmem_subscriber_arm(crossmem_subscriber *subscriber);
+
 // Calls `each` for every target and member. What it is given lasts until it returns.
 // `options` may be null, and say only which svcd to ask.
 CROSSMEM_API
 int crossmem_list_targets(const crossmem_client_options *options,
                           void (*each)(const crossmem_target_info *target, void *context),
                           void *context);
+
+// Like `crossmem_list_targets`, for every topic that has a publisher or a subscriber.
+CROSSMEM_API
+int crossmem_list_topics(const crossmem_client_options *options,
+                         void (*each)(const crossmem_topic_info *topic, void *context),
+                         void *context);
 
 // Waits until a target has this name, and gives response 148 if none has in time.
 // `options` are as for `crossmem_list_targets`.

@@ -93,9 +93,16 @@ pub(crate) unsafe fn string<'a>(text: *const c_char) -> Option<&'a CStr> {
 /// As for [`string`].
 pub(crate) unsafe fn name(name: *const c_char) -> Result<Address> {
     // SAFETY: the caller's promise.
+    unsafe { topic(name) }.map(|name| Address::Name(name.into()))
+}
+
+/// # Safety
+///
+/// As for [`string`].
+pub(crate) unsafe fn topic<'a>(name: *const c_char) -> Result<&'a str> {
+    // SAFETY: the caller's promise.
     let name = required(unsafe { string(name) }, "name")?.to_str();
-    name.map(|name| Address::Name(name.into()))
-        .map_err(|_| Failure::invalid("the name is not UTF-8"))
+    name.map_err(|_| Failure::invalid("the name is not UTF-8"))
 }
 
 /// # Safety

@@ -20,6 +20,10 @@ mod request;
 
 mod stream;
 
+mod publisher;
+
+mod subscriber;
+
 mod listing;
 
 mod nucleus;
@@ -31,3 +35,4 @@ mod daemon;
 mod held;
 mod options;
 mod stream_ends;
+mod topic_options;

@@ -1,4 +1,4 @@
-//! Listing the targets, and waiting for one.
+//! Listing the targets and the topics, and waiting for a target.
 
 use std::ffi::{CString, c_char, c_int, c_void};
 
@@ -43,6 +43,42 @@ pub unsafe extern "C" fn crossmem_list_targets(
                 clients: target.clients(),
                 is_member: target.is_member(),
                 is_stale: target.is_stale(),
+            };
+            each(&info, context);
+        }
+        Ok(())
+    })
+}
+
+/// A topic, as it stood when it was listed. Later releases may add fields at the end.
+#[repr(C)]
+pub struct crossmem_topic_info {
+    name: *const c_char,
+    publishers: usize,
+    subscribers: usize,
+    messages: u64,
+    /// The bytes of shared memory that it takes.
+    memory: u64,
+}
+
+/// Like `crossmem_list_targets`, for every topic that has a publisher or a subscriber.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn crossmem_list_topics(
+    options: *const crossmem_client_options,
+    each: Option<extern "C" fn(topic: *const crossmem_topic_info, context: *mut c_void)>,
+    context: *mut c_void,
+) -> c_int {
+    run(|| {
+        let each = required(each, "function")?;
+        // SAFETY: the header asks this of C.
+        for topic in unsafe { options::for_svcd(options) }?.topics()? {
+            let name = CString::new(topic.name()).unwrap_or_default();
+            let info = crossmem_topic_info {
+                name: name.as_ptr(),
+                publishers: topic.publishers().count(),
+                subscribers: topic.subscribers().count(),
+                messages: topic.messages(),
+                memory: topic.memory(),
             };
             each(&info, context);
         }

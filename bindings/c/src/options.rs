@@ -245,8 +245,8 @@ pub(crate) unsafe fn for_nucleus(
 ///
 /// # Safety
 ///
-/// `T` is one of this file's structs, and `options` is null or has as many bytes as it says.
-unsafe fn read<T>(options: *const T) -> Result<T> {
+/// `T` is a struct of options, and `options` is null or has as many bytes as it says.
+pub(crate) unsafe fn read<T>(options: *const T) -> Result<T> {
     let mut copy = MaybeUninit::<T>::zeroed();
     if !options.is_null() {
         // SAFETY: every such struct begins with its size.
@@ -269,7 +269,7 @@ unsafe fn read<T>(options: *const T) -> Result<T> {
     Ok(unsafe { copy.assume_init() })
 }
 
-fn if_set<T: Default + PartialEq>(value: T) -> impl Iterator<Item = T> {
+pub(crate) fn if_set<T: Default + PartialEq>(value: T) -> impl Iterator<Item = T> {
     (value != T::default()).then_some(value).into_iter()
 }
 
@@ -280,7 +280,7 @@ fn choice(value: i32) -> impl Iterator<Item = bool> {
 /// # Safety
 ///
 /// `dir` is null or a C string.
-unsafe fn svc(dir: *const c_char, number: u32, patience_ms: u64) -> Result<Svc> {
+pub(crate) unsafe fn svc(dir: *const c_char, number: u32, patience_ms: u64) -> Result<Svc> {
     crate::daemon::bring();
     // SAFETY: the caller's promise.
     let dir = unsafe { string(dir) }.filter(|dir| !dir.is_empty());
@@ -292,7 +292,7 @@ unsafe fn svc(dir: *const c_char, number: u32, patience_ms: u64) -> Result<Svc> 
 /// # Safety
 ///
 /// `job` is null or a C string.
-unsafe fn job(job: *const c_char) -> Result<Option<String>> {
+pub(crate) unsafe fn job(job: *const c_char) -> Result<Option<String>> {
     // SAFETY: the caller's promise.
     let job = unsafe { string(job) }.map(|job| job.to_str().map(String::from));
     job.transpose().map_err(|_| Failure::invalid("the job name is not UTF-8"))
@@ -302,7 +302,7 @@ fn nucid(number: u32) -> Result<u16> {
     narrow(number, "NUCID", 65_000)
 }
 
-fn wait(wait: u32) -> Result<Wait> {
+pub(crate) fn wait(wait: u32) -> Result<Wait> {
     match wait {
         CROSSMEM_WAIT_ADAPTIVE => Ok(Wait::Adaptive),
         CROSSMEM_WAIT_SPIN => Ok(Wait::Spin),

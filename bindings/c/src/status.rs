@@ -29,8 +29,10 @@ pub const CROSSMEM_NO_DAEMON: c_int = 213;
 /// A call to another machine got no reply. It may have run.
 pub const CROSSMEM_NO_REPLY: c_int = 224;
 /// A loan or a reply was kept past the target's timeout (CT). The client can go on.
+/// So can a subscriber that a lossless publisher has stopped waiting for.
 pub const CROSSMEM_EXPIRED: c_int = 254;
 /// The target's buffers (NAB) have no room, or an elastic one's memory limit is reached.
+/// On a topic: a lossless publisher would have to wait, or a subscriber holds too many samples.
 pub const CROSSMEM_BUFFERS_FULL: c_int = 255;
 /// An argument is null or out of range, or a message is already finished. Nothing was done.
 pub const CROSSMEM_INVALID: c_int = -1;
@@ -113,6 +115,7 @@ impl From<Error> for Failure {
         let amount = match error {
             Error::ReplyTooLarge { len, .. } => len as u64,
             Error::Unconfirmed { posts, .. } => posts,
+            Error::Overtaken { missed, .. } => missed,
             _ => 0,
         };
         Self::record(status, Cause::Ipc(error), amount)
@@ -210,7 +213,8 @@ pub extern "C" fn crossmem_error() -> *const c_char {
 }
 
 /// The number in this thread's last failure: for response 53 the length that the reply needs,
-/// and for response 148 how many posts are unconfirmed. Otherwise 0.
+/// for response 148 how many posts are unconfirmed, and for a subscriber's 254 how many messages
+/// it has lost. Otherwise 0.
 #[unsafe(no_mangle)]
 pub extern "C" fn crossmem_error_amount() -> u64 {
     LAST.try_with(|last| last.try_borrow().map_or(0, |last| last.1)).unwrap_or(0)

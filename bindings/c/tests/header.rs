@@ -13,11 +13,17 @@ fn the_header_is_current() {
     builder.generate().unwrap().write(&mut header);
     // Rust changes these through shared references. In C, const would suggest that threads
     // may share them.
-    let header = ["crossmem_client *", "crossmem_target *", "crossmem_nucleus *"]
-        .iter()
-        .fold(String::from_utf8(header).unwrap(), |header, handle| {
-            header.replace(&format!("const {handle}"), handle)
-        });
+    let header = [
+        "crossmem_client *",
+        "crossmem_target *",
+        "crossmem_nucleus *",
+        "crossmem_publisher *",
+        "crossmem_subscriber *",
+    ]
+    .iter()
+    .fold(String::from_utf8(header).unwrap(), |header, handle| {
+        header.replace(&format!("const {handle}"), handle)
+    });
     let path = package.join("include/crossmem.h");
     if std::env::var_os("CROSSMEM_WRITE_HEADER").is_some() {
         fs::write(&path, &header).unwrap();

@@ -91,7 +91,12 @@ impl Deadline {
                     away = patience.min(away + began.map_or(slice, |began| began.elapsed()));
                     py.check_signals()?;
                 }
-                Err(error @ (Error::TimedOut | Error::QueueFull | Error::BuffersFull)) => {
+                Err(
+                    error @ (Error::TimedOut
+                    | Error::QueueFull
+                    | Error::BuffersFull
+                    | Error::Backlogged),
+                ) => {
                     if std::mem::take(&mut away).is_zero() && slice < SLICE {
                         return Err(views
                             .into_iter()

@@ -43,6 +43,9 @@ pub fn exception(error: Error) -> PyErr {
         }
         Error::Unconfirmed { posts, .. } => instance("Unconfirmed", message, &[("posts", posts)]),
         Error::IdInUse { pid, .. } => instance("IdInUse", message, &[("pid", pid)]),
+        Error::Overtaken { missed, .. } => instance("Overtaken", message, &[("missed", missed)]),
+        Error::Backlogged => plain("Backlogged", message),
+        Error::HoldsTooMuch { .. } => plain("HoldsTooMuch", message),
         Error::ForcedOut => plain("ForcedOut", message),
         Error::Stopped => plain("Stopped", message),
         Error::TimedOut => plain("TimedOut", message),

@@ -16,9 +16,11 @@ mod nucleus;
 mod operation;
 mod options;
 mod pending;
+mod publisher;
 mod replies;
 mod reply_stream;
 mod request;
+mod subscriber;
 mod svcd;
 mod target;
 mod views;
@@ -29,14 +31,16 @@ mod _native {
     #[pymodule_export]
     use crate::{
         client::Client,
-        listing::{TargetInfo, targets, wait_for},
+        listing::{TargetInfo, TopicInfo, targets, topics, wait_for},
         loan::Loan,
         nucleus::{Counts, Nucleus},
         operation::{Driver, Operation},
         pending::{Pending, Reply},
+        publisher::{Publisher, SampleLoan},
         replies::Replies,
         reply_stream::ReplyStream,
         request::{Peer, ReplyLoan, Request},
+        subscriber::{Sample, Subscriber},
         svcd::{Svcd, bring_svcd, log_to_stderr, run_on_demand},
         target::Target,
         worker::Job,

@@ -1,4 +1,4 @@
-//! `targets`, `TargetInfo` and `wait_for`.
+//! `targets`, `topics`, their entries, and `wait_for`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -57,6 +57,44 @@ pub fn targets(py: Python<'_>, directory: Option<PathBuf>, svc: i64) -> PyResult
         clients: target.clients(),
     };
     Ok(py.detach(|| svc.targets()).or_raise()?.iter().map(info).collect())
+}
+
+/// A topic, as it stood when it was listed.
+#[pyclass(frozen, get_all, module = "crossmem")]
+#[derive(Debug)]
+pub struct TopicInfo {
+    /// Its name.
+    name: String,
+    /// How many live.
+    publishers: usize,
+    /// How many live.
+    subscribers: usize,
+    /// How many have been published.
+    messages: u64,
+    /// The bytes of shared memory that it takes.
+    memory: u64,
+}
+
+#[pymethods]
+impl TopicInfo {
+    fn __repr__(&self) -> String {
+        format!("<crossmem.{self:?}>")
+    }
+}
+
+/// Lists the topics that have a publisher or a subscriber.
+#[pyfunction]
+#[pyo3(signature = (*, directory=None, svc=249))]
+pub fn topics(py: Python<'_>, directory: Option<PathBuf>, svc: i64) -> PyResult<Vec<TopicInfo>> {
+    let svc = options::svc(directory, svc)?.on_demand(true);
+    let info = |topic: &crossmem::TopicInfo| TopicInfo {
+        name: topic.name().into(),
+        publishers: topic.publishers().count(),
+        subscribers: topic.subscribers().count(),
+        messages: topic.messages(),
+        memory: topic.memory(),
+    };
+    Ok(py.detach(|| svc.topics()).or_raise()?.iter().map(info).collect())
 }
 
 /// Waits until a target has this name or ID, and raises `NotActive` after `timeout`.

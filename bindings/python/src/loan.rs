@@ -32,16 +32,22 @@ impl Loan {
     }
 
     fn take(&mut self, py: Python<'_>, size: Option<i64>) -> PyResult<(shared::Loan, Connection)> {
-        let len = self.payload.len();
-        let size = optional_integer("size", size)?.unwrap_or(len);
-        if size > len {
-            return Err(PyValueError::new_err(format!("size is {size}, but the loan has {len}")));
-        }
+        let size = size_to_send(size, self.payload.len())?;
         self.payload.release_views(py);
         let parts = reclaim(&mut self.guard)?.zip(self.connection.take());
         let (mut guard, connection) = parts.ok_or_else(|| closed("loan"))?;
         guard.truncate(size);
         Ok((guard, connection))
+    }
+}
+
+/// How much of a loan of `len` bytes to send.
+pub fn size_to_send(size: Option<i64>, len: usize) -> PyResult<usize> {
+    match optional_integer("size", size)?.unwrap_or(len) {
+        size if size > len => {
+            Err(PyValueError::new_err(format!("size is {size}, but the loan has {len}")))
+        }
+        size => Ok(size),
     }
 }
 

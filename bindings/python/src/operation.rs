@@ -19,7 +19,7 @@ pub type Registration = Arc<Driven<crossmem::shared::Target>>;
 /// A coroutine's result. `()` would become an empty tuple.
 pub const NONE: Option<bool> = None;
 
-/// A shared client or target, with the driver that it gets when it is first awaited.
+/// A shared handle, with the driver that it gets when it is first awaited.
 pub struct Driven<H> {
     pub handle: H,
     /// `None` if the target is elastic, where no view holds its message.

@@ -20,15 +20,14 @@ def test_nobody_sizes_a_request_or_a_reply():
         for size in [0, 100, 5000, 20 * MIB]:
             data = np.random.default_rng(size).bytes(size)
             assert client.call(data) == data * 3
-        with (
-            pytest.warns(RuntimeWarning, match="reserved"),
-            pytest.raises(crossmem.ReplyTooLarge, match="the call has run") as refusal,
-        ):
-            try:
+
+        def reserve_too_little():
+            with pytest.raises(crossmem.ReplyTooLarge, match="the call has run") as refusal:
                 client.call(bytes(1000), reply_size=1024)
-            finally:
-                assert client.call(b"on") == b"ononon"
-        assert refusal.value.needed == 3000
+            assert (refusal.value.needed, client.call(b"on")) == (3000, b"ononon")
+
+        with pytest.warns(RuntimeWarning, match="reserved"):
+            reserve_too_little()
 
 
 def test_concurrent_calls_are_all_in_flight_at_once():
@@ -43,7 +42,10 @@ def test_concurrent_calls_are_all_in_flight_at_once():
 
 
 def test_limits_are_named():
-    with Target(ID, elastic=True, memory_limit=MIB, max_message=MIB) as target, Client(ID) as client:
+    with (
+        Target(ID, elastic=True, memory_limit=MIB, max_message=MIB) as target,
+        Client(ID) as client,
+    ):
         with pytest.raises(crossmem.TooLarge, match="max_message"):
             client.loan(MIB + 1)
         with client.loan(MIB), pytest.raises(crossmem.BuffersFull, match="memory_limit"):
@@ -122,7 +124,7 @@ def test_a_fixed_targets_client_names_the_views_that_stall_it(client, target):
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
             waiting = asyncio.ensure_future(client.loan_async(65536))
-            while not heard:
+            while not heard:  # noqa: ASYNC110 (a warning sets no event)
                 await asyncio.sleep(0.01)
         waiting.cancel()
         return str(heard[0].message)

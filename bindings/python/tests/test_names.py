@@ -101,10 +101,13 @@ def test_a_generators_failure_ends_its_stream_alone():
 
 
 def test_a_reply_that_is_too_long_does_not_end_serve():
-    with pytest.warns(RuntimeWarning, match="53"), served(lambda _: bytes(161), ID) as client:
+    def call_twice(client):
         with pytest.raises(crossmem.ReplyTooLarge):
             client.call(b"")
         assert len(client.call(b"", reply_size=161)) == 161
+
+    with pytest.warns(RuntimeWarning, match="53"), served(lambda _: bytes(161), ID) as client:
+        call_twice(client)
 
 
 def test_an_abandoned_call_shows():

@@ -16,6 +16,8 @@ pub enum Area {
     Table = 2,
     /// The control messages, and the lists that travel with them.
     Messages = 3,
+    /// A topic's log and seats.
+    Topic = 4,
 }
 
 /// What a peer knows: four bits for each of up to eight areas.
@@ -30,19 +32,19 @@ impl Abilities {
     pub const ELASTIC: Self =
         Self::RELEASED.with(Area::Lane, 1).with(Area::Pool, 1).with(Area::Table, 1);
 
-    /// Those of this build. Beyond the above, the messages have gained the greeting itself and a
-    /// client's large messages in a census. Names added to the lane, the pool and the messages.
-    pub const OURS: Self = Self::RELEASED
-        .with(Area::Lane, 2)
-        .with(Area::Pool, 2)
-        .with(Area::Table, 1)
-        .with(Area::Messages, 3);
+    /// What svcd must know to serve names. The messages had by then also gained the greeting
+    /// itself, and a client's large messages in a census.
+    pub const NAMES: Self =
+        Self::ELASTIC.with(Area::Lane, 2).with(Area::Pool, 2).with(Area::Messages, 3);
 
-    /// What svcd must know to serve names.
-    pub const NAMES: Self = Self::OURS;
+    /// What svcd must know to serve topics.
+    pub const TOPICS: Self = Self::NAMES.with(Area::Messages, 4).with(Area::Topic, 1);
+
+    /// Those of this build.
+    pub const OURS: Self = Self::TOPICS;
 
     const fn with(self, area: Area, additions: u32) -> Self {
-        Self(self.0 | additions << (4 * area as u32))
+        Self(self.0 & !(15 << (4 * area as u32)) | additions << (4 * area as u32))
     }
 
     /// Whether it knows all that `other` does.

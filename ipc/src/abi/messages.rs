@@ -12,6 +12,7 @@ use super::greeting::Abilities;
 use super::lists::LaneInfo;
 use super::naming::Naming;
 use super::sizes::VERSION;
+use super::topic::Party;
 use crate::error::{About, Absence, Error, Result};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"XMEM");
@@ -141,6 +142,25 @@ pub enum Message {
     Details,
     /// To svcd, from one that is being started by hand. One that was started on demand then ends.
     GiveWay,
+    /// To each svcd, ahead of any seats and `Resumed`: its pidfd, and from a publisher also the log,
+    /// the log (read-only) and the attention word.
+    Join(Party, Naming),
+    /// The answer, after the seats or feeds of those who were there.
+    Joined,
+    /// To a publisher, and from it to a new svcd: a subscriber's seat, wire.
+    Seat(Party),
+    /// To a subscriber: that publisher's log (read-only), attention word, seat, wire.
+    Feed(Party),
+    /// The answer. svcd sends no other feed before it.
+    Taken,
+    /// To a subscriber: so many messages have gone with a log that it never got.
+    Missed(u64),
+    /// To svcd: the subscriber with this token has kept a lossless publisher waiting for CT.
+    Overdue(u64),
+    /// To svcd.
+    ShowTopics,
+    /// The answer: a file of `TopicRow`s.
+    Topics,
 }
 
 impl Message {
@@ -190,6 +210,18 @@ impl Message {
             Self::Details => (30, 0, &[]),
             Self::GiveWay => (31, 0, &[]),
             Self::ShowQueueOf(token) => (32, 0, token.as_bytes()),
+            Self::Join(party, naming) => {
+                joined = [party.as_bytes(), naming.as_bytes()].concat();
+                (33, 0, &joined)
+            }
+            Self::Joined => (34, 0, &[]),
+            Self::Seat(party) => (35, 0, party.as_bytes()),
+            Self::Feed(party) => (36, 0, party.as_bytes()),
+            Self::Taken => (37, 0, &[]),
+            Self::Missed(count) => (38, 0, count.as_bytes()),
+            Self::Overdue(token) => (39, 0, token.as_bytes()),
+            Self::ShowTopics => (40, 0, &[]),
+            Self::Topics => (41, 0, &[]),
         };
         let mut packet =
             [Header { magic: MAGIC, version: VERSION, kind, value }.as_bytes(), body].concat();
@@ -209,6 +241,8 @@ impl Message {
             return Err(Error::Version { ours: VERSION, theirs: header.version });
         }
         let entry = || Entry::read_from_bytes(body).map_err(|_| junk());
+        let party = || Party::read_from_bytes(body).map_err(|_| junk());
+        let number = || u64::read_from_bytes(body).map_err(|_| junk());
         let naming = |bytes| {
             Naming::read_from_bytes(bytes)
                 .ok()
@@ -259,7 +293,19 @@ impl Message {
             (29, _) => Self::ShowDetails,
             (30, _) => Self::Details,
             (31, _) => Self::GiveWay,
-            (32, _) => Self::ShowQueueOf(u64::read_from_bytes(body).map_err(|_| junk())?),
+            (32, _) => Self::ShowQueueOf(number()?),
+            (33, _) => {
+                let (party, rest) = Party::read_from_prefix(body).map_err(|_| junk())?;
+                Self::Join(party, naming(rest)?)
+            }
+            (34, _) => Self::Joined,
+            (35, _) => Self::Seat(party()?),
+            (36, _) => Self::Feed(party()?),
+            (37, _) => Self::Taken,
+            (38, _) => Self::Missed(number()?),
+            (39, _) => Self::Overdue(number()?),
+            (40, _) => Self::ShowTopics,
+            (41, _) => Self::Topics,
             _ => return Err(junk()),
         })
     }

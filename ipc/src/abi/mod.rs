@@ -31,6 +31,7 @@ mod naming;
 mod pool;
 mod sizes;
 mod table;
+mod topic;
 
 pub use amounts::*;
 pub use elastic::*;
@@ -45,3 +46,4 @@ pub use naming::*;
 pub use pool::*;
 pub use sizes::*;
 pub use table::*;
+pub use topic::*;

@@ -35,3 +35,6 @@ const _: () = assert!(INLINE_BYTES.is_multiple_of(PAYLOAD_ALIGN));
 pub const fn field(word: u64, first_bit: u32, bits: u32) -> u32 {
     ((word >> first_bit) & ((1 << bits) - 1)) as u32
 }
+
+/// CT=60, in the mainframe's units of 1.048576 s.
+pub const DEFAULT_TIMEOUT: std::time::Duration = std::time::Duration::from_micros(60 << 20);

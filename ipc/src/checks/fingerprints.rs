@@ -10,11 +10,12 @@ use std::time::Duration;
 use zerocopy::IntoBytes;
 
 use crate::abi::{
-    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, CQE_BYTES, ClientRow, Denial, Details,
-    Elastic, ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION, Failure, Force,
-    GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind, LaneInfo, Lease, LeaseState, Life, Link,
-    Mark, Message, Name, Naming, Notice, Outcome, Phase, Place, Progress, Quota, Rings, Roster,
-    Tally, Terms, Trim, VERSION, Want, board, header, large_granules, ledger, stream, verdict,
+    Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, Block, CQE_BYTES, ClientRow, Denial,
+    Details, Elastic, ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION,
+    FIRST_SEGMENT_UNITS, Failure, Force, GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind,
+    LOG_BYTES, LaneInfo, Lease, LeaseState, Life, Link, Mark, Message, Name, Naming, Notice,
+    Outcome, Party, Phase, Place, Progress, Quota, Rings, Roster, Tally, Terms, TopicRow, Trim,
+    VERSION, Want, board, header, large_granules, ledger, log, record, seat, stream, verdict,
 };
 use crate::client::Client;
 use crate::control::{Paths, Svc};
@@ -27,7 +28,7 @@ use crate::target::Target;
 type Samples = fn() -> Vec<u8>;
 
 /// For each area, what the first release had, and then each addition. Append; never edit.
-const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
+const FINGERPRINTS: [(Area, &[(Samples, u64)]); 5] = [
     (
         Area::Lane,
         &[
@@ -52,11 +53,13 @@ const FINGERPRINTS: [(Area, &[(Samples, u64)]); 4] = [
             (greeting, 0x2f6e_b711_e29d_b805),
             (large_bytes, 0xabfe_17c7_0f51_ab66),
             (names, 0xc9b9_4f5d_5790_6445),
+            (topic_requests, 0xa0cd_073b_bc12_e834),
         ],
     ),
+    (Area::Topic, &[(Vec::new, 0xcbf2_9ce4_8422_2325), (topic, 0xc7f4_da4f_6882_38e2)]),
 ];
 /// The first kind of message that no fingerprint covers.
-const NEXT_KIND: u32 = 33;
+const NEXT_KIND: u32 = 42;
 const OTHER_VERSION: u32 = 9999;
 
 /// Every field has a value of its own, so that moving one shows.
@@ -244,6 +247,55 @@ fn names() -> Vec<u8> {
         .collect()
 }
 
+fn party() -> Party {
+    let job = Name::new("job").unwrap();
+    Party {
+        token: 1,
+        age_ns: 2,
+        pid: 3,
+        uid: 4,
+        flags: 5,
+        retain: 6,
+        entries: 7,
+        max_seats: 8,
+        job,
+    }
+}
+
+fn topic_messages() -> [Message; 9] {
+    use Message::*;
+    let join = Join(party(), Naming::new("name", false).unwrap());
+    [join, Joined, Seat(party()), Feed(party()), Taken, Missed(3), Overdue(5), ShowTopics, Topics]
+}
+
+fn topic_requests() -> Vec<u8> {
+    let (naming, party) = (Naming::new("name", false).unwrap(), party());
+    let row = TopicRow { naming, party, messages: 1, bytes: 2, memory: 3, lag: 4, missed: 5 };
+    let flags = [Party::PUBLISHES, Party::LOSSLESS, Party::LATEST, Party::LOCAL, Party::RELAY];
+    let messages = Vec::from_iter(topic_messages().iter().flat_map(Message::encode));
+    [&messages, row.as_bytes(), flags.as_bytes()].concat()
+}
+
+fn topic() -> Vec<u8> {
+    use log::*;
+    let header =
+        [ENDED, STREAMING, WANTED, CPU, OLDEST, OPENED, HORIZON, SEATS_SENT, PUBLISHED, BYTES];
+    let seat = [
+        seat::BYTES,
+        seat::CURSOR,
+        seat::MISSED,
+        seat::BELL,
+        seat::PINS_USED,
+        seat::PINS,
+        seat::PIN_BYTES,
+    ];
+    let (block, segment) = (Block::new(3, 5), FIRST_SEGMENT_UNITS as usize);
+    let sizes =
+        [DIRECTORY, ENTRY_BYTES, LOG_BYTES, segment, block.range().start, block.range().end];
+    let words = [block.0, seat::HAS_LEFT, record::END, record::places(3, 5)];
+    [header.as_bytes(), seat.as_bytes(), sizes.as_bytes(), words.as_bytes()].concat()
+}
+
 fn table() -> Vec<u8> {
     let mut bytes = TABLE_BYTES.as_bytes().to_vec();
     table_file().read_to_end(&mut bytes).unwrap();
@@ -360,8 +412,11 @@ fn the_greeting_counts_every_addition() {
 
 #[test]
 fn every_message_decodes_to_itself() {
-    for message in
-        messages().into_iter().chain([Message::Greeting(Abilities::OURS)]).chain(name_messages())
+    for message in messages()
+        .into_iter()
+        .chain([Message::Greeting(Abilities::OURS)])
+        .chain(name_messages())
+        .chain(topic_messages())
     {
         let decoded = Message::decode(&message.encode()).unwrap();
         assert_eq!(format!("{decoded:?}"), format!("{message:?}"));

@@ -1,25 +1,46 @@
-//! A thread that attends to svcd for a target, however busy the program is. It carries no messages.
+//! A thread that attends to svcd for a handle, however busy the program is. It carries no messages.
 
 use std::sync::{Arc, PoisonError, Weak};
 use std::time::Duration;
 
 use super::svc::Svc;
-use super::tie::{REGISTRATION, Tie};
 use crate::error::{Context, Result};
-use crate::sys::{Interest, Mutex, Poller, Signal, spawn_quietly};
+use crate::sys::{Event, Interest, Mutex, Packets, Poller, Signal, spawn_quietly};
 
+/// The poller's token for svcd's sockets, and for a keeper's signals.
+pub const REGISTRATION: u64 = u64::MAX;
 /// How long a svcd that has ended is left to be restarted by others, and the time between two tries.
 const FIRST_DELAY: Duration = Duration::from_millis(100);
-const LONGEST_DELAY: Duration = Duration::from_secs(2);
-const HANDOVER_RETRY: Duration = Duration::from_millis(1);
+const LONGEST_DELAY: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(5);
+
+/// A handle's connection to svcd.
+pub trait Attended: Send + 'static {
+    /// Whether it has to find each new svcd. Otherwise that finds it.
+    const DIALS: bool;
+
+    /// `None` once it has ended.
+    fn attend(&mut self, poller: &Poller, events: impl Iterator<Item = Event>) -> Option<Outlook>;
+
+    /// Takes a connection to a new svcd, if it dials.
+    fn dial(&mut self, _socket: Packets, _poller: &Poller) {}
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Outlook {
+    pub has_news: bool,
+    pub has_svcd: bool,
+    /// Something is left to do that no event will announce.
+    pub must_retry: bool,
+}
 
 #[derive(Debug)]
 pub struct Keeper {
-    /// It watches the tie's sockets.
+    /// It watches the connection's sockets.
     pub poller: Poller,
-    /// Has the thread look at the tie.
+    /// Has the thread look at the connection.
     pub call: Signal,
-    /// Tells the target that the tie has news.
+    /// Tells the handle that there is news.
     pub news: Signal,
 }
 
@@ -30,42 +51,48 @@ impl Keeper {
         Ok(Arc::new(keeper))
     }
 
-    /// `call_attention` reaches a target that does not sleep.
+    /// `call_attention` reaches a handle that does not sleep.
     pub fn start(
         self: &Arc<Self>,
-        tie: Weak<Mutex<Tie>>,
+        attended: Weak<Mutex<impl Attended>>,
         svc: Svc,
         call_attention: impl Fn() + Send + 'static,
     ) -> Result<()> {
         let keeper = Arc::clone(self);
-        spawn_quietly("crossmem-keeper", move || _ = keeper.run(&tie, &svc, call_attention))
+        spawn_quietly("crossmem-keeper", move || _ = keeper.run(&attended, &svc, call_attention))
             .context("start a thread")
     }
 
-    /// Ends with the tie.
-    fn run(&self, tie: &Weak<Mutex<Tie>>, svc: &Svc, call_attention: impl Fn()) -> Option<()> {
+    /// Ends with the connection.
+    fn run<A: Attended>(
+        &self,
+        attended: &Weak<Mutex<A>>,
+        svc: &Svc,
+        call_attention: impl Fn(),
+    ) -> Option<()> {
         let (mut limit, mut delay) = (None, None::<Duration>);
         loop {
-            let is_due = self.poller.wait::<4>(limit).ok()?.len() == 0;
-            let (has_svcd, is_handing_over) = self.attend(&*tie.upgrade()?, &call_attention)?;
-            if !has_svcd && is_due && delay.is_some() {
-                // That starts one. The next try may fare better.
-                let _ = svc.connect();
+            let events = self.poller.wait::<64>(limit).ok()?;
+            let is_due = events.len() == 0;
+            let outlook = with_locked(attended, |attended| attended.attend(&self.poller, events))??;
+            if outlook.has_news {
+                self.news.raise();
+                call_attention();
+            }
+            if !outlook.has_svcd && is_due && delay.is_some() {
+                // That may start one. After a failure, the next try may fare better.
+                if let Ok(socket) = svc.connect() {
+                    with_locked(attended, |attended| attended.dial(socket, &self.poller))?;
+                }
                 delay = delay.map(|delay| (2 * delay).min(LONGEST_DELAY));
             }
-            delay = (!has_svcd && svc.starts_on_demand()).then(|| delay.unwrap_or(FIRST_DELAY));
-            limit = if is_handing_over { Some(HANDOVER_RETRY) } else { delay };
+            let must_dial = !outlook.has_svcd && (A::DIALS || svc.starts_on_demand());
+            delay = must_dial.then(|| delay.unwrap_or(FIRST_DELAY));
+            limit = if outlook.must_retry { Some(RETRY) } else { delay };
         }
     }
+}
 
-    /// Gives whether the tie has a svcd, and whether it is handing over to it. `None` once it has ended.
-    fn attend(&self, tie: &Mutex<Tie>, call_attention: impl Fn()) -> Option<(bool, bool)> {
-        let mut tie = tie.lock().unwrap_or_else(PoisonError::into_inner);
-        tie.serve(&self.poller);
-        if !tie.news.is_empty() {
-            self.news.raise();
-            call_attention();
-        }
-        (!tie.has_ended).then(|| (tie.has_svcd(), tie.is_handing_over()))
-    }
+fn with_locked<A, T>(attended: &Weak<Mutex<A>>, act: impl FnOnce(&mut A) -> T) -> Option<T> {
+    Some(act(&mut attended.upgrade()?.lock().unwrap_or_else(PoisonError::into_inner)))
 }

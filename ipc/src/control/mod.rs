@@ -2,6 +2,7 @@
 
 mod address;
 mod keeper;
+mod membership;
 mod on_demand;
 mod paths;
 mod registration;
@@ -10,9 +11,11 @@ mod svc;
 mod tie;
 
 pub use address::Address;
+pub use keeper::{Keeper, REGISTRATION};
+pub use membership::{Letter, Member, Membership, Role};
 pub use on_demand::StartLock;
 pub use paths::Paths;
 pub use registration::*;
 pub use socket::*;
 pub use svc::*;
-pub use tie::{LaneFiles, News, REGISTRATION};
+pub use tie::{LaneFiles, News};

@@ -6,11 +6,11 @@
 use std::os::fd::AsFd;
 use std::sync::{Arc, PoisonError};
 
-use super::keeper::Keeper;
+use super::keeper::{Keeper, REGISTRATION};
 use super::paths::Paths;
 use super::socket::descriptors;
 use super::svc::{Svc, unexpected_answer};
-use super::tie::{News, REGISTRATION, Tie};
+use super::tie::{News, Tie};
 use crate::abi::{Entry, Force, Message, Naming};
 use crate::error::{Context, Error, Result};
 use crate::sys::{
@@ -126,7 +126,10 @@ impl Registration {
     }
 
     pub fn end(&mut self, normally: bool) {
-        self.tie().end(normally);
+        let mut tie = self.tie();
+        tie.end(normally);
+        tie.news.clear();
+        drop(tie);
         self.keeper.iter().for_each(|keeper| keeper.call.raise());
     }
 }

@@ -1,11 +1,13 @@
 //! Sending and receiving control messages.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use crate::abi::{Message, PACKET_BYTES};
 use crate::error::{Context, Error, Result};
-use crate::sys::{Fd, Packets};
+use crate::sys::{Fd, Packets, descriptor_limits, raise_descriptor_limit};
+
+pub const DESCRIPTOR_HEADROOM: u64 = 64;
 
 /// What a socket had to give.
 #[derive(Debug)]
@@ -29,8 +31,17 @@ impl Packets {
 
     /// Receives without waiting.
     pub fn receive(&self) -> Result<Incoming> {
+        self.read(false)
+    }
+
+    /// Like [`Self::receive`], but the message and its descriptors stay until they are skipped.
+    pub(crate) fn peek(&self) -> Result<Incoming> {
+        self.read(true)
+    }
+
+    fn read(&self, peek: bool) -> Result<Incoming> {
         let mut packet = [0; PACKET_BYTES];
-        match self.receive_bytes(&mut packet) {
+        match self.receive_bytes(&mut packet, peek) {
             Ok((0, _)) => Ok(Incoming::Closed),
             Ok((len, fds)) => Ok(Message::decode(&packet[..len])
                 .map_or_else(Incoming::Unknown, |message| Incoming::Message(message, fds))),
@@ -45,4 +56,11 @@ pub fn descriptors<const N: usize>(fds: Vec<Fd>) -> Result<[Fd; N]> {
     fds.try_into()
         .map_err(|_| io::Error::from_raw_os_error(libc::EMFILE))
         .context(format!("receive {N} descriptors"))
+}
+
+/// Raises this process's soft limit on descriptors, if the `newest` comes near it.
+pub fn keep_headroom(newest: impl AsFd) {
+    if newest.as_fd().as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
+        raise_descriptor_limit();
+    }
 }

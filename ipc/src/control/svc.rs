@@ -171,12 +171,7 @@ impl Svc {
             match socket.receive()? {
                 Incoming::Message(answer, fds) => return Ok((answer, fds)),
                 Incoming::Unknown(error) => return Err(error),
-                Incoming::Closed => {
-                    return Err(Error::NoDaemon(format!(
-                        "svcd for {} ended before it answered; try again",
-                        self.place()
-                    )));
-                }
+                Incoming::Closed => return Err(self.early_end()),
                 Incoming::Nothing => {}
             }
         }
@@ -193,7 +188,11 @@ impl Svc {
         )))
     }
 
-    fn silence(&self) -> Error {
+    pub(super) fn early_end(&self) -> Error {
+        Error::NoDaemon(format!("svcd for {} ended before it answered; try again", self.place()))
+    }
+
+    pub(super) fn silence(&self) -> Error {
         Error::NoDaemon(format!(
             "svcd for {} gave no answer in {:?}; check whether it is stopped",
             self.place(),

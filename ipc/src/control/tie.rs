@@ -4,21 +4,17 @@
 //! that the target lives even while it is stopped.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
-use super::socket::{Incoming, descriptors};
+use super::keeper::{Attended, Outlook, REGISTRATION};
+use super::socket::{Incoming, descriptors, keep_headroom};
 use crate::abi::{Entry, LaneInfo, Message};
 use crate::error::{Error, Result};
 use crate::sys::{
-    Fd, Interest, Listener, Packets, Poller, Wire, descriptor_limits, failpoint, is_backpressure,
-    raise_descriptor_limit,
+    Event, Fd, Interest, Listener, Packets, Poller, Wire, failpoint, is_backpressure,
 };
-
-/// The poller's token for everything here.
-pub const REGISTRATION: u64 = u64::MAX;
-const DESCRIPTOR_HEADROOM: u64 = 64;
 
 /// What svcd gave for one client. Each new svcd gets it, for as long as the target keeps it.
 #[derive(Debug)]
@@ -134,9 +130,7 @@ impl Tie {
 
     fn take_lane(&mut self, info: LaneInfo, fds: Vec<Fd>) {
         let files = descriptors(fds).map(|[memory, wire, pidfd]| {
-            if pidfd.as_raw_fd() as u64 + DESCRIPTOR_HEADROOM > descriptor_limits().0 {
-                raise_descriptor_limit();
-            }
+            keep_headroom(&pidfd);
             Arc::new(LaneFiles { info, memory: memory.into(), wire: Wire(wire).into(), pidfd })
         });
         if let Ok(files) = &files {
@@ -218,5 +212,21 @@ impl Tie {
         self.control.take().inspect(Packets::shut_down);
         // Clients whose lanes the program has yet to take on.
         self.lanes.values().filter_map(Weak::upgrade).for_each(|lane| lane.wire.shut_down());
+    }
+}
+
+impl Attended for Tie {
+    const DIALS: bool = false;
+
+    fn attend(&mut self, poller: &Poller, _: impl Iterator<Item = Event>) -> Option<Outlook> {
+        self.serve(poller);
+        let has_news = !self.news.is_empty();
+        // That it has ended may be the news.
+        let has_svcd = self.has_svcd() || self.has_ended;
+        (has_news || !self.has_ended).then_some(Outlook {
+            has_news,
+            has_svcd,
+            must_retry: self.is_handing_over(),
+        })
     }
 }

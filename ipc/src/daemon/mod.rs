@@ -7,15 +7,16 @@ mod supervised;
 pub use supervised::{SupervisedLane, SupervisedPool};
 
 pub use crate::abi::{
-    Abilities, Area, ClientRow, Denial, Details, Entry, LaneInfo, Life, Message, Name, Naming,
-    Roster,
+    Abilities, Area, ClientRow, Denial, Details, Entry, LaneInfo, Life, MAX_SUBSCRIBERS, Message,
+    Name, Naming, Party, Roster, TopicRow,
 };
 pub use crate::control::{Incoming, Paths, StartLock, descriptors, greet};
 pub use crate::error::Context;
 pub use crate::inspect::{Census, IdTable, MAX_TARGETS, TABLE_BYTES};
 pub use crate::lane::{Awaited, Duty};
 pub use crate::sys::{
-    Access, Event, Fd, Interest, Listener, Packets, Poller, duplicate, enable_barriers, failpoint,
-    file_holding, hangs_up, has_input, is_backpressure, raise_descriptor_limit, random,
-    reopen_read_only,
+    Access, Event, Fd, Instant, Interest, Listener, Packets, Poller, Wire, duplicate,
+    enable_barriers, failpoint, file_holding, hangs_up, has_input, is_backpressure,
+    raise_descriptor_limit, random, reopen_read_only, scaled,
 };
+pub use crate::topic::{OverseenLog, Seat, Standing};

@@ -1,7 +1,8 @@
-//! svcd's figures on every target and client, for `crossmem top` and `crossmem metrics`.
+//! svcd's figures on every target, client and topic, for `crossmem top` and `crossmem metrics`.
 
 use std::collections::BTreeMap;
 
+use super::topic_info::TopicInfo;
 use super::views::read_list;
 use crate::abi::{ClientRow, Details, Entry, Message};
 use crate::control::{Svc, descriptors, unexpected_answer};
@@ -16,6 +17,8 @@ pub struct Census {
     pub clients: Vec<ClientRow>,
     /// By token.
     pub details: BTreeMap<u64, Details>,
+    /// Ordered by name.
+    pub topics: Vec<TopicInfo>,
 }
 
 impl Census {
@@ -29,6 +32,7 @@ impl Census {
             targets: read_list(targets)?,
             clients: read_list(clients)?,
             details: svc.details()?,
+            topics: svc.topics()?,
         })
     }
 }

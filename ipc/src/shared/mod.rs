@@ -1,6 +1,6 @@
 //! Handles for many threads and for async code.
 //!
-//! [`Client::share`](crate::Client::share) and [`Target::share`](crate::Target::share) give
+//! [`Client::share`](crate::Client::share), and `share` on each other kind of handle, give
 //! handles that are `Clone`, `Send` and `Sync`. Their guards own what they refer to, so
 //! they can move to other threads and tasks. Messages are still built and read in place.
 //! Each step takes a lock that is private to the process, and nobody waits while holding it.
@@ -33,6 +33,7 @@ mod driver;
 mod following;
 mod guards;
 mod loan_queue;
+mod publisher;
 mod replies;
 mod request;
 mod single;
@@ -40,6 +41,7 @@ mod sleepers;
 mod span;
 mod state;
 mod stream;
+mod subscriber;
 mod target;
 mod target_side;
 mod waiting;
@@ -47,7 +49,9 @@ mod waiting;
 pub use client::Client;
 pub use driver::Driver;
 pub use guards::{Loan, Pending, Reply};
+pub use publisher::{Publisher, SampleLoan};
 pub use replies::{AsyncReplies, Replies};
 pub use request::{ReplyLoan, Request};
 pub use stream::{ItemLoan, ReplyStream};
+pub use subscriber::Subscriber;
 pub use target::Target;

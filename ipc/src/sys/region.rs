@@ -46,7 +46,7 @@ unsafe impl Send for Address {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Address {}
 
-/// A whole mapping.
+/// A mapping, or a part of one.
 #[derive(Clone, Debug)]
 pub struct Region {
     base: Address,
@@ -86,10 +86,16 @@ impl Region {
         Ok(Self { base, len, mapping: Arc::new(Mapping { base, len }) })
     }
 
+    /// `offset` must be that of a word, and `len` at least a page.
+    pub fn part(&self, offset: usize, len: usize) -> Self {
+        assert!(offset.is_multiple_of(8) && len >= SMALLEST_PAGE, "misshapen part");
+        Self { base: Address(self.address(offset, len)), len, mapping: Arc::clone(&self.mapping) }
+    }
+
     #[inline(always)]
     fn address(&self, offset: usize, len: usize) -> NonNull<u8> {
         // This lets the compiler drop the check for a header word, and halve it for others.
-        // SAFETY: `map_part` has rounded the length up.
+        // SAFETY: `map_part` has rounded the length up, and `part` has checked it.
         unsafe { std::hint::assert_unchecked(self.len >= SMALLEST_PAGE) };
         assert!(len <= self.len && offset <= self.len - len, "outside the mapping");
         // SAFETY: the offset is within the mapping, or at its end.

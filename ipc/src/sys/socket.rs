@@ -15,11 +15,12 @@ const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
 /// Per call, because a peer that shares the descriptor could clear `O_NONBLOCK`.
 const NEVER_BLOCK: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
-/// One end of a lane's socket pair.
+/// One end of the socket pair of a lane or a seat.
 #[derive(Debug)]
 pub struct Wire(pub OwnedFd);
 
 impl Wire {
+    /// Both ends.
     pub fn pair() -> io::Result<(Self, Self)> {
         let (one, other) = socket::socketpair(AddressFamily::Unix, SockType::Stream, None, FLAGS)?;
         Ok((Self(one), Self(other)))
@@ -36,6 +37,7 @@ impl Wire {
         }
     }
 
+    /// Makes room for more rings.
     pub fn drain(&self) {
         let _ = socket::recv(self.0.as_raw_fd(), &mut [0; 4096], MsgFlags::MSG_DONTWAIT);
     }
@@ -120,8 +122,12 @@ impl Packets {
     }
 
     /// Gives the length, which is 0 once the peer has gone. Descriptors that this
-    /// process had no room for are missing.
-    pub(crate) fn receive_bytes(&self, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+    /// process had no room for are missing. With `peek`, the packet stays in the socket.
+    pub(crate) fn receive_bytes(
+        &self,
+        buffer: &mut [u8],
+        peek: bool,
+    ) -> io::Result<(usize, Vec<OwnedFd>)> {
         // Not through nix, which leaks the descriptors of a truncated message.
         let mut control = [0_u64; 8];
         let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
@@ -132,7 +138,8 @@ impl Packets {
         header.msg_control = control.as_mut_ptr().cast();
         header.msg_controllen = size_of_val(&control) as _;
         let len = loop {
-            let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
+            let flags =
+                libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC | if peek { libc::MSG_PEEK } else { 0 };
             // SAFETY: the header points at live buffers of the lengths that it states.
             match Errno::result(unsafe {
                 libc::recvmsg(self.0.as_raw_fd(), &raw mut header, flags)
@@ -161,9 +168,21 @@ impl Packets {
         Ok((len, fds))
     }
 
+    /// Drops the packet that has been peeked at.
+    pub(crate) fn skip(&self) {
+        let skip = || socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT);
+        while matches!(skip(), Err(Errno::ECONNRESET | Errno::EINTR)) {}
+    }
+
     /// Hangs up, whoever else holds a copy.
     pub fn shut_down(&self) {
         let _ = socket::shutdown(self.0.as_raw_fd(), Shutdown::Both);
+    }
+}
+
+impl AsFd for Wire {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -6,8 +6,8 @@ use super::dispatcher::Dispatcher;
 use super::handle::Target;
 use super::stopper::Stopper;
 use crate::abi::{
-    Abilities, BUFFER_BYTES, Elastic, ElasticRow, Entry, Force, MAX_CLIENTS, MAX_ELASTIC_MESSAGE,
-    MAX_MEMORY_LIMIT, Name, Naming,
+    Abilities, BUFFER_BYTES, DEFAULT_TIMEOUT, Elastic, ElasticRow, Entry, Force, MAX_CLIENTS,
+    MAX_ELASTIC_MESSAGE, MAX_MEMORY_LIMIT, Name, Naming,
 };
 use crate::control::{Address, Registration, Svc};
 use crate::error::{Error, Result};
@@ -17,8 +17,6 @@ use crate::sys::{
     Access, Poller, Signal, descriptor_limits, enable_barriers, memory_capacity, own_name, random,
 };
 
-/// CT=60, in the mainframe's units of 1.048576 s.
-const DEFAULT_TIMEOUT: Duration = Duration::from_micros(60 << 20);
 const DESCRIPTORS_PER_CLIENT: u64 = 3;
 const DESCRIPTORS_LEFT_FOR_THE_PROGRAM: u64 = 32;
 

@@ -19,6 +19,15 @@ pub(super) static ALL: [AtomicU64; WORDS] = {
 };
 
 impl AtomicU64 {
+    /// A word of a process's own.
+    pub fn new(value: u64) -> Self {
+        machine::with(|machine| {
+            let index = machine.allocate(1);
+            machine.words[index].value = value;
+            ALL[index]
+        })
+    }
+
     pub fn load(&self, order: Ordering) -> u64 {
         let Some(shown) = access(self.0, false) else { return self.apply(|value| value) };
         let cpu = machine::with(|machine| machine.cpu);
@@ -42,6 +51,10 @@ impl AtomicU64 {
 
     pub fn fetch_add(&self, value: u64, order: Ordering) -> u64 {
         self.write(|word| word.fetch_add(value, order), |old| old.wrapping_add(value))
+    }
+
+    pub fn fetch_sub(&self, value: u64, order: Ordering) -> u64 {
+        self.fetch_add(value.wrapping_neg(), order)
     }
 
     pub fn fetch_or(&self, value: u64, order: Ordering) -> u64 {

@@ -98,6 +98,11 @@ impl Region {
         Ok(Self { start: first * WORD_BYTES + start, len })
     }
 
+    pub fn part(&self, offset: usize, len: usize) -> Self {
+        let Span { start, len } = self.range(offset, len);
+        Self { start, len }
+    }
+
     pub fn words<const N: usize>(&self, offset: usize) -> &'static [AtomicU64; N] {
         assert!(offset.is_multiple_of(WORD_BYTES), "misaligned word");
         ALL[self.range(offset, N * WORD_BYTES).words()].try_into().unwrap()

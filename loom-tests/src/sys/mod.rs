@@ -32,8 +32,13 @@ pub use threads::*;
 /// Small, because every schedule builds its regions afresh.
 pub const PAGE_BYTES: usize = 64;
 
+thread_local! {
+    static RANDOM: std::cell::Cell<u64> = const { std::cell::Cell::new(u64::MAX) };
+}
+
 /// Call at the start of each schedule.
 pub fn boot() {
+    set_random(u64::MAX);
     machine::reset();
     clock::reset();
     descriptor::reset();
@@ -61,7 +66,12 @@ pub fn current_cpu() -> u16 {
 
 /// As the start of a tally, it wraps at the first charge.
 pub fn random() -> u64 {
-    u64::MAX
+    RANDOM.get()
+}
+
+/// For a party that needs a token of its own.
+pub fn set_random(value: u64) {
+    RANDOM.set(value);
 }
 
 /// Enough for three clients.
@@ -96,10 +106,6 @@ pub fn coarse_millis() -> u64 {
 pub static OWN_SVCD: std::sync::OnceLock<Vec<std::ffi::OsString>> = std::sync::OnceLock::new();
 
 pub fn start_detached(_: std::process::Command, _: impl Sized) -> std::io::Result<Fd> {
-    unreachable!("no model starts svcd")
-}
-
-pub fn hangs_up(_: impl std::os::fd::AsFd, _: std::time::Duration) -> bool {
     unreachable!("no model starts svcd")
 }
 

@@ -87,6 +87,11 @@ pub fn has_input(fd: impl AsFd, _: Duration) -> bool {
     Fd::of(fd).state().load(Ordering::Acquire) != 0
 }
 
+/// It does not wait either.
+pub fn hangs_up(fd: impl AsFd, _: Duration) -> bool {
+    Fd::of(fd).state().load(Ordering::Acquire) & HUNG_UP != 0
+}
+
 #[derive(Debug)]
 pub struct Parker(Fd);
 

@@ -8,7 +8,7 @@ use super::Ordering;
 use super::descriptor::{Fd, HUNG_UP, Packet, READABLE, wraps_descriptor};
 use super::stop::{before_write, unobserved};
 
-wraps_descriptor!(Listener, Packets);
+wraps_descriptor!(Listener, Packets, Wire);
 
 fn pair() -> [Fd; 2] {
     let [one, other] = [(); 2].map(|()| Fd::create());
@@ -111,15 +111,22 @@ impl Packets {
         is_sent.then_some(()).ok_or(ErrorKind::BrokenPipe.into())
     }
 
-    pub fn receive_bytes(&self, buffer: &mut [u8]) -> io::Result<(usize, Vec<Fd>)> {
+    pub fn receive_bytes(&self, buffer: &mut [u8], peek: bool) -> io::Result<(usize, Vec<Fd>)> {
         match receive(self.0) {
             (Some((bytes, fds)), _) => {
+                if peek {
+                    self.0.with(|end| end.packets.push_front((bytes.clone(), fds.clone())));
+                }
                 buffer[..bytes.len()].copy_from_slice(&bytes);
                 Ok((bytes.len(), fds))
             }
             (None, true) => Ok((0, Vec::new())),
             (None, false) => Err(ErrorKind::WouldBlock.into()),
         }
+    }
+
+    pub fn skip(&self) {
+        self.0.with(|end| end.packets.pop_front());
     }
 
     pub fn shut_down(&self) {

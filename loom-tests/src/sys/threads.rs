@@ -16,13 +16,31 @@ struct Sleep {
     deadline: Option<Instant>,
 }
 
+/// A party, and what it does in place of its next sleep.
+type StandIn = (usize, Box<dyn FnOnce()>);
+
 thread_local! {
     static SLEEPS: RefCell<Vec<Sleep>> = RefCell::default();
+    static STAND_IN: RefCell<Option<StandIn>> = RefCell::default();
     static SPAWNED: RefCell<Option<Box<dyn FnOnce()>>> = RefCell::default();
 }
 
 pub(super) fn reset() {
     SLEEPS.take();
+    // A schedule that unwound may have left one, which borrows from its stack.
+    std::mem::forget(STAND_IN.take());
+}
+
+/// Runs `party`, and `meanwhile` in place of its first sleep. So a request and its answer take one thread.
+pub fn instead_of_sleeping<T>(meanwhile: impl FnOnce(), party: impl FnOnce() -> T) -> T {
+    let action: Box<dyn FnOnce() + '_> = Box::new(meanwhile);
+    // SAFETY: it is gone before this returns. If this unwinds, the schedule is over, and it is never run or dropped.
+    let action =
+        unsafe { std::mem::transmute::<Box<dyn FnOnce() + '_>, Box<dyn FnOnce()>>(action) };
+    STAND_IN.set(Some((machine::with(|machine| machine.cpu), action)));
+    let outcome = party();
+    STAND_IN.take();
+    outcome
 }
 
 /// The model must run it, with [`take_spawned`].
@@ -58,6 +76,11 @@ pub fn run_side_by_side(parties: Vec<Box<dyn FnOnce() + '_>>) {
 pub(super) fn sleep_on(words: &[AtomicU64], deadline: Option<Instant>) -> bool {
     let is_woken = || words.iter().any(|word| word.peek() != 0);
     if is_woken() {
+        return true;
+    }
+    let cpu = machine::with(|machine| machine.cpu);
+    if let Some((_, action)) = STAND_IN.with_borrow_mut(|own| own.take_if(|own| own.0 == cpu)) {
+        action();
         return true;
     }
     if is_racing() {

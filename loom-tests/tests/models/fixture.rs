@@ -85,11 +85,11 @@ fn build<const N: usize>(
     (clients, target, svcd)
 }
 
-fn svc() -> Svc {
+pub fn svc() -> Svc {
     Svc::new("/model")
 }
 
-fn paths() -> Paths {
+pub fn paths() -> Paths {
     Paths::of(&svc()).unwrap()
 }
 

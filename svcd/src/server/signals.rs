@@ -1,5 +1,8 @@
 //! Ending normally on SIGTERM and SIGINT.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use crossmem::Result;
 use crossmem::daemon::Context;
 use nix::sys::signal::{SigSet, Signal};
@@ -19,6 +22,14 @@ impl EndSignals {
     /// in between would leave a stale entry.
     pub fn hold() -> Result<Self> {
         block_end_signals().map(Self)
+    }
+
+    /// Like [`Self::on_arrival`], for a loop that looks now and then.
+    pub fn flag(self) -> Arc<AtomicBool> {
+        let flag = Arc::new(AtomicBool::new(false));
+        let raised = Arc::clone(&flag);
+        self.on_arrival(move || raised.store(true, Ordering::Relaxed));
+        flag
     }
 
     /// Runs `end` on the first signal. A second one ends the process at once.

@@ -4,6 +4,7 @@ mod cast;
 mod journal;
 mod scenes;
 mod stage;
+mod topics;
 
 use std::fs;
 use std::path::Path;
@@ -23,11 +24,18 @@ fn names_in(path: &Path) -> Vec<String> {
     calls.map(|rest| rest.split_once('"').unwrap().0.to_owned()).collect()
 }
 
-fn cases(victim: Party, fault: Fault) -> Vec<Case> {
+/// Those of topics, or all others.
+fn names(of_topics: bool) -> Vec<String> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let mut names = ["ipc/src", "svcd/src"].map(|folder| names_in(&root.join(folder))).concat();
     names.sort();
     assert!(names.is_sorted_by(|one, next| one != next), "two failpoints share a name");
+    names.retain(|name| name.contains(".topic.") == of_topics);
+    names
+}
+
+fn cases(victim: Party, fault: Fault) -> Vec<Case> {
+    let mut names = names(false);
     names.retain(|name| {
         name.split('.').next().unwrap().split('+').map(Party::named).any(|party| party == victim)
     });

@@ -8,3 +8,4 @@ mod nats;
 mod posts;
 mod rig;
 mod security;
+mod topics;

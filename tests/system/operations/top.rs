@@ -98,6 +98,21 @@ fn top_shows_a_hubs_running_report() {
 }
 
 #[test]
+fn top_names_a_topics_slow_subscriber() {
+    let site = Site::new();
+    let _target = site.serve("echo 7");
+    let _slow =
+        crossmem::Subscriber::options("camera").svc(&site.svc).job("sluggard").create().unwrap();
+    let publisher = crossmem::Publisher::options("camera").svc(&site.svc).create().unwrap();
+    publisher.publish(b"").unwrap();
+    let mut terminal = Terminal::new();
+    let _top = terminal.top(&site);
+    ["TIMEOUTS", "camera", "sluggard"].into_iter().for_each(|word| terminal.until_drawn(word));
+    terminal.master.write_all(b"j").unwrap();
+    terminal.until_drawn("RECEIVED");
+}
+
+#[test]
 fn without_a_terminal_top_says_what_to_use_instead() {
     Site::without_svcd().run("top").exits(2, &["needs a terminal", "crossmem metrics"]);
 }

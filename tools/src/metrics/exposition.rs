@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
+use crossmem::TopicInfo;
+
 use crate::bytes;
 use crate::watch::{HubFigures, Snapshot, TargetFigures};
 
@@ -29,6 +31,10 @@ pub fn render(snapshot: Option<&Snapshot>, with_clients: bool) -> String {
             hub.iter().for_each(|hub| exposition.add_hub(&labels, hub));
         }
     }
+    snapshot
+        .iter()
+        .flat_map(|snapshot| &snapshot.topics)
+        .for_each(|topic| exposition.add_topic(topic));
     let family = |((name, help), samples): (Family, String)| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         format!("# HELP crossmem_{name} {help}\n# TYPE crossmem_{name} {kind}\n{samples}")
@@ -111,6 +117,35 @@ impl Exposition {
                 ("client_large_bytes", "Its large requests and replies.", client.large_bytes),
             ];
             self.add(&format!("{labels},lane=\"{lane}\",name={name},pid=\"{pid}\""), samples);
+        }
+    }
+
+    fn add_topic(&mut self, topic: &TopicInfo) {
+        let labels = format!("topic={}", quoted(topic.name()));
+        let samples = [
+            ("topic_publishers", "Live publishers.", topic.publishers().count() as u64),
+            ("topic_subscribers", "Live subscribers.", topic.subscribers().count() as u64),
+            ("topic_messages_total", "Messages published.", topic.messages()),
+            ("topic_bytes_total", "The bytes of the messages published.", topic.bytes()),
+            ("topic_memory_bytes", "The shared memory of its logs.", topic.memory()),
+        ];
+        self.add(&labels, samples);
+        for subscriber in topic.subscribers() {
+            let (name, pid, run) = (quoted(&subscriber.job()), subscriber.pid(), subscriber.id());
+            let samples = [
+                (
+                    "subscriber_received_total",
+                    "Messages that it has received.",
+                    subscriber.received(),
+                ),
+                (
+                    "subscriber_missed_total",
+                    "Messages that it has lost or skipped.",
+                    subscriber.missed(),
+                ),
+                ("subscriber_lag", "Messages that wait for it.", subscriber.lag()),
+            ];
+            self.add(&format!("{labels},name={name},pid=\"{pid}\",run=\"{run:x}\""), samples);
         }
     }
 

@@ -1,6 +1,7 @@
 //! What `top` knows, and what its user has chosen to see.
 
 use anyhow::Result;
+use crossmem::TopicInfo;
 use ratatui::crossterm::event::KeyCode;
 
 use crate::watch::{Key, OpenReport, Snapshot, TargetFigures};
@@ -16,14 +17,21 @@ pub enum Pane {
     Report(String),
 }
 
+/// A row of the upper part of the screen, in the order in which they are shown.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Choice {
+    Target(Key),
+    Topic(String),
+}
+
 pub struct State {
     /// Names the svcd.
     pub place: String,
     /// `None` before the first look.
     pub latest: Option<Result<Snapshot>>,
     earlier: Option<Snapshot>,
-    /// An ID and a NUCID, so that the choice stays put while others come and go.
-    chosen: Option<Key>,
+    /// Not an index, so that the choice stays put while others come and go.
+    chosen: Option<Choice>,
     pub pane: Pane,
     /// The pane's first row, and how many it has room for. Drawing corrects both.
     pub first_row: usize,
@@ -56,10 +64,31 @@ impl State {
         self.snapshot().map_or(&[], |snapshot| &snapshot.targets)
     }
 
-    /// The chosen target, or its neighbour if it has gone.
+    pub fn topics(&self) -> &[TopicInfo] {
+        self.snapshot().map_or(&[], |snapshot| &snapshot.topics)
+    }
+
+    fn choices(&self) -> Vec<Choice> {
+        let topics = self.topics().iter().map(|topic| Choice::Topic(topic.name().into()));
+        self.targets().iter().map(|target| Choice::Target(target.key())).chain(topics).collect()
+    }
+
+    /// The chosen row, or its neighbour if it has gone. The topics come after the targets.
     pub fn chosen_index(&self) -> Option<usize> {
-        let index = self.targets().partition_point(|target| Some(target.key()) < self.chosen);
-        Some(index.min(self.targets().len().checked_sub(1)?))
+        let choices = self.choices();
+        let index = choices.partition_point(|choice| Some(choice) < self.chosen.as_ref());
+        Some(index.min(choices.len().checked_sub(1)?))
+    }
+
+    pub fn chosen_topic_index(&self) -> Option<usize> {
+        self.chosen_index()?.checked_sub(self.targets().len())
+    }
+
+    /// That topic at the look before, and the seconds since then.
+    pub fn topic_before(&self, topic: &TopicInfo) -> Option<(&TopicInfo, f64)> {
+        let earlier = self.earlier.as_ref()?;
+        let index = earlier.topics.binary_search_by_key(&topic.name(), TopicInfo::name).ok()?;
+        Some((&earlier.topics[index], (self.snapshot()?.taken - earlier.taken).as_secs_f64()))
     }
 
     pub fn chosen(&self) -> Option<&TargetFigures> {
@@ -96,7 +125,7 @@ impl State {
             KeyCode::Up | KeyCode::Char('k') => self.choose(index.saturating_sub(1)),
             KeyCode::Down | KeyCode::Char('j') => self.choose(index + 1),
             KeyCode::Home => self.choose(0),
-            KeyCode::End => self.choose(self.targets().len().saturating_sub(1)),
+            KeyCode::End => self.choose(self.choices().len().saturating_sub(1)),
             KeyCode::Tab | KeyCode::BackTab => {
                 let panes = self.panes();
                 let now = panes.iter().position(|pane| *pane == self.pane).unwrap_or(0);
@@ -112,9 +141,9 @@ impl State {
     }
 
     fn choose(&mut self, index: usize) {
-        let Some(target) = self.targets().get(index) else { return };
-        let (key, is_hub) = (target.key(), target.hub.is_some());
-        let has_moved = self.chosen.replace(key) != self.chosen;
+        let Some(choice) = self.choices().into_iter().nth(index) else { return };
+        let is_hub = self.targets().get(index).is_some_and(|target| target.hub.is_some());
+        let has_moved = self.chosen.replace(choice) != self.chosen;
         if has_moved || (!is_hub && self.pane != Pane::Clients) {
             self.show(Pane::Clients);
         }

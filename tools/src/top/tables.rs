@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crossmem::Address;
 use crossmem::daemon::ClientRow;
+use crossmem::{Address, SubscriberInfo, TopicInfo};
 
 use super::grid::{Column, Grid};
 use super::state::State;
-use crate::bytes;
 use crate::watch::{HubFigures, TargetFigures};
+use crate::{bytes, topics};
 
 const UNKNOWN: &str = "-";
 const NAME_WIDTH: usize = 24;
@@ -103,6 +103,71 @@ pub fn clients(state: &State, target: &TargetFigures) -> Grid {
         ]
     };
     Grid::new(&COLUMNS, clients.into_iter().map(row))
+}
+
+pub fn topics(state: &State) -> Grid {
+    const COLUMNS: [Column; 9] = [
+        Column::text("TOPIC", 0),
+        Column::figure("PUBS", 7),
+        Column::figure("SUBS", 6),
+        Column::figure("MSG/S", 1),
+        Column::figure("B/S", 5),
+        Column::figure("MEMORY", 8),
+        Column::figure("LAG", 2),
+        Column::figure("MISSED", 3),
+        Column::text("SLOWEST", 4),
+    ];
+    let row = |topic: &TopicInfo| {
+        let rate_of = |count: fn(&TopicInfo) -> u64| {
+            shown_rate(rate(
+                count(topic),
+                state.topic_before(topic).map(|(before, seconds)| (count(before), seconds)),
+            ))
+        };
+        [
+            member(Address::Name(topic.name().into()), 0),
+            topic.publishers().count().to_string(),
+            topic.subscribers().count().to_string(),
+            rate_of(TopicInfo::messages),
+            rate_of(TopicInfo::bytes),
+            bytes::short(topic.memory()),
+            topics::largest_lag(topic).to_string(),
+            topics::missed(topic).to_string(),
+            topics::slowest(topic),
+        ]
+    };
+    Grid::new(&COLUMNS, state.topics().iter().map(row))
+}
+
+/// The slowest come first.
+pub fn subscribers(state: &State, topic: &TopicInfo) -> Grid {
+    const COLUMNS: [Column; 7] = [
+        Column::figure("PID", 0),
+        Column::text("JOB", 3),
+        Column::text("READS", 5),
+        Column::figure("MSG/S", 4),
+        Column::figure("RECEIVED", 6),
+        Column::figure("LAG", 1),
+        Column::figure("MISSED", 2),
+    ];
+    let earlier = state.topic_before(topic).into_iter().flat_map(|(before, seconds)| {
+        before.subscribers().map(move |one| (one.id(), (one.received(), seconds)))
+    });
+    let (earlier, mut subscribers) =
+        (BTreeMap::from_iter(earlier), Vec::from_iter(topic.subscribers()));
+    subscribers.sort_by_key(|one| std::cmp::Reverse(topics::slowness(one)));
+    let row = |one: SubscriberInfo<'_>| {
+        [
+            one.pid().to_string(),
+            one.job(),
+            if one.is_latest() { "latest" } else { "all" }.into(),
+            shown_rate(rate(one.received(), earlier.get(&one.id()).copied())),
+            one.received().to_string(),
+            one.lag().to_string(),
+            one.missed().to_string(),
+        ]
+    };
+    Grid::new(&COLUMNS, subscribers.into_iter().map(row))
 }
 
 /// `before` is the hub at the look before, with the seconds since.

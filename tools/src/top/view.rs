@@ -1,5 +1,6 @@
-//! The screen: a title, the targets, a pane on the chosen one, and the keys.
+//! The screen: a title, the targets and topics, a pane on the chosen one, and the keys.
 
+use crossmem::Address;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::Style;
@@ -10,7 +11,7 @@ use super::grid::{Grid, printable};
 use super::state::{Pane, State};
 use super::tables;
 
-const KEYS: &str = "q quit  ↑↓ target  Tab pane  PgUp PgDn ←→ scroll";
+const KEYS: &str = "q quit  ↑↓ choose  Tab pane  PgUp PgDn ←→ scroll";
 /// A lower screen has no title and no keys.
 const HEIGHT_FOR_MARGINS: u16 = 8;
 /// A rule, a header and a row.
@@ -33,8 +34,8 @@ pub fn draw(frame: &mut Frame<'_>, state: &mut State) {
     match &state.latest {
         None => draw_notice(frame, body, "Asking svcd"),
         Some(Err(error)) => draw_notice(frame, body, &format!("{error:#}")),
-        Some(Ok(_)) if state.targets().is_empty() => {
-            draw_notice(frame, body, "No target is registered");
+        Some(Ok(_)) if state.chosen_index().is_none() => {
+            draw_notice(frame, body, "No target is registered, and no topic is in use");
         }
         Some(Ok(_)) => draw_figures(frame, body, state),
     }
@@ -45,20 +46,42 @@ fn draw_notice(frame: &mut Frame<'_>, area: Rect, text: &str) {
 }
 
 fn draw_figures(frame: &mut Frame<'_>, area: Rect, state: &mut State) {
-    let targets = tables::targets(state);
-    let height = (targets.row_count() as u16 + 1).min((area.height / 2).max(2));
+    let chosen_topic = state.chosen_topic_index();
+    let chosen_target = state.chosen_index().filter(|_| chosen_topic.is_none());
+    let mut lists =
+        vec![(tables::targets(state), chosen_target), (tables::topics(state), chosen_topic)];
+    // A low screen has room only for the list with the choice.
+    lists.retain(|(list, chosen)| {
+        chosen.is_some() || (list.row_count() > 0 && area.height >= HEIGHT_FOR_MARGINS)
+    });
+    let rows = |list: &Grid| list.row_count().min(u16::MAX as usize / 4) as u16 + 1;
+    let height =
+        lists.iter().map(|(list, _)| rows(list)).sum::<u16>().min((area.height / 2).max(2));
     let has_pane = area.height >= height + MIN_PANE_HEIGHT;
     let height = Constraint::Length(if has_pane { height } else { area.height });
     let [upper, lower] = Layout::vertical([height, Constraint::Fill(1)]).areas(area);
-    let table = targets.table(upper.width, 0).row_highlight_style(Style::new().reversed());
-    let mut selection = TableState::new().with_selected(state.chosen_index());
-    frame.render_stateful_widget(table, upper, &mut selection);
+    let least = upper.height / lists.len().max(1) as u16;
+    let share = |list: &Grid| {
+        if rows(list) <= least { Constraint::Length(rows(list)) } else { Constraint::Fill(1) }
+    };
+    let parts = Layout::vertical(lists.iter().map(|(list, _)| share(list))).split(upper);
+    for ((list, chosen), &part) in lists.iter().zip(parts.iter()) {
+        let table = list.table(part.width, 0).row_highlight_style(Style::new().reversed());
+        frame.render_stateful_widget(table, part, &mut TableState::new().with_selected(*chosen));
+    }
     if let Some((title, content)) = pane(state).filter(|_| has_pane) {
         draw_pane(frame, lower, state, &title, &content);
     }
 }
 
 fn pane(state: &State) -> Option<(String, Content)> {
+    if let Some(topic) = state.chosen_topic_index().map(|index| &state.topics()[index]) {
+        let name = tables::member(Address::Name(topic.name().into()), 0);
+        return Some((
+            format!("Subscribers of {name} "),
+            Content::Grid(tables::subscribers(state, topic)),
+        ));
+    }
     let target = state.chosen()?;
     let content = match (&state.pane, &target.hub) {
         (Pane::Clients, _) | (_, None) if target.clients.is_empty() => {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use crossmem::daemon::{Census, ClientRow, Details, Entry};
-use crossmem::{Address, Svc};
+use crossmem::{Address, Svc, TopicInfo};
 pub use hub::HubFigures;
 #[cfg(test)]
 pub use hub::{Nucleus, ReportState};
@@ -24,6 +24,8 @@ pub struct Snapshot {
     pub taken: Instant,
     /// In the order of their [keys](TargetFigures::key).
     pub targets: Vec<TargetFigures>,
+    /// Ordered by name.
+    pub topics: Vec<TopicInfo>,
 }
 
 #[derive(Debug)]
@@ -101,7 +103,7 @@ impl Watcher {
             target.hub =
                 hub.map(|hub| hub.wait(deadline).unwrap_or_else(|| Err(silence("the hub"))));
         }
-        Ok(Snapshot { taken, targets })
+        Ok(Snapshot { taken, targets, topics: census.topics })
     }
 
     /// Any other target would take a question for a request of its own.
@@ -171,5 +173,9 @@ pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
     let entry = Entry { token: 3, id: 300, stale: 1, ..entry };
     let stale =
         TargetFigures { entry, details: Details::default(), clients: Vec::new(), hub: None };
-    Snapshot { taken: start + Duration::from_secs(second), targets: vec![hub, stale] }
+    Snapshot {
+        taken: start + Duration::from_secs(second),
+        targets: vec![hub, stale],
+        topics: Vec::new(),
+    }
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use anyhow::{Result, bail};
 use crossmem::{Address, Client, ClientOptions, Size, Stopper, Target, Wait};
 
-use super::tasks;
+use super::{tasks, topics};
 use crate::payload;
 use crate::round::END;
 use crate::transport::{Receiver, Sender, Setup, Transport, Variation, WaitMode};
@@ -21,6 +21,9 @@ impl Transport for Crossmem {
     }
 
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
+        if setup.variation.audience().is_some() {
+            return topics::receiver(setup);
+        }
         let address = address(setup);
         let options = Target::at(&address)
             .elements(setup.nc)
@@ -41,6 +44,9 @@ impl Transport for Crossmem {
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
+        if setup.variation.audience().is_some() {
+            return topics::sender(setup);
+        }
         let options = Client::at(&address(setup)).wait(wait(setup));
         let sending = Sending {
             client: options.connect()?,

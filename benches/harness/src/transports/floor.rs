@@ -4,6 +4,8 @@
 //! mailbox   step | payload           a large reply overwrites its request
 //! ring      written | read | slots   each count has a cache line of its own
 //! ```
+//!
+//! As a broadcast ring, it waits for no reader.
 
 use std::fs::File;
 use std::hint::spin_loop;
@@ -15,7 +17,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::payload;
-use crate::transport::{Receiver, Sender, Setup, Transport};
+use crate::transport::{END, Pattern, Receiver, Sender, Setup, Transport};
 
 pub const FLOOR: &str = "floor";
 
@@ -43,14 +45,34 @@ impl Transport for Floor {
         let memory = File::from(memfd_create("floor", MFdFlags::MFD_CLOEXEC)?);
         let shared = format!("/proc/{}/fd/{}", std::process::id(), memory.as_raw_fd());
         std::os::unix::fs::symlink(shared, setup.path("floor"))?;
-        Ok(Box::new(End::new(memory, setup.size)?))
+        let end = End::new(memory, setup)?;
+        Ok(if setup.pattern == Pattern::Publish {
+            Box::new(Absent { _ring: end })
+        } else {
+            Box::new(end)
+        })
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
         Ok(Box::new(End::new(
             File::options().read(true).write(true).open(setup.path("floor"))?,
-            setup.size,
+            setup,
         )?))
+    }
+}
+
+/// Keeps a broadcast ring, and never reads it.
+struct Absent {
+    _ring: End,
+}
+
+impl Receiver for Absent {
+    fn answer(&mut self) -> Result<u64> {
+        Ok(END)
+    }
+
+    fn take(&mut self) -> Result<u64> {
+        Ok(END)
     }
 }
 
@@ -68,9 +90,11 @@ struct End {
 }
 
 impl End {
-    fn new(memory: File, size: usize) -> Result<Self> {
+    fn new(memory: File, setup: &Setup) -> Result<Self> {
+        let (size, is_broadcast) = (setup.size, setup.pattern == Pattern::Publish);
         let stride = size.next_multiple_of(LINE_BYTES);
-        let slots = (RING_BYTES / stride).max(2 * MAILBOXES as usize);
+        let slots =
+            (RING_BYTES / stride).max(if is_broadcast { 2 } else { 2 * MAILBOXES as usize });
         memory.set_len((SLOTS + slots * stride) as u64)?;
         let map = MmapOptions::new().populate().map_raw(&memory)?;
         Ok(Self {
@@ -80,7 +104,7 @@ impl End {
             stride,
             slots: slots as u64,
             count: 0,
-            limit: 0,
+            limit: if is_broadcast { u64::MAX } else { 0 },
             offset: 0,
         })
     }

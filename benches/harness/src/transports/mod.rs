@@ -6,6 +6,7 @@ mod kernel;
 #[cfg(feature = "monitor")]
 pub mod monitor;
 mod tasks;
+mod topics;
 
 pub use crossmem::CROSSMEM;
 pub use floor::FLOOR;

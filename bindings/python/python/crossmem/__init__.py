@@ -1,11 +1,13 @@
-"""Zero-copy calls and posts between the processes of one Linux machine.
+"""Zero-copy calls, posts and topics between the processes of one Linux machine.
 
 A `Target` serves a name or an ID, a `Client` calls it, and a `Nucleus` logs commands to a hub.
+A `Publisher` writes the messages of a topic, and any number of `Subscriber`s read them.
 A name needs no set-up. An ID needs the daemon: run `python -m crossmem svcd`, or embed `Svcd`.
 """
 
 from . import _daemon
 from ._errors import (
+    Backlogged,
     BuffersFull,
     Cancelled,
     Error,
@@ -13,11 +15,13 @@ from ._errors import (
     Failed,
     ForcedOut,
     Forked,
+    HoldsTooMuch,
     IdInUse,
     NoDaemon,
     NoReply,
     NotActive,
     NotPermitted,
+    Overtaken,
     QueueFull,
     Rejected,
     ReplyTooLarge,
@@ -33,19 +37,26 @@ from ._native import (
     Nucleus,
     Peer,
     Pending,
+    Publisher,
     Replies,
     Reply,
     ReplyLoan,
     ReplyStream,
     Request,
+    Sample,
+    SampleLoan,
+    Subscriber,
     Svcd,
     Target,
     TargetInfo,
+    TopicInfo,
     targets,
+    topics,
     wait_for,
 )
 
 __all__ = [
+    "Backlogged",
     "BuffersFull",
     "Cancelled",
     "Client",
@@ -55,6 +66,7 @@ __all__ = [
     "Failed",
     "ForcedOut",
     "Forked",
+    "HoldsTooMuch",
     "IdInUse",
     "Loan",
     "NoDaemon",
@@ -62,8 +74,10 @@ __all__ = [
     "NotActive",
     "NotPermitted",
     "Nucleus",
+    "Overtaken",
     "Peer",
     "Pending",
+    "Publisher",
     "QueueFull",
     "Rejected",
     "Replies",
@@ -72,14 +86,19 @@ __all__ = [
     "ReplyStream",
     "ReplyTooLarge",
     "Request",
+    "Sample",
+    "SampleLoan",
     "Stopped",
+    "Subscriber",
     "Svcd",
     "Target",
     "TargetInfo",
     "TimedOut",
     "TooLarge",
+    "TopicInfo",
     "Unconfirmed",
     "targets",
+    "topics",
     "wait_for",
 ]
 

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import AsyncIterator
 
 from ._errors import Stopped
-from ._native import Driver, Job, Operation, Request, Target
+from ._native import Driver, Job, Operation, Request, Sample, Subscriber, Target
 
 _STALL_SECONDS = 1
 
@@ -83,3 +83,8 @@ async def requests(target: Target) -> AsyncIterator[Request]:
                 break
     except Stopped:
         pass
+
+
+async def samples(subscriber: Subscriber) -> AsyncIterator[Sample]:
+    while not subscriber.closed:
+        yield await subscriber.receive_async()

@@ -53,7 +53,7 @@ class QueueFull(Error):
 
 
 class TooLarge(Error):
-    """The message exceeds the target's `max_message` or `memory_limit`."""
+    """The message exceeds the target's `max_message` or `memory_limit`, or a topic's 1 GiB."""
 
     response = 152
 
@@ -83,10 +83,25 @@ class Expired(Error):
     response = 254
 
 
+class Overtaken(Expired):
+    """A lossless publisher has stopped waiting for this subscriber, which can go on."""
+
+    missed: int
+    """How many messages it has lost. The next sample counts them too."""
+
+
 class BuffersFull(Error):
     """The target's buffers or `memory_limit` had no room until the timeout."""
 
     response = 255
+
+
+class Backlogged(BuffersFull):
+    """A subscriber of a lossless publisher was a whole backlog behind until the timeout."""
+
+
+class HoldsTooMuch(BuffersFull):
+    """This subscriber holds its share of a publisher's log. It can go on once it drops samples."""
 
 
 class Cancelled(Error):

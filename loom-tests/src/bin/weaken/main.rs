@@ -16,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 use reasons::Reasons;
 use suite::Suite;
 
-const SCANNED: [&str; 2] = ["ipc/src", "svcd/src/lanes"];
+const SCANNED: [&str; 3] = ["ipc/src", "svcd/src/lanes", "svcd/src/topics"];
 const REASONS: &str = "loom-tests/survivors.txt";
 
 fn main() -> Result<()> {

@@ -1,0 +1,233 @@
+//! A subscriber's state: one reader for each publisher, and sleeping on all of them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::inbox::Inbox;
+use super::sample::Sample;
+use crate::control::Member;
+use crate::error::{Error, Result};
+use crate::handle::{Pacer, Readiness, Step, Wait};
+use crate::sys::{AtomicU64, Interest, Ordering, Poller, fence, heavy_barrier, scaled, spin_loop};
+use crate::topic::{Found, Reader};
+
+const WIRE: u64 = 0;
+/// For how many spins a subscriber that has caught up with a stream looks away.
+const SLIP: u32 = scaled(64, 0) as u32;
+
+pub struct Subscribing {
+    /// The oldest publisher's first.
+    readers: Vec<Reader>,
+    /// The one to ask next.
+    next: usize,
+    /// Since the last sample, and before it.
+    missed: u64,
+    missed_before: u64,
+    /// Since it last had to wait.
+    streak: u64,
+    has_news: Arc<AtomicU64>,
+    member: Member<Inbox>,
+    pub poller: Poller,
+    pub readiness: Readiness,
+    wait: Wait,
+    shares_core: bool,
+    is_latest: bool,
+}
+
+impl Subscribing {
+    pub fn new(member: Member<Inbox>, poller: Poller, wait: Wait) -> Self {
+        let membership = member.lock();
+        let (has_news, is_latest) =
+            (Arc::clone(&membership.role.has_news), membership.role.is_latest);
+        drop(membership);
+        Self {
+            readers: Vec::new(),
+            next: 0,
+            missed: 0,
+            missed_before: 0,
+            streak: 0,
+            has_news,
+            member,
+            poller,
+            readiness: Readiness::default(),
+            wait,
+            shares_core: false,
+            is_latest,
+        }
+    }
+
+    pub fn missed(&self) -> u64 {
+        self.missed_before.saturating_add(self.missed)
+    }
+
+    #[inline(always)]
+    fn has_news(&self) -> bool {
+        self.has_news.load(Ordering::Relaxed) != 0
+    }
+
+    /// The next message of the only publisher, if nothing else needs doing.
+    #[inline(always)]
+    pub fn take_at_hand(&mut self) -> Option<Sample> {
+        if self.has_news() || self.missed != 0 {
+            return None;
+        }
+        let [reader] = &mut self.readers[..] else { return None };
+        let found = reader.take_at_hand()?;
+        self.streak += 1;
+        Some(Sample { found, missed: 0 })
+    }
+
+    #[inline(never)]
+    pub fn look(&mut self) -> Result<Option<Sample>> {
+        if self.has_news() {
+            self.take_news()?;
+        }
+        let Some(found) = self.ask_each()? else { return Ok(None) };
+        (self.missed_before, self.streak) = (self.missed(), self.streak + 1);
+        Ok(Some(Sample { found, missed: std::mem::take(&mut self.missed) }))
+    }
+
+    #[inline(always)]
+    fn ask_each(&mut self) -> Result<Option<Found>> {
+        let mut unasked = self.readers.len();
+        while unasked > 0 {
+            unasked -= 1;
+            let index = if self.next < self.readers.len() { self.next } else { 0 };
+            let has_ended = self.readers[index].has_ended();
+            if has_ended
+                && self.is_latest
+                && self.readers[index + 1..].iter().any(Reader::has_published)
+            {
+                self.readers[index].pass_over_all(&mut self.missed);
+            }
+            let found = self.readers[index].next(&mut self.missed);
+            // What a dead publisher has left comes before the messages of its successor.
+            self.next = index + usize::from(!has_ended);
+            match found {
+                Ok(None) if has_ended => self.drop_reader(index),
+                Ok(None) => {}
+                Err(error @ Error::Protocol(_)) => {
+                    self.drop_reader(index);
+                    return Err(error);
+                }
+                Err(error) => {
+                    self.next = index + 1;
+                    return Err(error);
+                }
+                found => return found,
+            }
+        }
+        Ok(None)
+    }
+
+    #[cold]
+    fn drop_reader(&mut self, index: usize) {
+        self.poller.remove(self.readers.remove(index).wire());
+    }
+
+    #[cold]
+    fn take_news(&mut self) -> Result<()> {
+        let mut membership = self.member.lock();
+        let inbox = &mut membership.role;
+        self.missed = self.missed.saturating_add(std::mem::take(&mut inbox.missed));
+        while let Some(reader) = inbox.readers.first() {
+            self.poller.add(reader.wire(), Interest::Input, WIRE)?;
+            self.readers.push(inbox.readers.remove(0));
+        }
+        self.has_news.store(0, Ordering::Relaxed);
+        drop(membership);
+        self.readers.iter_mut().for_each(Reader::check_wire);
+        self.next = 0;
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub fn await_sample(&mut self, timeout: Option<Duration>) -> Result<Sample> {
+        if let Some(sample) = self.look()? {
+            return Ok(sample);
+        }
+        let wait = self.wait_mode();
+        if std::mem::take(&mut self.streak) > 1 && wait != Wait::Sleep {
+            // Messages come faster than one look apart: let the publisher get ahead.
+            (0..SLIP).for_each(|_| spin_loop());
+        }
+        let mut pacer = Pacer::new(wait, false, timeout);
+        loop {
+            match pacer.step() {
+                Step::Spin | Step::Check => {}
+                Step::Sleep(limit) => {
+                    if self.prepare_to_sleep() {
+                        self.poll(limit)?;
+                    }
+                }
+                Step::TimedOut => return self.look()?.ok_or(Error::TimedOut),
+            }
+            if let Some(sample) = self.take_at_hand() {
+                return Ok(sample);
+            }
+            if let Some(sample) = self.look()? {
+                return Ok(sample);
+            }
+        }
+    }
+
+    pub fn wait_mode(&self) -> Wait {
+        self.wait.unless(self.shares_core)
+    }
+
+    fn has_work(&self) -> bool {
+        self.has_news()
+            || self.readers.iter().any(|reader| reader.has_ended() || reader.has_unread())
+    }
+
+    /// Has every publisher ring. False if there is something to do instead.
+    fn prepare_to_sleep(&mut self) -> bool {
+        self.readers.iter_mut().for_each(Reader::announce_sleep);
+        // Pairs with `Writer::has_sleepers`: it sees the call for attention, or we see its message.
+        fence(Ordering::SeqCst);
+        if self.readers.iter().any(Reader::needs_heavy_barrier) {
+            heavy_barrier();
+        }
+        !self.has_work()
+    }
+
+    /// Disarms the descriptor, and reads what makes it readable.
+    pub fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
+        self.readiness.disarm();
+        let mut limit = limit;
+        loop {
+            let mut events = self.poller.wait::<32>(limit)?;
+            let (count, has_hung_up) = (events.len(), events.any(|event| event.hung_up));
+            if has_hung_up {
+                self.readers.iter_mut().for_each(Reader::check_wire);
+            }
+            if count > 0 {
+                self.shares_core = self.readers.iter().any(Reader::shares_core);
+            }
+            // Events that are left behind make no new edge.
+            if count < 32 {
+                return Ok(());
+            }
+            limit = Some(Duration::ZERO);
+        }
+    }
+
+    /// False, and not armed, if a receive has something to do now.
+    pub fn arm_if_idle(&mut self) -> bool {
+        let is_idle = !self.has_work() && self.prepare_to_sleep();
+        if is_idle {
+            self.readiness.arm();
+        }
+        is_idle
+    }
+
+    pub fn arm(&mut self) -> Result<()> {
+        self.readiness.prepare(&self.poller)?;
+        self.poll(Some(Duration::ZERO))?;
+        if !self.arm_if_idle() {
+            self.readiness.arm();
+            self.readiness.raise();
+        }
+        Ok(())
+    }
+}

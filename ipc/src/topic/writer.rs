@@ -1,0 +1,400 @@
+//! The publisher's side of a log: records, blocks and their retirement.
+
+use std::collections::VecDeque;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use super::blocks::Blocks;
+use super::log::Log;
+use crate::abi::{Block, GRANULE_BYTES, LOG_BYTES, UNIT_BYTES, log, record};
+use crate::error::{Context, Result};
+use crate::sys::{
+    Access, AtomicU64, Fd, Ordering, Region, Span, coarse_millis, create_sealed, current_cpu,
+    failpoint, fence, light_barrier, prefetch_to_write, random, scaled,
+};
+
+/// The backlog by default: this, or so many of the largest blocks in it, up to the last.
+const LEAST_BACKLOG: usize = scaled(16 << 20, 384);
+const LARGE_BLOCKS_KEPT: usize = 8;
+const MOST_BACKLOG: usize = scaled(256 << 20, 384);
+/// How much is written between two looks at the seats: this, or so much for each, if that is more.
+const LEAST_BATCH: usize = 512 << 10;
+const BATCH_PER_SEAT: usize = 8 << 10;
+/// Messages without a sleeper, after which its heavy barrier is cheaper than the fences.
+const STREAM_AFTER: u32 = scaled(64, 1) as u32;
+/// A publisher that has sleepers to wake also looks at the seats this often, to give memory back.
+const TIDY_MS: u64 = scaled(1_000, 1 << 30) as u64;
+const PREFETCH_BYTES: usize = 1024;
+
+/// What a log keeps.
+#[derive(Clone, Copy, Debug)]
+pub struct Keeping {
+    /// So many messages, whatever their size.
+    pub retain: u32,
+    /// So many bytes that some subscriber has yet to read.
+    pub backlog: Option<usize>,
+}
+
+impl Keeping {
+    /// The size of a directory that lists all that.
+    pub fn entries(self) -> u32 {
+        (2 * self.backlog.unwrap_or(MOST_BACKLOG) / UNIT_BYTES) as u32
+            + self.retain
+            + scaled(64, 2) as u32
+    }
+}
+
+/// The space for one message.
+#[derive(Clone, Copy, Debug)]
+pub struct Draft {
+    pub bytes: Span,
+    pub len: usize,
+    block: Block,
+    /// In the block.
+    start: u32,
+    payload: u32,
+    end: u32,
+}
+
+impl Draft {
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        (self.len, self.bytes) = (self.len.min(len), self.bytes.first(len));
+    }
+}
+
+#[derive(Debug)]
+pub struct Writer {
+    pub log: Log,
+    /// The newest block. Readers expect the next record at `head`. From there to `tail` lie drafts.
+    block: Block,
+    memory: Region,
+    head: usize,
+    tail: usize,
+    limit: usize,
+    drafts: usize,
+    published: u64,
+    bytes: u64,
+    attention: Region,
+    /// What the attention word holds while nobody has gone to sleep. It changes, so that a faulty
+    /// subscriber does not hit on it and erase another's call.
+    quiet: u64,
+    streak: u32,
+    keeping: Keeping,
+    /// The blocks that are not retired, each with its first message. The newest is last.
+    listed: VecDeque<(u64, Block)>,
+    oldest: u64,
+    listed_bytes: usize,
+    /// Those that are retired, and may still be pinned.
+    retired: Vec<Block>,
+    /// A block for each draft outside the newest, and whether it has that block to itself.
+    lent: Vec<(Block, bool)>,
+    pinned: Vec<u32>,
+    free: Blocks,
+    /// Since the last collection.
+    taken_bytes: usize,
+    batch: usize,
+    collected_at_ms: u64,
+    /// Numbers that the next message leaves out.
+    gap: u64,
+}
+
+impl Writer {
+    /// Also gives the attention word's file.
+    pub fn create(keeping: Keeping) -> Result<(Self, Fd)> {
+        let file = Arc::new(create_sealed("crossmem-log", LOG_BYTES)?);
+        let log = Log::map(file, keeping.entries(), Access::ReadWrite)?;
+        let attention_file = create_sealed("crossmem-attention", size_of::<u64>())?;
+        let attention = Region::map(attention_file.as_fd(), size_of::<u64>(), Access::ReadWrite)?;
+        let quiet = random() | 1;
+        attention.word(0).store(quiet, Ordering::Relaxed);
+        log.word(log::CPU).store(u64::MAX, Ordering::Relaxed);
+        let writer = Self {
+            block: Block::NONE,
+            memory: log.header.clone(),
+            log,
+            head: 0,
+            tail: 0,
+            limit: 0,
+            drafts: 0,
+            published: 0,
+            bytes: 0,
+            attention,
+            quiet,
+            streak: 0,
+            keeping,
+            listed: VecDeque::new(),
+            oldest: 0,
+            listed_bytes: 0,
+            retired: Vec::new(),
+            lent: Vec::new(),
+            pinned: Vec::new(),
+            free: Blocks::default(),
+            taken_bytes: 0,
+            batch: LEAST_BATCH.min(keeping.backlog.unwrap_or(LEAST_BACKLOG) / 2),
+            collected_at_ms: coarse_millis(),
+            gap: 0,
+        };
+        Ok((writer, attention_file))
+    }
+
+    pub fn published(&self) -> u64 {
+        self.published
+    }
+
+    /// Space in the newest block, if it has room. `len` must have been checked.
+    #[inline(always)]
+    pub fn draft(&mut self, len: usize) -> Option<Draft> {
+        // Each draft may need a record of its own, if they are published out of order.
+        if end_of(self.tail, len) + self.drafts * GRANULE_BYTES >= self.limit {
+            return None;
+        }
+        let draft = draft_at(&self.memory, self.block, self.tail, len);
+        (self.tail, self.drafts) = (draft.end as usize, self.drafts + 1);
+        Some(draft)
+    }
+
+    /// Space in a block of its own, which is listed when the message is published.
+    pub fn draft_apart(&mut self, len: usize) -> Result<Draft> {
+        let block =
+            self.free.take(units_for(len)).ok_or(std::io::Error::from_raw_os_error(libc::ENOMEM));
+        let block = block.context("find room in the log, as subscribers hold all of it")?;
+        let memory = self.log.block(block).inspect_err(|_| self.free.give_back(block, 0))?;
+        if self.taken_bytes == 0 {
+            self.trim();
+        }
+        self.taken_bytes += block.bytes();
+        self.lent.push((block, true));
+        Ok(draft_at(&memory, block, 0, len))
+    }
+
+    #[inline(always)]
+    pub fn publish(&mut self, draft: &Draft) -> Result<()> {
+        if draft.block != self.block {
+            return self.publish_from_apart(*draft);
+        }
+        self.append(draft);
+        Ok(())
+    }
+
+    /// For a draft in the newest block.
+    #[inline(always)]
+    pub fn append(&mut self, draft: &Draft) {
+        if self.is_last(draft) {
+            self.tail = (draft.payload as usize + draft.len).next_multiple_of(GRANULE_BYTES);
+        } else if self.tail == self.head {
+            self.tail += GRANULE_BYTES;
+        }
+        let ([state, places], next) = (self.memory.words(self.head), self.memory.word(self.tail));
+        next.store(0, Ordering::Relaxed);
+        places.store(record::places(draft.payload as usize, self.tail), Ordering::Relaxed);
+        state.store(draft.len as u64 + 1, Ordering::Release);
+        failpoint("publisher.topic.wrote_record");
+        prefetch_after(next, self.tail - self.head);
+        (self.head, self.drafts) = (self.tail, self.drafts - 1);
+        (self.published, self.bytes) = (self.published + 1, self.bytes + draft.len as u64);
+        self.log.word(log::PUBLISHED).store(self.published, Ordering::Release);
+        self.log.word(log::BYTES).store(self.bytes, Ordering::Relaxed);
+    }
+
+    #[inline(always)]
+    fn is_last(&self, draft: &Draft) -> bool {
+        draft.end as usize == self.tail && draft.start as usize >= self.head
+    }
+
+    #[cold]
+    fn publish_from_apart(&mut self, draft: Draft) -> Result<()> {
+        let is_own = self.lent.contains(&(draft.block, true));
+        if is_own && (draft.block.units() == 1 || units_for(draft.len) > 1) {
+            self.open(draft.block)?;
+            (self.tail, self.drafts) = (draft.end as usize, 1);
+            self.append(&draft);
+            return Ok(());
+        }
+        // Its block has been closed meanwhile, or would be nearly empty.
+        let moved = self.draft(draft.len).map_or_else(|| self.draft_apart(draft.len), Ok);
+        // SAFETY: rule 7, for both. The caller has given up the first.
+        let moved = moved
+            .inspect(|moved| unsafe { moved.bytes.write().copy_from_slice(draft.bytes.read()) });
+        self.cancel(draft);
+        self.publish(&moved?)
+    }
+
+    pub fn cancel(&mut self, draft: Draft) {
+        if draft.block == self.block {
+            self.drafts -= 1;
+            if self.is_last(&draft) {
+                self.tail = draft.start as usize;
+            }
+        } else if self.take_back(draft.block) {
+            self.free.give_back(draft.block, coarse_millis());
+        }
+    }
+
+    /// True if the draft had the block to itself.
+    fn take_back(&mut self, block: Block) -> bool {
+        let index = self.lent.iter().position(|lent| lent.0 == block);
+        index.is_some_and(|index| self.lent.swap_remove(index).1)
+    }
+
+    fn open(&mut self, block: Block) -> Result<()> {
+        let memory = self.log.block(block)?;
+        self.take_back(block);
+        if self.listed.len() as u64 == self.log.entries {
+            self.retire(1);
+        }
+        let number = self.oldest + self.listed.len() as u64;
+        self.published += std::mem::take(&mut self.gap);
+        memory.word(0).store(0, Ordering::Relaxed);
+        let [first, place] = self.log.entry(number);
+        first.store(self.published, Ordering::Relaxed);
+        place.store(block.0, Ordering::Relaxed);
+        self.log.word(log::OPENED).store(number + 1, Ordering::Release);
+        failpoint("publisher.topic.opened_block");
+        if self.block != Block::NONE {
+            self.memory.word(self.head).store(record::END, Ordering::Release);
+        }
+        self.lent.extend(std::iter::repeat_n((self.block, false), self.drafts));
+        self.listed.push_back((self.published, block));
+        self.listed_bytes += block.bytes();
+        // No small message follows a large one, which it would keep pinned.
+        let limit = if block.units() == 1 { UNIT_BYTES } else { 0 };
+        (self.block, self.memory, self.head, self.limit) = (block, memory, 0, limit);
+        Ok(())
+    }
+
+    /// Subscribers count so many as missed before the next message.
+    pub fn leave_out(&mut self, count: u64) {
+        (self.gap, self.limit) = (self.gap + count, 0);
+    }
+
+    /// Call after publishing. True if someone may have gone to sleep since the last time.
+    #[inline(always)]
+    pub fn has_sleepers(&mut self) -> bool {
+        if self.streak == STREAM_AFTER {
+            light_barrier();
+        } else {
+            self.streak += 1;
+            if self.streak == STREAM_AFTER {
+                self.log.word(log::STREAMING).store(1, Ordering::Relaxed);
+            }
+            fence(Ordering::SeqCst);
+        }
+        self.attention.word(0).load(Ordering::Relaxed) != self.quiet
+    }
+
+    /// Call before looking at the bells.
+    pub fn acknowledge_sleepers(&mut self) {
+        if std::mem::take(&mut self.streak) == STREAM_AFTER {
+            // Release: a sleeper that sees this, and so skips its barrier, sees all messages.
+            self.log.word(log::STREAMING).store(0, Ordering::Release);
+        }
+        self.log.word(log::CPU).store(current_cpu().into(), Ordering::Relaxed);
+        self.quiet = self.quiet.wrapping_add(2);
+        self.attention.word(0).swap(self.quiet, Ordering::Acquire);
+    }
+
+    /// Whether the seats must be looked at before a block is taken for this message.
+    pub fn must_collect_for(&self, len: usize) -> bool {
+        self.taken_bytes + units_for(len) as usize * UNIT_BYTES > self.batch
+    }
+
+    pub fn is_untidy(&self) -> bool {
+        coarse_millis().saturating_sub(self.collected_at_ms) > TIDY_MS
+    }
+
+    fn backlog(&self) -> usize {
+        self.keeping.backlog.unwrap_or_else(|| {
+            let largest = self.listed.iter().map(|(_, block)| block.bytes()).max().unwrap_or(0);
+            (LARGE_BLOCKS_KEPT * largest).clamp(LEAST_BACKLOG, MOST_BACKLOG)
+        })
+    }
+
+    /// The message below which all must go, for the rest to fit the backlog. 0 if they do.
+    pub fn overflow(&self) -> u64 {
+        let (mut bytes, backlog) = (self.listed_bytes, self.backlog());
+        let blocks = self.listed.iter().take(self.count_below(u64::MAX));
+        let is_beyond = |(_, block): &&(u64, Block)| {
+            bytes -= block.bytes();
+            bytes + block.bytes() > backlog
+        };
+        let count = blocks.take_while(is_beyond).count();
+        if count == 0 { 0 } else { self.listed[count].0 }
+    }
+
+    /// How many blocks hold only messages below `horizon` that need not be retained. Never the newest.
+    fn count_below(&self, horizon: u64) -> usize {
+        let horizon = horizon.min(self.published.saturating_sub(self.keeping.retain.into()));
+        self.listed.partition_point(|&(first, _)| first <= horizon).saturating_sub(1)
+    }
+
+    /// Tells svcd that the messages below `horizon` may go. Gives how many blocks that makes.
+    pub fn announce_horizon(&self, horizon: u64) -> usize {
+        let count = self.count_below(horizon);
+        let first = self.listed.get(count).map_or(0, |listed| listed.0);
+        self.log.word(log::HORIZON).store(first, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+        count
+    }
+
+    /// After this, the pins show all who can still read the oldest `count` blocks.
+    pub fn retire(&mut self, count: usize) {
+        for (_, block) in self.listed.drain(..count) {
+            self.listed_bytes -= block.bytes();
+            self.retired.push(block);
+        }
+        self.oldest += count as u64;
+        self.log.word(log::OLDEST).store(self.oldest, Ordering::Release);
+        fence(Ordering::SeqCst);
+        failpoint("publisher.topic.retired");
+    }
+
+    /// Ends a collection. `pins` must be those of all `seats`, as they stand after [`Self::retire`].
+    pub fn reuse_all_but(&mut self, pins: impl Iterator<Item = Block>, seats: usize) {
+        self.pinned.clear();
+        pins.chain(self.lent.iter().map(|lent| lent.0))
+            .for_each(|block| self.pinned.push(block.start()));
+        self.pinned.sort_unstable();
+        let now = coarse_millis();
+        let is_free = |block: &mut Block| self.pinned.binary_search(&block.start()).is_err();
+        self.retired.extract_if(.., is_free).for_each(|block| self.free.give_back(block, now));
+        self.batch = LEAST_BATCH.max(BATCH_PER_SEAT * seats).min(self.backlog() / 2);
+        (self.taken_bytes, self.collected_at_ms) = (0, now);
+    }
+
+    /// Gives back the pages that have not been needed for a while.
+    pub fn trim(&mut self) {
+        self.free.trim(&self.log.file, self.backlog() + self.batch, self.collected_at_ms);
+    }
+}
+
+#[inline(always)]
+fn end_of(start: usize, len: usize) -> usize {
+    (start + record::lead(len) + len).next_multiple_of(GRANULE_BYTES)
+}
+
+/// With room for the record that ends the block.
+fn units_for(len: usize) -> u32 {
+    (end_of(0, len) + GRANULE_BYTES).div_ceil(UNIT_BYTES) as u32
+}
+
+#[inline(always)]
+fn draft_at(memory: &Region, block: Block, start: usize, len: usize) -> Draft {
+    let (payload, end) = (start + record::lead(len), end_of(start, len) as u32);
+    Draft {
+        bytes: memory.span(payload, len),
+        len,
+        block,
+        start: start as u32,
+        payload: payload as u32,
+        end,
+    }
+}
+
+/// Subscribers have read these lines before, so each takes long to get for writing.
+#[inline(always)]
+fn prefetch_after(next: &AtomicU64, bytes: usize) {
+    for line in (0..bytes.min(PREFETCH_BYTES)).step_by(GRANULE_BYTES) {
+        prefetch_to_write(next, PREFETCH_BYTES + line);
+    }
+}
