@@ -35,7 +35,8 @@ pub fn receiver(setup: &Setup) -> Result<Box<dyn Receiver>> {
             Ok(payload::read(&spin_for(|| subscriber.receive())?))
         })
     };
-    let members = (0..setup.variation.audience().unwrap_or(0)).map(member).collect::<Result<_>>()?;
+    let members =
+        (0..setup.variation.audience().unwrap_or(0)).map(member).collect::<Result<_>>()?;
     std::mem::forget((node, topic, event));
     Ok(Audience::of(members, setup.variation))
 }
@@ -43,7 +44,11 @@ pub fn receiver(setup: &Setup) -> Result<Box<dyn Receiver>> {
 pub fn sender(setup: &Setup) -> Result<Box<dyn Sender>> {
     let node = node(setup)?;
     let (topic, event) = services(&node, setup)?;
-    let publisher = topic.publisher_builder().initial_max_slice_len(setup.size).max_loaned_samples(1).create()?;
+    let publisher = topic
+        .publisher_builder()
+        .initial_max_slice_len(setup.size)
+        .max_loaned_samples(1)
+        .create()?;
     let notifier = sleeps(setup).then(|| event.notifier_builder().create()).transpose()?;
     Ok(Box::new(Publishing { publisher, notifier, size: setup.size, _node: node }))
 }

@@ -62,10 +62,7 @@ impl Publisher {
     /// Like [`Self::loan`], but fails with [`Error::Backlogged`] rather than wait.
     #[inline(always)]
     pub fn try_loan(&self, len: usize) -> Result<SampleLoan<'_>> {
-        match self.publishing.try_enter()?.try_draft(len)? {
-            Some(draft) => Ok(self.guard(draft)),
-            None => Err(Error::Backlogged),
-        }
+        self.guard(self.publishing.try_enter()?.try_draft(len)?)
     }
 
     /// Like [`Self::loan`], but fails with [`Error::Backlogged`] after `timeout`.
@@ -76,16 +73,15 @@ impl Publisher {
 
     #[inline(always)]
     fn loan_within(&self, len: usize, timeout: Option<Duration>) -> Result<SampleLoan<'_>> {
-        let mut publishing = self.publishing.try_enter()?;
-        Ok(self.guard(match publishing.draft_at_hand(len) {
-            Some(draft) => draft,
-            None => publishing.await_draft(len, timeout)?,
-        }))
+        self.guard(self.publishing.try_enter()?.await_draft(len, timeout)?)
     }
 
     #[inline(always)]
-    fn guard(&self, draft: Draft) -> SampleLoan<'_> {
-        SampleLoan { publishing: &self.publishing, draft }
+    fn guard(&self, draft: Option<Draft>) -> Result<SampleLoan<'_>> {
+        match draft {
+            Some(draft) => Ok(SampleLoan { publishing: &self.publishing, draft }),
+            None => Err(Error::Backlogged),
+        }
     }
 
     /// How many subscribers get its next message. A gateway counts as one.

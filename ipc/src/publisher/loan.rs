@@ -26,6 +26,7 @@ use crate::topic::Draft;
 /// # Ok(()) }
 /// ```
 #[must_use = "a loan is cancelled unless it is published"]
+#[repr(C)]
 pub struct SampleLoan<'a> {
     pub(super) publishing: &'a ProcessCell<Publishing>,
     pub(super) draft: Draft,
@@ -48,7 +49,7 @@ impl SampleLoan<'_> {
     #[inline(always)]
     pub fn publish(self) -> Result<()> {
         let Self { publishing, draft } = *ManuallyDrop::new(self);
-        publishing.try_enter()?.publish(&draft)
+        publishing.try_enter()?.publish(draft)
     }
 
     #[inline(always)]
@@ -78,7 +79,7 @@ impl DerefMut for SampleLoan<'_> {
 }
 
 impl Drop for SampleLoan<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(mut publishing) = self.publishing.enter() {
             publishing.writer.cancel(self.draft);
@@ -88,6 +89,6 @@ impl Drop for SampleLoan<'_> {
 
 impl fmt::Debug for SampleLoan<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SampleLoan").field("len", &self.draft.len).finish_non_exhaustive()
+        f.debug_struct("SampleLoan").field("len", &self.draft.bytes.len()).finish_non_exhaustive()
     }
 }

@@ -61,30 +61,51 @@ impl Publishing {
     /// `None` if a lossless publisher has to wait.
     #[inline(always)]
     pub fn try_draft(&mut self, len: usize) -> Result<Option<Draft>> {
-        match self.draft_at_hand(len) {
-            None => self.draft_in_new_block(len),
-            draft => Ok(draft),
-        }
+        self.draft_or(len, |own, draft| own.draft_in_new_block(len, draft))
     }
 
+    /// `None` after `timeout`.
     #[inline(always)]
-    pub fn draft_at_hand(&mut self, len: usize) -> Option<Draft> {
-        if len <= MAX_TOPIC_MESSAGE { self.writer.draft(len) } else { None }
+    pub fn await_draft(&mut self, len: usize, timeout: Option<Duration>) -> Result<Option<Draft>> {
+        self.draft_or(len, |own, draft| own.await_new_block(len, timeout, draft))
+    }
+
+    // A draft that could also come inside a result would be pieced together in memory, and stall there.
+    #[inline(always)]
+    fn draft_or(
+        &mut self,
+        len: usize,
+        slow_path: impl FnOnce(&mut Self, &mut Option<Draft>) -> Result<()>,
+    ) -> Result<Option<Draft>> {
+        if len <= MAX_TOPIC_MESSAGE
+            && let Some(draft) = self.writer.draft(len)
+        {
+            return Ok(Some(draft));
+        }
+        let mut draft = None;
+        slow_path(self, &mut draft)?;
+        Ok(draft)
     }
 
     #[inline(never)]
-    fn draft_in_new_block(&mut self, len: usize) -> Result<Option<Draft>> {
+    fn draft_in_new_block(&mut self, len: usize, draft: &mut Option<Draft>) -> Result<()> {
         if len > MAX_TOPIC_MESSAGE {
             return Err(Error::TooLarge { len, max: MAX_TOPIC_MESSAGE, limit: Limit::Topic });
         }
         self.was_refused = self.writer.must_collect_for(len) && !self.collect()?;
-        (!self.was_refused).then(|| self.writer.draft_apart(len)).transpose()
+        *draft = (!self.was_refused).then(|| self.writer.draft_apart(len)).transpose()?;
+        Ok(())
     }
 
     #[inline(never)]
-    pub fn await_draft(&mut self, len: usize, timeout: Option<Duration>) -> Result<Draft> {
-        let draft = self.await_goal(timeout, |own| own.try_draft(len), Self::ask_for_room)?;
-        draft.ok_or(Error::Backlogged)
+    fn await_new_block(
+        &mut self,
+        len: usize,
+        timeout: Option<Duration>,
+        draft: &mut Option<Draft>,
+    ) -> Result<()> {
+        *draft = self.await_goal(timeout, |own| own.try_draft(len), Self::ask_for_room)?;
+        Ok(())
     }
 
     pub fn await_subscribers(&mut self, count: usize, timeout: Option<Duration>) -> Result<usize> {
@@ -164,7 +185,7 @@ impl Publishing {
     }
 
     #[inline(always)]
-    pub fn publish(&mut self, draft: &Draft) -> Result<()> {
+    pub fn publish(&mut self, draft: Draft) -> Result<()> {
         self.writer.publish(draft)?;
         if self.writer.has_sleepers() {
             self.wake_sleepers();

@@ -148,7 +148,7 @@ impl SampleLoan {
     #[inline]
     pub fn publish(mut self) -> Result<()> {
         self.is_published = true;
-        self.core.lock()?.side.publishing().publish(&self.draft)
+        self.core.lock()?.side.publishing().publish(self.draft)
     }
 
     #[inline]
@@ -190,7 +190,7 @@ impl Drop for SampleLoan {
 
 impl fmt::Debug for SampleLoan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SampleLoan").field("len", &self.draft.len).finish_non_exhaustive()
+        f.debug_struct("SampleLoan").field("len", &self.draft.bytes.len()).finish_non_exhaustive()
     }
 }
 

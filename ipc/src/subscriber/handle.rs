@@ -62,11 +62,7 @@ impl Subscriber {
 
     #[inline(always)]
     fn receive_within(&self, timeout: Option<Duration>) -> Result<Sample> {
-        let mut subscribing = self.subscribing.try_enter()?;
-        match subscribing.take_at_hand() {
-            Some(sample) => Ok(sample),
-            None => subscribing.await_sample(timeout),
-        }
+        self.subscribing.try_enter()?.receive(timeout)
     }
 
     /// How many messages it has lost in all, as of the last receive. That includes those that no sample has followed.

@@ -9,7 +9,7 @@ use crate::control::Member;
 use crate::error::{Error, Result};
 use crate::handle::{Pacer, Readiness, Step, Wait};
 use crate::sys::{AtomicU64, Interest, Ordering, Poller, fence, heavy_barrier, scaled, spin_loop};
-use crate::topic::{Found, Reader};
+use crate::topic::{Found, Glance, Reader};
 
 const WIRE: u64 = 0;
 /// For how many spins a subscriber that has caught up with a stream looks away.
@@ -141,18 +141,50 @@ impl Subscribing {
         Ok(())
     }
 
-    #[inline(never)]
-    pub fn await_sample(&mut self, timeout: Option<Duration>) -> Result<Sample> {
-        if let Some(sample) = self.look()? {
-            return Ok(sample);
+    // The slow path leaves a message that is at hand to the fast one. A sample that could come
+    // from either would be copied through memory, which costs more than all else.
+    #[inline(always)]
+    pub fn receive(&mut self, timeout: Option<Duration>) -> Result<Sample> {
+        loop {
+            if let Some(sample) = self.take_at_hand() {
+                return Ok(sample);
+            }
+            let mut found = None;
+            self.await_sample(timeout, &mut found)?;
+            if let Some(Sample { found: Found { hold, bytes, sequence }, missed }) = found {
+                return Ok(Sample { found: Found { hold, bytes, sequence }, missed });
+            }
         }
+    }
+
+    /// Returns with a sample in `found`, or with one at hand.
+    #[inline(never)]
+    fn await_sample(
+        &mut self,
+        timeout: Option<Duration>,
+        found: &mut Option<Sample>,
+    ) -> Result<()> {
         let wait = self.wait_mode();
-        if std::mem::take(&mut self.streak) > 1 && wait != Wait::Sleep {
+        if self.glance() == Glance::Nothing
+            && std::mem::take(&mut self.streak) > 1
+            && wait != Wait::Sleep
+        {
             // Messages come faster than one look apart: let the publisher get ahead.
             (0..SLIP).for_each(|_| spin_loop());
         }
-        let mut pacer = Pacer::new(wait, false, timeout);
+        let (mut pacer, mut is_first) = (Pacer::new(wait, false, timeout), true);
         loop {
+            match self.glance() {
+                Glance::Nothing => {}
+                Glance::AtHand if !is_first => return Ok(()),
+                _ => {
+                    *found = self.look()?;
+                    if found.is_some() {
+                        return Ok(());
+                    }
+                }
+            }
+            is_first = false;
             match pacer.step() {
                 Step::Spin | Step::Check => {}
                 Step::Sleep(limit) => {
@@ -160,14 +192,19 @@ impl Subscribing {
                         self.poll(limit)?;
                     }
                 }
-                Step::TimedOut => return self.look()?.ok_or(Error::TimedOut),
+                Step::TimedOut => {
+                    *found = Some(self.look()?.ok_or(Error::TimedOut)?);
+                    return Ok(());
+                }
             }
-            if let Some(sample) = self.take_at_hand() {
-                return Ok(sample);
-            }
-            if let Some(sample) = self.look()? {
-                return Ok(sample);
-            }
+        }
+    }
+
+    #[inline(always)]
+    fn glance(&self) -> Glance {
+        match &self.readers[..] {
+            [reader] if !self.has_news() && self.missed == 0 => reader.glance(),
+            _ => Glance::Unknown,
         }
     }
 

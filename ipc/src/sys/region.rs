@@ -209,7 +209,13 @@ impl<const STRIDE: usize> WrappingArray<STRIDE> {
 pub struct Span(NonNull<[u8]>);
 
 impl Span {
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        self.0.len()
+    }
+
     /// At most `len` bytes.
+    #[inline(always)]
     pub fn first(self, len: usize) -> Self {
         Self(NonNull::slice_from_raw_parts(self.0.cast(), len.min(self.0.len())))
     }

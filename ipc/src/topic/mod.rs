@@ -15,6 +15,6 @@ mod writer;
 
 pub use audience::Audience;
 pub use overseer::{OverseenLog, Standing};
-pub use reader::{Found, Reader};
+pub use reader::{Found, Glance, Reader};
 pub use seat::Seat;
 pub use writer::{Draft, Keeping, Writer};

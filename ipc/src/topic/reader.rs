@@ -12,12 +12,11 @@ use crate::error::{Error, Result};
 use crate::handle::Origin;
 use crate::sys::{
     Access, Fd, Ordering, Region, Span, Wire, current_cpu, failpoint, hangs_up, light_barrier,
-    prefetch_to_read, scaled,
+    scaled,
 };
 
 /// A socket takes some 270 rings, and one that is full makes no new edge.
 const SLEEPS_PER_DRAIN: u64 = scaled(32, 1) as u64;
-const PREFETCH_BYTES: usize = 1024;
 
 /// A message, which stays as it is for as long as its hold lives.
 #[derive(Debug)]
@@ -25,6 +24,15 @@ pub struct Found {
     pub hold: Hold,
     pub bytes: Span,
     pub sequence: u64,
+}
+
+/// What one look at the next record shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Glance {
+    Nothing,
+    /// Most likely a message for [`Reader::take_at_hand`].
+    AtHand,
+    Unknown,
 }
 
 /// The block that is being read.
@@ -48,7 +56,7 @@ impl Place {
     /// Goes past a record that is written, and gives its payload. `None` if it is the end, or garbage.
     #[inline(always)]
     fn pass(&mut self, state: u64) -> Option<Span> {
-        let (len, [first, places]) = (state.wrapping_sub(1) as usize, self.memory.words(self.at));
+        let (len, [_, places]) = (state.wrapping_sub(1) as usize, self.memory.words(self.at));
         if len > self.len {
             return None;
         }
@@ -57,9 +65,6 @@ impl Place {
             payload.is_multiple_of(PAYLOAD_ALIGN) && next.is_multiple_of(GRANULE_BYTES);
         if !(is_aligned && payload + len <= next && self.at < next && next < self.len) {
             return None;
-        }
-        for line in (0..(next - self.at).min(PREFETCH_BYTES)).step_by(GRANULE_BYTES) {
-            prefetch_to_read(first, PREFETCH_BYTES + line);
         }
         self.at = next;
         Some(self.memory.span(payload, len))
@@ -116,6 +121,15 @@ impl Reader {
             return Ok(None);
         }
         self.take_at_hand().map_or_else(|| self.search(missed), |found| Ok(Some(found)))
+    }
+
+    #[inline(always)]
+    pub fn glance(&self) -> Glance {
+        match self.place.as_ref().map(Place::state) {
+            Some(0) if !self.has_ended() => Glance::Nothing,
+            Some(1..record::END) if !self.is_latest => Glance::AtHand,
+            _ => Glance::Unknown,
+        }
     }
 
     /// The next message, if it follows the last in the same block.
@@ -270,6 +284,7 @@ impl Reader {
     }
 
     /// Whether the publisher has ended. The next look then finds all that it has published.
+    #[inline(always)]
     pub fn has_ended(&self) -> bool {
         self.is_cut_off || self.header.word(log::ENDED).load(Ordering::Acquire) != 0
     }

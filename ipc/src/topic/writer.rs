@@ -24,6 +24,7 @@ const BATCH_PER_SEAT: usize = 8 << 10;
 const STREAM_AFTER: u32 = scaled(64, 1) as u32;
 /// A publisher that has sleepers to wake also looks at the seats this often, to give memory back.
 const TIDY_MS: u64 = scaled(1_000, 1 << 30) as u64;
+const PREFETCH_AHEAD: usize = 2048;
 const PREFETCH_BYTES: usize = 1024;
 
 /// What a log keeps.
@@ -46,20 +47,31 @@ impl Keeping {
 
 /// The space for one message.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Draft {
-    pub bytes: Span,
-    pub len: usize,
     block: Block,
     /// In the block.
-    start: u32,
     payload: u32,
     end: u32,
+    /// Last, where no small field of an error overlaps it in a result, which would split its length in two.
+    pub bytes: Span,
 }
 
 impl Draft {
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        (self.len, self.bytes) = (self.len.min(len), self.bytes.first(len));
+        self.bytes = self.bytes.first(len);
+    }
+
+    #[inline(always)]
+    fn start(&self) -> usize {
+        (self.payload as usize - record::HEADER_BYTES) / GRANULE_BYTES * GRANULE_BYTES
+    }
+
+    /// Less than its `end`, if it has been cut.
+    #[inline(always)]
+    fn used_end(&self) -> usize {
+        (self.payload as usize + self.bytes.len()).next_multiple_of(GRANULE_BYTES)
     }
 }
 
@@ -74,7 +86,6 @@ pub struct Writer {
     limit: usize,
     drafts: usize,
     published: u64,
-    bytes: u64,
     attention: Region,
     /// What the attention word holds while nobody has gone to sleep. It changes, so that a faulty
     /// subscriber does not hit on it and erase another's call.
@@ -118,7 +129,6 @@ impl Writer {
             limit: 0,
             drafts: 0,
             published: 0,
-            bytes: 0,
             attention,
             quiet,
             streak: 0,
@@ -169,65 +179,90 @@ impl Writer {
     }
 
     #[inline(always)]
-    pub fn publish(&mut self, draft: &Draft) -> Result<()> {
-        if draft.block != self.block {
-            return self.publish_from_apart(*draft);
+    pub fn publish(&mut self, draft: Draft) -> Result<()> {
+        if draft.block != self.block
+            || draft.used_end() != self.tail
+            || (draft.payload as usize) < self.head
+        {
+            // Part by part, or the usual way would put them in memory too.
+            return self.publish_unusual(draft.bytes, draft.block, draft.payload, draft.end);
         }
-        self.append(draft);
+        self.write_record(draft);
         Ok(())
     }
 
     /// For a draft in the newest block.
-    #[inline(always)]
-    pub fn append(&mut self, draft: &Draft) {
-        if self.is_last(draft) {
-            self.tail = (draft.payload as usize + draft.len).next_multiple_of(GRANULE_BYTES);
+    fn append(&mut self, draft: Draft) {
+        if self.is_last(&draft) {
+            self.tail = draft.used_end();
         } else if self.tail == self.head {
             self.tail += GRANULE_BYTES;
         }
-        let ([state, places], next) = (self.memory.words(self.head), self.memory.word(self.tail));
-        next.store(0, Ordering::Relaxed);
-        places.store(record::places(draft.payload as usize, self.tail), Ordering::Relaxed);
-        state.store(draft.len as u64 + 1, Ordering::Release);
+        self.memory.word(self.tail).store(0, Ordering::Relaxed);
+        self.write_record(draft);
+    }
+
+    /// The state of the record at `tail` must be 0.
+    #[inline(always)]
+    fn write_record(&mut self, draft: Draft) {
+        let (head, tail, len, published) =
+            (self.head, self.tail, draft.bytes.len() as u64, self.published + 1);
+        let ([state, places], [count, bytes]) =
+            (self.memory.words(head), self.log.header.words(log::PUBLISHED));
+        places.store(record::places(draft.payload as usize, tail), Ordering::Relaxed);
+        state.store(len + 1, Ordering::Release);
         failpoint("publisher.topic.wrote_record");
-        prefetch_after(next, self.tail - self.head);
-        (self.head, self.drafts) = (self.tail, self.drafts - 1);
-        (self.published, self.bytes) = (self.published + 1, self.bytes + draft.len as u64);
-        self.log.word(log::PUBLISHED).store(self.published, Ordering::Release);
-        self.log.word(log::BYTES).store(self.bytes, Ordering::Relaxed);
+        prefetch_after(state, tail - head);
+        count.store(published, Ordering::Release);
+        bytes.store(bytes.load(Ordering::Relaxed).wrapping_add(len), Ordering::Relaxed);
+        (self.head, self.drafts, self.published) = (tail, self.drafts - 1, published);
     }
 
     #[inline(always)]
     fn is_last(&self, draft: &Draft) -> bool {
-        draft.end as usize == self.tail && draft.start as usize >= self.head
+        draft.end as usize == self.tail && draft.start() >= self.head
     }
 
     #[cold]
-    fn publish_from_apart(&mut self, draft: Draft) -> Result<()> {
+    #[inline(never)]
+    fn publish_unusual(&mut self, bytes: Span, block: Block, payload: u32, end: u32) -> Result<()> {
+        let draft = Draft { bytes, block, payload, end };
+        if block == self.block {
+            self.append(draft);
+            return Ok(());
+        }
+        let len = draft.bytes.len();
         let is_own = self.lent.contains(&(draft.block, true));
-        if is_own && (draft.block.units() == 1 || units_for(draft.len) > 1) {
+        if is_own && (draft.block.units() == 1 || units_for(len) > 1) {
             self.open(draft.block)?;
             (self.tail, self.drafts) = (draft.end as usize, 1);
-            self.append(&draft);
+            self.append(draft);
             return Ok(());
         }
         // Its block has been closed meanwhile, or would be nearly empty.
-        let moved = self.draft(draft.len).map_or_else(|| self.draft_apart(draft.len), Ok);
+        let moved = self.draft(len).map_or_else(|| self.draft_apart(len), Ok);
         // SAFETY: rule 7, for both. The caller has given up the first.
         let moved = moved
             .inspect(|moved| unsafe { moved.bytes.write().copy_from_slice(draft.bytes.read()) });
         self.cancel(draft);
-        self.publish(&moved?)
+        self.publish(moved?)
     }
 
+    #[inline(always)]
     pub fn cancel(&mut self, draft: Draft) {
         if draft.block == self.block {
             self.drafts -= 1;
             if self.is_last(&draft) {
-                self.tail = draft.start as usize;
+                self.tail = draft.start();
             }
-        } else if self.take_back(draft.block) {
-            self.free.give_back(draft.block, coarse_millis());
+        } else {
+            self.cancel_apart(draft.block);
+        }
+    }
+
+    fn cancel_apart(&mut self, block: Block) {
+        if self.take_back(block) {
+            self.free.give_back(block, coarse_millis());
         }
     }
 
@@ -381,20 +416,15 @@ fn units_for(len: usize) -> u32 {
 #[inline(always)]
 fn draft_at(memory: &Region, block: Block, start: usize, len: usize) -> Draft {
     let (payload, end) = (start + record::lead(len), end_of(start, len) as u32);
-    Draft {
-        bytes: memory.span(payload, len),
-        len,
-        block,
-        start: start as u32,
-        payload: payload as u32,
-        end,
-    }
+    // The next record's state. Now, or the wait for its line would let readers take this one's back.
+    memory.word(end as usize).store(0, Ordering::Relaxed);
+    Draft { bytes: memory.span(payload, len), block, payload: payload as u32, end }
 }
 
 /// Subscribers have read these lines before, so each takes long to get for writing.
 #[inline(always)]
-fn prefetch_after(next: &AtomicU64, bytes: usize) {
+fn prefetch_after(record: &AtomicU64, bytes: usize) {
     for line in (0..bytes.min(PREFETCH_BYTES)).step_by(GRANULE_BYTES) {
-        prefetch_to_write(next, PREFETCH_BYTES + line);
+        prefetch_to_write(record, PREFETCH_AHEAD + line);
     }
 }

@@ -183,6 +183,11 @@ pub struct Span {
 }
 
 impl Span {
+    #[expect(clippy::len_without_is_empty, reason = "the shipped one has none")]
+    pub fn len(self) -> usize {
+        self.len
+    }
+
     pub fn first(self, len: usize) -> Self {
         Self { len: self.len.min(len), ..self }
     }
