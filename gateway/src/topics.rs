@@ -136,7 +136,8 @@ impl Route {
                 let number = |name| header(&message, name)?.parse().ok();
                 let lost = number(PUBLISHER)
                     .zip(number(SEQUENCE))
-                    .map_or(0, |(from, at)| gaps.before(from, at));
+                    .map_or(Some(0), |(from, at)| gaps.before(from, at));
+                let Some(lost) = lost else { continue };
                 if lost > 0 {
                     remote::leave_out(&publisher, lost)?;
                 }
@@ -159,18 +160,21 @@ struct Gaps {
 }
 
 impl Gaps {
-    /// How many messages of this publisher are missing just before this one.
-    fn before(&mut self, publisher: u64, sequence: u64) -> u64 {
+    /// How many messages of this publisher are missing just before this one. `None` for one that has
+    /// come before, as retained messages do after the other gateway's restart.
+    fn before(&mut self, publisher: u64, sequence: u64) -> Option<u64> {
+        let lost = self
+            .last
+            .get(&publisher)
+            .map_or(Some(0), |last| sequence.checked_sub(last.0)?.checked_sub(1))?;
         self.messages += 1;
         if self.last.len() > MAX_PUBLISHERS {
             let mut times = Vec::from_iter(self.last.values().map(|last| last.1));
             let middle = *times.select_nth_unstable(MAX_PUBLISHERS / 2).1;
             self.last.retain(|_, last| last.1 > middle);
         }
-        let last = self.last.insert(publisher, (sequence, self.messages));
+        self.last.insert(publisher, (sequence, self.messages));
         // Bounded, so that no wrong header uses up the log's numbers.
-        last.map_or(0, |(last, _)| {
-            sequence.saturating_sub(last).saturating_sub(1).min(u32::MAX.into())
-        })
+        Some(lost.min(u32::MAX.into()))
     }
 }

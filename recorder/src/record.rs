@@ -77,7 +77,8 @@ impl Recording {
     fn take_one(&mut self, track: &mut Track<'_>) -> Result<bool> {
         let sample = loop {
             match track.subscriber.try_receive() {
-                Err(Error::Overtaken { .. }) => {}
+                // The subscriber goes on after both.
+                Err(Error::Overtaken { .. } | Error::Protocol(_)) => {}
                 sample => break sample?,
             }
         };

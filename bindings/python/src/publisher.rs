@@ -1,5 +1,6 @@
 //! `Publisher` and `SampleLoan`.
 
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -159,6 +160,16 @@ impl Publisher {
         Arc::clone(&log).coroutine(py, async move {
             log.handle.wait_for_subscribers_async(count).await.or_raise()
         })
+    }
+
+    /// The descriptor for `select` or `selectors`. Do not read from it.
+    fn fileno(&self) -> PyResult<RawFd> {
+        Ok(self.log()?.handle.as_fd().as_raw_fd())
+    }
+
+    /// Call before each wait on the descriptor. That becomes readable once `subscribers` has changed, or a refused loan is worth another try.
+    fn arm(&self) -> PyResult<()> {
+        self.log()?.handle.arm().or_raise()
     }
 
     /// Leaves the topic, once its waits and loans have ended. Subscribers can still read what it has published.

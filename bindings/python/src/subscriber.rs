@@ -1,5 +1,6 @@
 //! `Subscriber` and `Sample`.
 
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -109,6 +110,16 @@ impl Subscriber {
     #[getter]
     fn missed(&self) -> PyResult<u64> {
         self.subscription()?.handle.missed().or_raise()
+    }
+
+    /// The descriptor for `select` or `selectors`. Do not read from it.
+    fn fileno(&self) -> PyResult<RawFd> {
+        Ok(self.subscription()?.handle.as_fd().as_raw_fd())
+    }
+
+    /// Call before each wait on the descriptor. That becomes readable once a receive has something to do.
+    fn arm(&self) -> PyResult<()> {
+        self.subscription()?.handle.arm().or_raise()
     }
 
     /// Leaves the topic, once its waits have ended. Its samples stay valid.

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import select
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -63,6 +64,19 @@ def test_a_lossless_publisher_waits_and_then_overtakes():
     with pytest.raises(crossmem.Expired) as overtaken:
         subscriber.receive(timeout=5)
     assert subscriber.receive().missed == overtaken.value.missed == 8
+
+
+def test_select_waits_on_either_end():
+    publisher = crossmem.Publisher("news")
+    publisher.arm()
+    subscriber = crossmem.Subscriber("news")
+    assert select.select([publisher], [], [], 20)[0] == [publisher]
+    with pytest.raises(crossmem.TimedOut):
+        subscriber.receive(timeout=0)
+    subscriber.arm()
+    assert select.select([subscriber], [], [], 0)[0] == []
+    publisher.publish(b"")
+    assert select.select([subscriber], [], [], 0)[0] == [subscriber]
 
 
 def test_closing_ends_another_threads_loop():

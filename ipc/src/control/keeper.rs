@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use super::svc::Svc;
 use crate::error::{Context, Result};
-use crate::sys::{Event, Interest, Mutex, Packets, Poller, Signal, spawn_quietly};
+use crate::sys::{Event, Instant, Interest, Mutex, Packets, Poller, Signal, sleep, spawn_quietly};
 
 /// The poller's token for svcd's sockets, and for a keeper's signals.
 pub const REGISTRATION: u64 = u64::MAX;
 /// How long a svcd that has ended is left to be restarted by others, and the time between two tries.
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
-const RETRY: Duration = Duration::from_millis(5);
+pub const RETRY: Duration = Duration::from_millis(2);
 
 /// A handle's connection to svcd.
 pub trait Attended: Send + 'static {
@@ -70,25 +70,31 @@ impl Keeper {
         svc: &Svc,
         call_attention: impl Fn(),
     ) -> Option<()> {
-        let (mut limit, mut delay) = (None, None::<Duration>);
+        // A time, as other events must not put it off.
+        let (mut limit, mut delay, mut dial_at) = (None, FIRST_DELAY, None);
         loop {
             let events = self.poller.wait::<64>(limit).ok()?;
-            let is_due = events.len() == 0;
             let outlook = with_locked(attended, |attended| attended.attend(&self.poller, events))??;
             if outlook.has_news {
                 self.news.raise();
                 call_attention();
             }
-            if !outlook.has_svcd && is_due && delay.is_some() {
+            if outlook.has_svcd || !(A::DIALS || svc.starts_on_demand()) {
+                (delay, dial_at) = (FIRST_DELAY, None);
+            } else if *dial_at.get_or_insert_with(|| Instant::now() + delay) <= Instant::now() {
                 // That may start one. After a failure, the next try may fare better.
                 if let Ok(socket) = svc.connect() {
                     with_locked(attended, |attended| attended.dial(socket, &self.poller))?;
                 }
-                delay = delay.map(|delay| (2 * delay).min(LONGEST_DELAY));
+                delay = (2 * delay).min(LONGEST_DELAY);
+                dial_at = Some(Instant::now() + delay);
             }
-            let must_dial = !outlook.has_svcd && (A::DIALS || svc.starts_on_demand());
-            delay = must_dial.then(|| delay.unwrap_or(FIRST_DELAY));
-            limit = if outlook.must_retry { Some(RETRY) } else { delay };
+            limit = dial_at.map(|time| time - Instant::now());
+            if outlook.must_retry {
+                // Not a wait for events, as a send that fails can make one.
+                sleep(RETRY);
+                limit = Some(Duration::ZERO);
+            }
         }
     }
 }

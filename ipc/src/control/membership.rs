@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
 use std::sync::{Arc, PoisonError};
+use std::time::Duration;
 
-use super::keeper::{Attended, Keeper, Outlook, REGISTRATION};
+use super::keeper::{Attended, Keeper, Outlook, REGISTRATION, RETRY};
 use super::socket::{Incoming, keep_headroom};
 use super::svc::Svc;
 use crate::abi::{Abilities, Denial, Message, Naming, Party};
@@ -12,7 +13,7 @@ use crate::error::Result;
 use crate::handle::Origin;
 use crate::sys::{
     Event, Fd, Instant, Interest, Mutex, MutexGuard, Packets, Poller, enable_barriers, failpoint,
-    is_backpressure, own_pidfd, raise_descriptor_limit,
+    is_backpressure, own_pidfd, raise_descriptor_limit, sleep,
 };
 
 /// A svcd may end just as it is asked.
@@ -127,8 +128,8 @@ impl<R: Role> Membership<R> {
     /// False if svcd has ended first.
     fn await_answer(&mut self, svc: &Svc) -> Result<bool> {
         // Counted in slices, so that time during which this process is stopped is not.
-        let mut silent_slices = 0;
-        while silent_slices < 100 {
+        let (mut waited, slice) = (Duration::ZERO, svc.answer_time / 100);
+        while waited < svc.answer_time {
             // The first failure raises the limit on descriptors.
             self.serve().or_else(|_| self.serve())?;
             match self.answer.take() {
@@ -140,11 +141,14 @@ impl<R: Role> Membership<R> {
                 None if self.socket.is_none() => return Ok(false),
                 None => {}
             }
-            let slice = Instant::now();
-            for event in self.keeper.poller.wait::<64>(Some(svc.answer_time / 100))? {
+            let began = Instant::now();
+            if !self.outbox.is_empty() {
+                sleep(RETRY);
+            }
+            for event in self.keeper.poller.wait::<64>(Some(slice))? {
                 self.role.hear(event, &self.keeper);
             }
-            silent_slices += u32::from(slice.elapsed() >= svc.answer_time / 100);
+            waited += began.elapsed().min(slice);
         }
         Err(svc.silence())
     }

@@ -26,7 +26,15 @@ pub enum Incoming {
 impl Packets {
     /// Sends without waiting.
     pub fn send(&self, message: &Message, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
-        self.send_bytes(&message.encode(), fds)
+        let send = || self.send_bytes(&message.encode(), fds);
+        match send() {
+            // The limit counts those of this user that wait in any socket, such as a stopped process's.
+            Err(error) if error.raw_os_error() == Some(libc::ETOOMANYREFS) => {
+                raise_descriptor_limit();
+                send()
+            }
+            sent => sent,
+        }
     }
 
     /// Receives without waiting.

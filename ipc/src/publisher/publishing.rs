@@ -8,7 +8,7 @@ use crate::control::{Member, Membership};
 use crate::error::{Error, Limit, Result};
 use crate::handle::{Pacer, Readiness, Step, Wait};
 use crate::sys::{Ordering, Poller, failpoint, heavy_barrier, scaled, spin_loop};
-use crate::topic::{Draft, Writer};
+use crate::topic::{Draft, MAX_LOANS, Writer};
 
 /// How often a publisher that waits looks at who has stopped reading, in one timeout.
 const LOOKS_PER_TIMEOUT: u32 = scaled(8, 1) as u32;
@@ -91,6 +91,11 @@ impl Publishing {
     fn draft_in_new_block(&mut self, len: usize, draft: &mut Option<Draft>) -> Result<()> {
         if len > MAX_TOPIC_MESSAGE {
             return Err(Error::TooLarge { len, max: MAX_TOPIC_MESSAGE, limit: Limit::Topic });
+        }
+        if self.writer.loans() >= MAX_LOANS {
+            return Err(Error::Invalid(format!(
+                "this publisher has {MAX_LOANS} loans out; publish or drop some"
+            )));
         }
         self.was_refused = self.writer.must_collect_for(len) && !self.collect()?;
         *draft = (!self.was_refused).then(|| self.writer.draft_apart(len)).transpose()?;

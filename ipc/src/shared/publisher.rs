@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -104,6 +105,13 @@ impl Publisher {
         self.core.wait_async(Subscribers(count)).await
     }
 
+    /// See [`crate::Publisher::arm`]. No thread or task should wait on this publisher meanwhile.
+    pub fn arm(&self) -> Result<()> {
+        let mut state = self.core.lock()?;
+        state.drain();
+        state.side.0.arm()
+    }
+
     /// For running this publisher's futures on an executor other than tokio.
     pub fn driver(&self) -> Result<Driver> {
         self.core.driver(Scope::All)
@@ -111,6 +119,13 @@ impl Publisher {
 
     pub(crate) fn leave_out(&self, count: u64) -> Result<()> {
         self.core.lock().map(|state| state.side.publishing().writer.leave_out(count))
+    }
+}
+
+impl AsFd for Publisher {
+    /// See [`Publisher::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.core.descriptor()
     }
 }
 

@@ -1,6 +1,7 @@
 //! The shared subscriber.
 
 use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -59,9 +60,23 @@ impl Subscriber {
         Ok(self.core.lock()?.side.0.missed())
     }
 
+    /// See [`crate::Subscriber::arm`]. No thread or task should wait on this subscriber meanwhile.
+    pub fn arm(&self) -> Result<()> {
+        let mut state = self.core.lock()?;
+        state.drain();
+        state.side.0.arm()
+    }
+
     /// For running this subscriber's futures on an executor other than tokio.
     pub fn driver(&self) -> Result<Driver> {
         self.core.driver(Scope::All)
+    }
+}
+
+impl AsFd for Subscriber {
+    /// See [`Subscriber::arm`].
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.core.descriptor()
     }
 }
 

@@ -25,7 +25,7 @@ impl Role for Inbox {
                     freed.pass_over_all(&mut self.missed);
                 }
                 match Reader::new(publisher, descriptors(fds)?, self.is_latest) {
-                    Err(error @ Error::System { .. }) => return Err(error),
+                    Err(error) if is_shortage(&error) => return Err(error),
                     // A publisher's garbage would be no better the next time.
                     reader => self.readers.extend(reader),
                 }
@@ -41,4 +41,8 @@ impl Role for Inbox {
         keeper.news.raise();
         Ok(answer)
     }
+}
+
+fn is_shortage(error: &Error) -> bool {
+    matches!(error, Error::System { cause, .. } if cause.raw_os_error() == Some(libc::ENOMEM))
 }

@@ -17,4 +17,4 @@ pub use audience::Audience;
 pub use overseer::{OverseenLog, Standing};
 pub use reader::{Found, Glance, Reader};
 pub use seat::Seat;
-pub use writer::{Draft, Keeping, Writer};
+pub use writer::{Draft, Keeping, MAX_LOANS, Writer};

@@ -127,7 +127,7 @@ impl Reader {
     pub fn glance(&self) -> Glance {
         match self.place.as_ref().map(Place::state) {
             Some(0) if !self.has_ended() => Glance::Nothing,
-            Some(1..record::END) if !self.is_latest => Glance::AtHand,
+            Some(state) if state != 0 && state != record::END && !self.is_latest => Glance::AtHand,
             _ => Glance::Unknown,
         }
     }
@@ -276,7 +276,8 @@ impl Reader {
     }
 
     pub fn has_unread(&self) -> bool {
-        self.published() > self.cursor
+        // A count that no record bears out is garbage, and must not keep the subscriber awake.
+        self.published() > self.cursor && self.place.as_ref().is_none_or(|place| place.state() != 0)
     }
 
     pub fn has_published(&self) -> bool {

@@ -24,6 +24,8 @@ const BATCH_PER_SEAT: usize = 8 << 10;
 const STREAM_AFTER: u32 = scaled(64, 1) as u32;
 /// A publisher that has sleepers to wake also looks at the seats this often, to give memory back.
 const TIDY_MS: u64 = scaled(1_000, 1 << 30) as u64;
+/// Each may be listed without a collection, so the directory has room to spare for them.
+pub const MAX_LOANS: usize = 2048;
 const PREFETCH_AHEAD: usize = 2048;
 const PREFETCH_BYTES: usize = 1024;
 
@@ -41,7 +43,7 @@ impl Keeping {
     pub fn entries(self) -> u32 {
         (2 * self.backlog.unwrap_or(MOST_BACKLOG) / UNIT_BYTES) as u32
             + self.retain
-            + scaled(64, 2) as u32
+            + scaled(2 * MAX_LOANS, 2) as u32
     }
 }
 
@@ -232,15 +234,16 @@ impl Writer {
             return Ok(());
         }
         let len = draft.bytes.len();
+        let at_hand = self.draft(len);
         let is_own = self.lent.contains(&(draft.block, true));
-        if is_own && (draft.block.units() == 1 || units_for(len) > 1) {
+        if at_hand.is_none() && is_own && (draft.block.units() == 1 || units_for(len) > 1) {
             self.open(draft.block)?;
             (self.tail, self.drafts) = (draft.end as usize, 1);
             self.append(draft);
             return Ok(());
         }
         // Its block has been closed meanwhile, or would be nearly empty.
-        let moved = self.draft(len).map_or_else(|| self.draft_apart(len), Ok);
+        let moved = at_hand.map_or_else(|| self.draft_apart(len), Ok);
         // SAFETY: rule 7, for both. The caller has given up the first.
         let moved = moved
             .inspect(|moved| unsafe { moved.bytes.write().copy_from_slice(draft.bytes.read()) });
@@ -292,8 +295,10 @@ impl Writer {
         self.lent.extend(std::iter::repeat_n((self.block, false), self.drafts));
         self.listed.push_back((self.published, block));
         self.listed_bytes += block.bytes();
-        // No small message follows a large one, which it would keep pinned.
-        let limit = if block.units() == 1 { UNIT_BYTES } else { 0 };
+        // No small message follows a large one, which it would keep pinned. Drafts that were moved
+        // may have overrun the batch, and the next loan must then lead to a collection.
+        let takes_more = block.units() == 1 && self.taken_bytes <= self.batch.max(UNIT_BYTES);
+        let limit = if takes_more { UNIT_BYTES } else { 0 };
         (self.block, self.memory, self.head, self.limit) = (block, memory, 0, limit);
         Ok(())
     }
@@ -332,6 +337,10 @@ impl Writer {
     /// Whether the seats must be looked at before a block is taken for this message.
     pub fn must_collect_for(&self, len: usize) -> bool {
         self.taken_bytes + units_for(len) as usize * UNIT_BYTES > self.batch
+    }
+
+    pub fn loans(&self) -> usize {
+        self.lent.len() + self.drafts
     }
 
     pub fn is_untidy(&self) -> bool {

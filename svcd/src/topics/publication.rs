@@ -1,14 +1,13 @@
 //! One publisher's log, alive or not, and its seats.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use crossmem::Result;
 use crossmem::daemon::{
-    Context, Fd, Incoming, Instant, Message, OverseenLog, Packets, Party, Seat, Standing, Wire,
-    descriptors, failpoint, is_backpressure,
+    Context, Fd, Incoming, Instant, Message, OverseenLog, Party, Seat, Standing, Wire, descriptors,
+    failpoint,
 };
 
 use super::watches::{Link, Subject, Watches};
@@ -204,7 +203,7 @@ impl Publication {
             }
         }
         if let Some(link) = self.link.as_ref().filter(|_| self.is_complete && !self.is_answered) {
-            self.is_answered = link.socket.send(&Message::Joined, &[]).is_ok();
+            self.is_answered = link.send(&Message::Joined, &[]);
         }
         seated
     }
@@ -218,11 +217,11 @@ impl Publication {
         let (seat, file) = self.log.make_seat(start)?;
         let (wire, far_end) = Wire::pair().context("create a socket pair")?;
         let serial = self.watch(party.token, &wire, watches)?;
-        // After any other error the publisher has gone, and reuses nothing.
-        if let Some(link) = &self.link
-            && let Err(error) =
-                link.socket.send(&Message::Seat(party), &[file.as_fd(), wire.as_fd()])
-            && is_backpressure(&error)
+        // A publisher that has gone reuses nothing.
+        if self
+            .link
+            .as_ref()
+            .is_some_and(|link| !link.send(&Message::Seat(party), &[file.as_fd(), wire.as_fd()]))
         {
             watches.unwatch_wire(serial, &wire);
             return Ok(false);
@@ -237,11 +236,12 @@ impl Publication {
         Ok(true)
     }
 
-    /// `None` if there is none to send.
-    pub fn send_feed(&mut self, subscriber: u64, socket: &Packets) -> Option<io::Result<()>> {
+    /// `None` if there is none to send, and false if it must be tried again.
+    pub fn send_feed(&mut self, subscriber: u64, link: &Link) -> Option<bool> {
         let pair = self.pairs.get_mut(&subscriber)?;
         let fds = Vec::from_iter(self.files.iter().chain(pair.unsent.as_ref()?).map(AsFd::as_fd));
-        Some(socket.send(&Message::Feed(self.party), &fds).map(|()| pair.unsent = None))
+        let is_sent = link.send(&Message::Feed(self.party), &fds);
+        Some(pair.unsent.take_if(|_| is_sent).is_some())
     }
 
     pub fn standing(&self, pair: &Pair) -> Standing {

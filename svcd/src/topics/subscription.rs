@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crossmem::daemon::{Incoming, Message, Party, Standing, is_backpressure};
+use crossmem::daemon::{Incoming, Message, Party, Standing};
 
 use super::publication::{Publication, Seniority};
 use super::watches::Link;
@@ -54,25 +54,25 @@ impl Subscription {
 
     /// Sends what it is owed, as far as it takes it.
     pub fn feed(&mut self, publications: &mut BTreeMap<u64, Publication>) {
-        let socket = &self.link.socket;
+        let link = &self.link;
         if self.untold > 0
             && !self.has_untaken_feed
-            && socket.send(&Message::Missed(self.untold), &[]).is_ok()
+            && link.send(&Message::Missed(self.untold), &[])
         {
             self.untold = 0;
         }
         while let Some(publisher) = self.waiting.front().filter(|_| !self.has_untaken_feed) {
             match publications
                 .get_mut(publisher)
-                .and_then(|one| one.send_feed(self.party.token, socket))
+                .and_then(|one| one.send_feed(self.party.token, link))
             {
-                Some(Err(error)) if is_backpressure(&error) => return,
+                Some(false) => return,
                 sent => self.has_untaken_feed = sent.is_some(),
             }
             self.waiting.pop_front();
         }
         if self.waiting.is_empty() && !self.is_answered {
-            self.is_answered = socket.send(&Message::Joined, &[]).is_ok();
+            self.is_answered = link.send(&Message::Joined, &[]);
         }
     }
 }

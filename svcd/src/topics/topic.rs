@@ -258,6 +258,10 @@ impl Topic {
 
     /// Tries again what had failed for want of descriptors.
     pub fn tick(&mut self, watches: &mut Watches) {
+        let links = self.publications.values().flat_map(|one| &one.link);
+        links
+            .chain(self.subscriptions.values().map(|one| &one.link))
+            .for_each(|link| link.is_throttled.set(false));
         for publisher in Vec::from_iter(self.publications.keys().copied()) {
             self.seat_arrivals(publisher, watches);
         }

@@ -1,10 +1,13 @@
 //! Which publisher, subscriber or seat an event is about.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use crossmem::Result;
-use crossmem::daemon::{Fd, Interest, Packets, Poller, Wire};
+use crossmem::daemon::{Fd, Interest, Message, Packets, Poller, Wire, is_backpressure};
 
 use crate::token::{Serial, Token};
 
@@ -23,6 +26,19 @@ pub struct Link {
     pidfd: Fd,
     /// A later one is greater.
     pub serial: Serial,
+    /// The kernel has refused a send for want of its own resources. Each try would make an event.
+    pub is_throttled: Cell<bool>,
+}
+
+impl Link {
+    /// False if it must be tried again. What a peer that has gone is sent counts as done.
+    pub fn send(&self, message: &Message, fds: &[BorrowedFd<'_>]) -> bool {
+        let is_refused = |error: io::Error| {
+            self.is_throttled.set(is_backpressure(&error) && error.kind() != ErrorKind::WouldBlock);
+            is_backpressure(&error)
+        };
+        !(self.is_throttled.get() || self.socket.send(message, fds).is_err_and(is_refused))
+    }
 }
 
 #[derive(Debug)]
@@ -59,7 +75,8 @@ impl Watches {
         socket: Packets,
         pidfd: Fd,
     ) -> (Link, Result<()>) {
-        let link = Link { socket, pidfd, serial: self.add(topic, subject) };
+        let link =
+            Link { socket, pidfd, serial: self.add(topic, subject), is_throttled: false.into() };
         let watched = (self.poller.add(
             &link.socket,
             Interest::InputAndOutput,

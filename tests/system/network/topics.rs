@@ -49,6 +49,20 @@ fn only_what_is_offered_crosses_once_and_a_loss_is_counted() {
 }
 
 #[test]
+fn a_gateways_restart_repeats_no_retained_message() {
+    let broker = Broker::new();
+    let [mut a, b] = two_nodes(&broker);
+    let far = subscribe(&b);
+    let publisher = Publisher::options(NAME).svc(&a.svc).local(false).retain(5).create().unwrap();
+    publisher.publish(b"one").unwrap();
+    assert_eq!(*far.receive_timeout(PATIENCE).unwrap(), *b"one");
+    a.gateway.kill();
+    publisher.publish(b"two").unwrap();
+    a.restart_gateway();
+    assert_eq!(*far.receive_timeout(PATIENCE).unwrap(), *b"two");
+}
+
+#[test]
 fn any_nats_client_can_take_part() {
     let broker = Broker::new();
     let node = Node::new("a", &broker.url);

@@ -184,5 +184,7 @@ fn bad_options_are_refused_by_name() {
     ] {
         assert!(matches!(options.create(), Err(Error::Invalid(why)) if why.contains(phrase)));
     }
-    publisher(&site).retain(1_000_000).backlog(64 << 30).create().unwrap().publish(b"").unwrap();
+    let publisher = publisher(&site).retain(1_000_000).backlog(64 << 30).create().unwrap();
+    let _loans = Vec::from_iter((0..2048).map(|_| publisher.loan(0).unwrap()));
+    assert!(publisher.loan(0).unwrap_err().to_string().contains("2048 loans"));
 }

@@ -184,6 +184,30 @@ fn a_publishers_garbage_ends_its_feed_and_no_other() {
 }
 
 #[test]
+fn a_wrong_count_in_a_log_keeps_no_subscriber_awake() {
+    let site = Site::new();
+    let subscriber = subscriber(&site).create().unwrap();
+    let _faulty = site.ready_actor(|cue| {
+        let publisher = Publisher::new(TOPIC).unwrap();
+        publish(&publisher, 0..1, 8);
+        let files = std::fs::read_dir("/proc/self/fd").unwrap().flatten().map(|fd| fd.path());
+        let mut logs = files.filter(|fd| {
+            fd.read_link().is_ok_and(|file| file.to_string_lossy().contains("crossmem-log"))
+        });
+        File::options()
+            .write(true)
+            .open(logs.next().unwrap())
+            .unwrap()
+            .write_all_at(&[9], 256)
+            .unwrap();
+        cue.pause();
+    });
+    assert_eq!((receive(&subscriber).sequence(), info(&site).messages()), (0, 9));
+    subscriber.arm().unwrap();
+    assert!(!is_readable_within(&subscriber, std::time::Duration::ZERO));
+}
+
+#[test]
 fn a_forked_child_is_refused_and_its_drops_change_nothing() {
     let site = Site::new();
     site.actor(|_| {

@@ -1,5 +1,6 @@
 //! A publisher that waits.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crossmem::{Error, Wait};
@@ -77,4 +78,49 @@ fn a_wait_ends_at_its_deadline_or_with_the_subscriber() {
     assert_eq!(response(publisher.loan_timeout(3000, BRIEFLY)), 255);
     stuck.kill();
     publisher.publish_timeout(&[0; 3000], PATIENCE / 2).unwrap();
+}
+
+#[test]
+fn loans_that_overlap_are_held_back_too() {
+    for (at_once, len) in [(2, 25_000), (100, 10), (2000, 40_000)] {
+        let site = Site::new();
+        let publisher = publisher(&site).lossless(true).backlog(BACKLOG).create().unwrap();
+        let subscriber = subscriber(&site).create().unwrap();
+        let (mut loans, mut published) = (VecDeque::new(), 0);
+        let mut publish_oldest = |loans: &mut VecDeque<crossmem::SampleLoan<'_>>| {
+            let mut loan = loans.pop_front().unwrap();
+            loan.copy_from_slice(&message(published, len));
+            loan.publish().unwrap();
+            published += 1;
+        };
+        for loan in (0..10_000).map_while(|_| publisher.try_loan(len).ok()) {
+            loans.push_back(loan);
+            if loans.len() == at_once {
+                publish_oldest(&mut loans);
+            }
+        }
+        (0..loans.len()).for_each(|_| publish_oldest(&mut loans));
+        assert!(published < 10_000 && account(&subscriber, 0, published) == published);
+    }
+}
+
+#[test]
+fn a_publisher_that_is_held_back_finds_a_new_svcd() {
+    let mut site = Site::new();
+    let _reader = site.ready_actor(|cue| {
+        let subscriber = Subscriber::new(TOPIC).unwrap();
+        cue.go();
+        while let Ok(sample) = subscriber.receive() {
+            dawdle(sample.sequence());
+        }
+    });
+    let _writer = site.ready_actor(|cue| {
+        let options = Publisher::options(TOPIC).svc(&crossmem::Svc::default().on_demand(false));
+        let publisher = options.lossless(true).backlog(BACKLOG).create().unwrap();
+        cue.go();
+        publish(&publisher, 0..u64::MAX, 3000);
+    });
+    site.svcd().kill();
+    site.start_svcd();
+    receive(&subscriber(&site).create().unwrap());
 }
