@@ -8,14 +8,12 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Context, Result, bail};
 use crossmem_harness::installation::shared_memory_prefix;
 use crossmem_harness::payload;
-use crossmem_harness::transport::{Pattern, Receiver, Sender, Setup, Transport};
+use crossmem_harness::transport::{Pattern, Receiver, Sender, Setup, Transport, Variation};
 use iceoryx2::port::{
     client::Client, publisher::Publisher, server::Server, subscriber::Subscriber,
 };
 use iceoryx2::prelude::*;
 use iceoryx2::service::port_factory::{publish_subscribe, request_response};
-
-use crate::iceoryx_audience;
 
 pub type Ipc = ipc::Service;
 
@@ -65,22 +63,15 @@ impl Transport for PublishSubscribe {
         "iceoryx2-pub-sub"
     }
 
-    /// With 1,000 subscribers, its set-up takes too long.
     fn broadcasts(&self, setup: &Setup) -> bool {
-        setup.variation.audience() <= Some(100)
+        setup.variation == Variation::Topic
     }
 
     fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
-        if setup.pattern == Pattern::Publish {
-            return iceoryx_audience::receiver(setup);
-        }
         Ok(Box::new(Topics::new(setup, "there", "back")?))
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
-        if setup.pattern == Pattern::Publish {
-            return iceoryx_audience::sender(setup);
-        }
         Ok(Box::new(Topics::new(setup, "back", "there")?))
     }
 }

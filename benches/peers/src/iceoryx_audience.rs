@@ -2,7 +2,9 @@
 
 use anyhow::{Result, bail};
 use crossmem_harness::payload;
-use crossmem_harness::transport::{Audience, Receiver, Sender, Setup, Variation};
+use crossmem_harness::transport::{
+    Audience, Pattern, Receiver, Sender, Setup, Transport, Variation,
+};
 use iceoryx2::port::{notifier::Notifier, publisher::Publisher};
 use iceoryx2::prelude::*;
 use iceoryx2::service::port_factory::{event, publish_subscribe};
@@ -20,37 +22,54 @@ fn services<S: Service>(node: &Node<S>, setup: &Setup) -> Result<Services<S>> {
     Ok((topic.subscriber_max_borrowed_samples(1).open_or_create()?, event.open_or_create()?))
 }
 
-pub fn receiver(setup: &Setup) -> Result<Box<dyn Receiver>> {
-    // Only these ports can go to other threads.
-    let node = node::<ipc_threadsafe::Service>(setup)?;
-    let (topic, event) = services(&node, setup)?;
-    let member = |_| {
-        let subscriber = topic.subscriber_builder().create()?;
-        let listener = sleeps(setup).then(|| event.listener_builder().create()).transpose()?;
-        Ok(move || {
-            if let Some(listener) = &listener {
-                listener.blocking_wait(|_| {})?;
-                return Ok(subscriber.receive()?.map_or(0, |sample| payload::read(&sample)));
-            }
-            Ok(payload::read(&spin_for(|| subscriber.receive())?))
-        })
-    };
-    let members =
-        (0..setup.variation.audience().unwrap_or(0)).map(member).collect::<Result<_>>()?;
-    std::mem::forget((node, topic, event));
-    Ok(Audience::of(members, setup.variation))
-}
+pub struct Broadcast;
 
-pub fn sender(setup: &Setup) -> Result<Box<dyn Sender>> {
-    let node = node(setup)?;
-    let (topic, event) = services(&node, setup)?;
-    let publisher = topic
-        .publisher_builder()
-        .initial_max_slice_len(setup.size)
-        .max_loaned_samples(1)
-        .create()?;
-    let notifier = sleeps(setup).then(|| event.notifier_builder().create()).transpose()?;
-    Ok(Box::new(Publishing { publisher, notifier, size: setup.size, _node: node }))
+impl Transport for Broadcast {
+    fn name(&self) -> &'static str {
+        "iceoryx2-broadcast"
+    }
+
+    fn supports(&self, _: &Setup) -> bool {
+        false
+    }
+
+    /// The case with more compares crossmem with itself.
+    fn broadcasts(&self, setup: &Setup) -> bool {
+        setup.pattern == Pattern::Publish && setup.variation.audience() <= Some(100)
+    }
+
+    fn receiver(&self, setup: &Setup) -> Result<Box<dyn Receiver>> {
+        // Only these ports can go to other threads.
+        let node = node::<ipc_threadsafe::Service>(setup)?;
+        let (topic, event) = services(&node, setup)?;
+        let member = |_| {
+            let subscriber = topic.subscriber_builder().create()?;
+            let listener = sleeps(setup).then(|| event.listener_builder().create()).transpose()?;
+            Ok(move || {
+                if let Some(listener) = &listener {
+                    listener.blocking_wait(|_| {})?;
+                    return Ok(subscriber.receive()?.map_or(0, |sample| payload::read(&sample)));
+                }
+                Ok(payload::read(&spin_for(|| subscriber.receive())?))
+            })
+        };
+        let members =
+            (0..setup.variation.audience().unwrap_or(0)).map(member).collect::<Result<_>>()?;
+        std::mem::forget((node, topic, event));
+        Ok(Audience::of(members, setup.variation))
+    }
+
+    fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
+        let node = node(setup)?;
+        let (topic, event) = services(&node, setup)?;
+        let publisher = topic
+            .publisher_builder()
+            .initial_max_slice_len(setup.size)
+            .max_loaned_samples(1)
+            .create()?;
+        let notifier = sleeps(setup).then(|| event.notifier_builder().create()).transpose()?;
+        Ok(Box::new(Publishing { publisher, notifier, size: setup.size, _node: node }))
+    }
 }
 
 fn sleeps(setup: &Setup) -> bool {

@@ -11,6 +11,7 @@ use crossmem_harness::transport::Transport;
 const PEERS: &[&dyn Transport] = &[
     &iceoryx::RequestResponse,
     &iceoryx::PublishSubscribe,
+    &iceoryx_audience::Broadcast,
     #[cfg(feature = "aeron")]
     &aeron::AeronIpc,
 ];

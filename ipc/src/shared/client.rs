@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::driver::{Driver, Scope};
 use super::following::Following;
-use super::guards::{Loan, Reply};
+use super::guards::{Loan, Patience, Reply};
 use super::replies::{AsyncReplies, Replies};
-use super::single::{Patience, SharedSingle};
+use super::single::SharedSingle;
 use crate::client::{self, Limits, Size};
 use crate::error::{Error, Result};
 use crate::sys::Instant;

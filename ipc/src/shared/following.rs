@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::client_side::ClientSide;
 use super::driver::{Driven, Driver, Scope};
-use super::guards::{Loan, Router};
-use super::single::{Patience, SharedSingle};
+use super::guards::{Loan, Patience, Router};
+use super::single::SharedSingle;
 use super::state::Core;
 use crate::client::{LOOK_INTERVAL, Members, Single, Size, unless_lost};
 use crate::error::{Context, Error, Result};

@@ -9,7 +9,6 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::client_side::{Answer, ClientSide};
 use super::replies::Replies;
-use super::single::Patience;
 use super::span::SharedSpan;
 use super::state::Core;
 use crate::abi::{Kind, Place, Terms};
@@ -19,6 +18,13 @@ use crate::handle::{Kept, plain};
 use crate::sys::Span;
 
 type SharedCore = Arc<Core<ClientSide>>;
+
+/// How long a loan or a flush may take.
+#[derive(Clone, Copy, Debug)]
+pub enum Patience {
+    Try,
+    Wait(Option<Duration>),
+}
 
 /// A client with several connections.
 pub trait Router: Send + Sync {

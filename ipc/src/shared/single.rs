@@ -1,20 +1,12 @@
 //! A shared client's connection to one run of one target.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::client_side::{ClientSide, Flush, Room};
-use super::guards::Loan;
+use super::guards::{Loan, Patience};
 use super::state::Core;
 use crate::client::{Limits, Member, Single, Size};
 use crate::error::Result;
-
-/// How long a loan or a flush may take.
-#[derive(Clone, Copy, Debug)]
-pub enum Patience {
-    Try,
-    Wait(Option<Duration>),
-}
 
 #[derive(Clone)]
 pub struct SharedSingle {

@@ -55,7 +55,7 @@ impl Place {
 
     /// Goes past a record that is written, and gives its payload. `None` if it is the end, or garbage.
     #[inline(always)]
-    fn pass(&mut self, state: u64) -> Option<Span> {
+    fn step_over(&mut self, state: u64) -> Option<Span> {
         let (len, [_, places]) = (state.wrapping_sub(1) as usize, self.memory.words(self.at));
         if len > self.len {
             return None;
@@ -136,7 +136,7 @@ impl Reader {
     #[inline(always)]
     pub fn take_at_hand(&mut self) -> Option<Found> {
         let place = self.place.as_mut().filter(|_| !self.is_latest)?;
-        let bytes = place.pass(place.state())?;
+        let bytes = place.step_over(place.state())?;
         let hold = place.pin.hold();
         Some(self.deliver(hold, bytes))
     }
@@ -192,7 +192,7 @@ impl Reader {
             let Some(place) = &mut self.place else { continue };
             let state = loop {
                 let state = place.state();
-                if at >= wanted || place.pass(state).is_none() {
+                if at >= wanted || place.step_over(state).is_none() {
                     break state;
                 }
                 at += 1;
@@ -211,7 +211,7 @@ impl Reader {
             let Some(place) = self.place.as_mut().filter(|_| state != 0 || at < wanted) else {
                 return Ok(None);
             };
-            let (bytes, hold) = (place.pass(state).ok_or_else(garbage)?, place.pin.hold());
+            let (bytes, hold) = (place.step_over(state).ok_or_else(garbage)?, place.pin.hold());
             return Ok(Some(self.deliver(hold, bytes)));
         }
     }
