@@ -56,11 +56,8 @@ fn one_sleepers_call_hides_no_others() {
             account(&second, [], 0);
             account(&first, [], 0);
             first.arm().unwrap();
-            race(
-                || assert_eq!(number(&second.receive().unwrap()), earlier + 1),
-                || publish(&publisher, SMALL, [earlier + 1]),
-            );
-            assert!(is_readable(&first));
+            race(|| second.arm().unwrap(), || publish(&publisher, SMALL, [earlier + 1]));
+            assert!(is_readable(&first) && is_readable(&second));
         });
     }
 }

@@ -147,14 +147,19 @@ fn a_dead_publisher_leaves_whole_messages_and_wakes_its_subscriber() {
 
 #[test]
 fn the_last_message_of_a_publisher_that_ends_or_dies_is_not_lost() {
-    for dies in [false, true] {
+    for (dies, earlier) in [(false, 0), (true, 0), (false, 1), (true, 1)] {
         explore(3, move || {
             let (publisher, subscriber, mut broker) = pair();
+            publish(&publisher, SMALL, 1..=earlier);
+            account(&subscriber, [], 0);
             let end = || {
-                publish(&publisher, SMALL, [1]);
+                publish(&publisher, SMALL, [earlier + 1]);
                 if dies { broker.bury(0) } else { drop(publisher) }
             };
-            assert_eq!(account(&subscriber, race(|| next(&subscriber), end).0, 0), [1]);
+            assert_eq!(
+                account(&subscriber, race(|| next(&subscriber), end).0, earlier),
+                [earlier + 1]
+            );
         });
     }
 }
