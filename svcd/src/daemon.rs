@@ -53,14 +53,14 @@ impl Daemon {
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
-        let connections = Connections::new()?;
+        let (connections, topics) = (Connections::new()?, Topics::new(poller.try_clone()?));
         let (home, earlier_targets) = Home::open(svc, group, is_on_demand)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
         let registry = Registry::recover(home, earlier_targets, poller)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
         Ok(Self {
-            topics: Topics::new(registry.poller.try_clone()?),
             registry,
+            topics,
             connections,
             deferred: Vec::new(),
             is_on_demand,
