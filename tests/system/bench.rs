@@ -63,6 +63,7 @@ fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     let rows = rows(&Site::without_svcd(), flags);
     assert_eq!(rows[0]["case"], "call-100");
     assert_eq!((&rows[0]["clients"], &rows[0]["nc"]), (&2.into(), &50.into()));
+    assert!(rows.iter().all(|row| row["receiver_cpu_ns"].as_f64().unwrap() > 0.0));
     // The floor's one sender, for 200 ms.
     assert_eq!((&rows[1]["samples"], &rows[3]["samples"]), (&200.into(), &200.into()));
 }

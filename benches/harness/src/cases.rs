@@ -46,6 +46,7 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         && options.rate.is_none()
     {
         cases.extend(catalogue.waiting());
+        cases.extend(catalogue.everyday());
         cases.extend(catalogue.on_tokio());
         cases.extend(catalogue.scale());
         cases.extend(catalogue.elastic());
@@ -124,6 +125,16 @@ impl Catalogue<'_> {
             )
         })
         .into()
+    }
+
+    fn everyday(&self) -> Vec<Case> {
+        let case = |(name, rate)| {
+            let mut crossmem = self.entrant(Pattern::Call, 64);
+            (crossmem.setup.wait, crossmem.setup.variation) =
+                (WaitMode::Adaptive, Variation::Rate(rate));
+            self.case(name, crossmem.clone(), vec![over(SOCKET, &crossmem)])
+        };
+        [("call-64-every-100us", 10_000), ("call-64-every-1ms", 1_000)].map(case).into()
     }
 
     fn on_tokio(&self) -> Vec<Case> {

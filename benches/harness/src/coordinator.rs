@@ -54,7 +54,7 @@ pub fn measure(
 }
 
 fn interleave(workers: &mut Workers, case: &Case, options: &Options) -> Result<Vec<Series>> {
-    let mut rounds = options.rounds.unwrap_or(if options.quick { 11 } else { 61 });
+    let mut rounds = options.rounds.unwrap_or(if options.quick { 5 } else { 61 });
     let mut length = 10 * MILLISECOND;
     if case.entrants[0].senders > 1 {
         (rounds, length) = (options.rounds.unwrap_or(rounds.div_ceil(5)), 200 * MILLISECOND);
@@ -65,7 +65,12 @@ fn interleave(workers: &mut Workers, case: &Case, options: &Options) -> Result<V
         Variation::Readers(_) => Pace::Apart(8 * MILLISECOND),
         _ => Pace::Flat,
     };
-    let paces = match (options.rate, case.entrants[0].setup.pattern) {
+    let rate = if let Variation::Rate(rate) = case.entrants[0].setup.variation {
+        Some(rate)
+    } else {
+        options.rate
+    };
+    let paces = match (rate, case.entrants[0].setup.pattern) {
         (Some(rate), _) => {
             length = length.max(50 * MILLISECOND);
             vec![Pace::Every(1_000_000_000 / u64::from(rate))]

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 
 use crate::payload::TORN;
-use crate::round::{END, Outcome, Pace, Pattern, Round, histogram, now};
+use crate::round::{END, Outcome, Pace, Pattern, Round, cpu_time, histogram, now};
 
 /// Batches grow until the clock is read about this often.
 const BATCH_NS: u64 = 50_000;
@@ -122,7 +122,7 @@ fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
 #[inline(always)]
 fn receive<R: Receiver + ?Sized>(receiver: &mut R, round: &Round) -> Result<Outcome> {
     let mut latencies = touched_histogram();
-    let (mut messages, mut sum) = (0, 0_u64);
+    let (mut messages, mut sum, cpu_before) = (0, 0_u64, cpu_time());
     for _ in 0..round.senders {
         match (round.pattern, round.pace) {
             (Pattern::Call, _) => while receiver.answer()? != END {},
@@ -145,6 +145,7 @@ fn receive<R: Receiver + ?Sized>(receiver: &mut R, round: &Round) -> Result<Outc
         sum,
         started: round.start,
         ended: now(),
+        cpu: cpu_time() - cpu_before,
         latencies: recorded(&latencies),
     })
 }

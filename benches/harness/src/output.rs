@@ -60,7 +60,14 @@ pub fn print(results: &[CaseResult], as_json: bool) -> Result<()> {
     for result in results {
         writeln!(out, "{}", result.name)?;
         for Row {
-            transport, ns, ratio_to_floor, ratio_to_crossmem, latency, least_share, ..
+            transport,
+            ns,
+            ratio_to_floor,
+            ratio_to_crossmem,
+            latency,
+            least_share,
+            cpu,
+            ..
         } in result.rows()
         {
             write!(
@@ -73,6 +80,13 @@ pub fn print(results: &[CaseResult], as_json: bool) -> Result<()> {
                     out,
                     " {:8} {:8} {:8} {:8} {:9}",
                     at.p50_ns, at.p99_ns, at.p99_9_ns, at.p99_99_ns, at.max_ns
+                )?;
+            }
+            if let Some(cpu) = cpu {
+                write!(
+                    out,
+                    "   receiver's CPU: {:.0}, {:.2} x crossmem",
+                    cpu.receiver_cpu_ns, cpu.cpu_ratio_to_crossmem
                 )?;
             }
             if let Some(share) = least_share {

@@ -23,6 +23,7 @@ pub struct Sample {
     pub started: u64,
     pub length: u64,
     pub messages: u64,
+    pub receiver_cpu: u64,
     /// The slowest sender's messages, as a fraction of an equal share.
     pub least_share: f64,
     pub latencies: Vec<(u64, u64)>,
@@ -34,6 +35,8 @@ pub struct Series {
     pub entrant: Entrant,
     ns: Vec<f64>,
     least_shares: Vec<f64>,
+    /// Per message, in the rounds at a fixed rate.
+    receiver_cpu_ns: Vec<f64>,
     pub latencies: Histogram<u64>,
     /// The rounds in which latency was recorded.
     pub timed: Vec<Sample>,
@@ -45,6 +48,7 @@ impl Series {
             entrant: entrant.clone(),
             ns: Vec::new(),
             least_shares: Vec::new(),
+            receiver_cpu_ns: Vec::new(),
             latencies: histogram(),
             timed: Vec::new(),
         }
@@ -59,6 +63,7 @@ impl Series {
         let latencies = sample.histogram();
         if pace != Pace::Timed {
             self.ns.push(latencies.value_at_quantile(0.5) as f64);
+            self.receiver_cpu_ns.push(sample.receiver_cpu as f64 / sample.messages as f64);
         }
         self.latencies.add(latencies)?;
         self.timed.push(sample);
@@ -66,7 +71,7 @@ impl Series {
     }
 
     fn ratio_to(&self, other: &Self) -> f64 {
-        median(self.ns.iter().zip(&other.ns).map(|(this, other)| this / other).collect())
+        median_ratio(&self.ns, &other.ns)
     }
 }
 
@@ -106,6 +111,15 @@ pub struct Row<'a> {
     pub least_share: Option<f64>,
     #[serde(flatten)]
     pub footprint: Option<Footprint>,
+    #[serde(flatten)]
+    pub cpu: Option<Cpu>,
+}
+
+/// The receiver's, per message.
+#[derive(Debug, Serialize)]
+pub struct Cpu {
+    pub receiver_cpu_ns: f64,
+    pub cpu_ratio_to_crossmem: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -157,9 +171,20 @@ impl CaseResult {
                 least_share: (*senders > 1 && !series.least_shares.is_empty())
                     .then(|| median(series.least_shares.clone())),
                 footprint: self.footprint.filter(|_| index == 0),
+                cpu: (!series.receiver_cpu_ns.is_empty()).then(|| Cpu {
+                    receiver_cpu_ns: median(series.receiver_cpu_ns.clone()),
+                    cpu_ratio_to_crossmem: median_ratio(
+                        &series.receiver_cpu_ns,
+                        &self.series[0].receiver_cpu_ns,
+                    ),
+                }),
             }
         })
     }
+}
+
+fn median_ratio(these: &[f64], others: &[f64]) -> f64 {
+    median(these.iter().zip(others).map(|(this, other)| this / other).collect())
 }
 
 fn median(mut values: Vec<f64>) -> f64 {

@@ -53,6 +53,8 @@ pub struct Outcome {
     pub(crate) sum: u64,
     pub(crate) started: u64,
     pub(crate) ended: u64,
+    /// A receiver's CPU time, or 0 if it was not measured.
+    pub(crate) cpu: u64,
     /// Each latency with its count.
     pub(crate) latencies: Vec<(u64, u64)>,
 }
@@ -71,6 +73,12 @@ impl Outcome {
 
 pub fn now() -> u64 {
     Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock"))
+        .as_nanos() as u64
+}
+
+/// What this process has used so far.
+pub fn cpu_time() -> u64 {
+    Duration::from(clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).expect("Linux has a CPU clock"))
         .as_nanos() as u64
 }
 

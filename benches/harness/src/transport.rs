@@ -36,6 +36,8 @@ pub enum Variation {
     Attach,
     /// Both ends run on tokio, and this many tasks make calls at once.
     Tasks(u32),
+    /// So many messages are sent a second.
+    Rate(u32),
     /// The target is elastic.
     Elastic,
     /// It has a name.

@@ -88,6 +88,7 @@ impl Workers {
             length: if pattern == Pattern::Publish { sent[0].ended } else { received.ended }
                 - started,
             messages,
+            receiver_cpu: received.cpu,
             least_share: (least * u64::from(senders)) as f64 / messages as f64,
             latencies: outcomes.into_iter().flat_map(|outcome| outcome.latencies).collect(),
         })

@@ -6,6 +6,8 @@ mod arena;
 mod fingerprints;
 mod garbage;
 #[cfg(test)]
+mod habit;
+#[cfg(test)]
 mod quota;
 mod rig;
 

@@ -7,7 +7,9 @@ use super::room::{RoomWait, shortage_error};
 use super::size::Size;
 use crate::abi::{Answer, Extent, Failure, Heap, Kind, Life, Place, Terms, Want};
 use crate::error::{Absence, Error, Limit, Result};
-use crate::handle::{Kept, Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::handle::{
+    Habit, Kept, Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks,
+};
 use crate::lane::{Party, Producer, Refusal};
 use crate::quota::Priority;
 use crate::sys::{Fd, Interest, Ordering, Poller, Span};
@@ -21,6 +23,7 @@ pub struct Connection {
     pub id: u16,
     pub name: Option<Arc<str>>,
     wait: Wait,
+    habit: Habit,
     shares_core: bool,
     stall: Stall,
     pub poller: Poller,
@@ -43,6 +46,7 @@ impl Connection {
             id,
             name: None,
             wait,
+            habit: Habit::default(),
             shares_core: false,
             stall: Stall::default(),
             poller,
@@ -279,7 +283,7 @@ impl Connection {
         timeout: Option<Duration>,
         done: impl Fn(&mut Producer) -> bool,
     ) -> Result<bool> {
-        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        let mut pacer = Pacer::new(self.habit.mode(self.wait), self.shares_core, timeout);
         while !done(&mut self.producer) {
             if self.producer.is_cut_off() {
                 return Ok(done(&mut self.producer));
@@ -290,11 +294,13 @@ impl Connection {
                 Step::Sleep(limit) => self.sleep_unless(want, limit, &done)?,
                 Step::TimedOut if done(&mut self.producer) => break,
                 Step::TimedOut => {
+                    self.habit.learn(pacer.slept_since());
                     self.check_if_stalled()?;
                     return Err(Error::TimedOut);
                 }
             }
         }
+        self.habit.learn(pacer.slept_since());
         Ok(true)
     }
 

@@ -1,12 +1,14 @@
 //! What clients and targets have in common.
 
 mod fork;
+mod habit;
 mod kept;
 pub mod plain;
 mod readiness;
 mod wait;
 
 pub use fork::*;
+pub use habit::Habit;
 pub use kept::Kept;
 pub use readiness::*;
 pub use wait::*;

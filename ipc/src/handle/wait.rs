@@ -10,7 +10,8 @@ use crate::sys::{Instant, scaled, spin_loop};
 pub enum Wait {
     /// Never sleep. The fastest, at the price of a whole core.
     Spin,
-    /// Spin for a moment, then sleep. As fast as spinning while traffic flows.
+    /// Spin for a moment, then sleep. As fast as spinning while traffic flows, and it sleeps at
+    /// once while spinning has not been paying.
     #[default]
     Adaptive,
     /// Sleep at once.
@@ -60,6 +61,7 @@ pub struct Pacer {
     started: Option<Instant>,
     elapsed: Duration,
     next_check: Duration,
+    has_slept: bool,
 }
 
 impl Pacer {
@@ -75,6 +77,7 @@ impl Pacer {
             started: None,
             elapsed: Duration::ZERO,
             next_check: CHECK_INTERVAL,
+            has_slept: false,
         }
     }
 
@@ -93,11 +96,14 @@ impl Pacer {
         self.elapsed >= SPIN_TIME
     }
 
+    /// When the wait began, if it has slept.
+    #[inline(always)]
+    pub fn slept_since(&self) -> Option<Instant> {
+        self.started.filter(|_| self.has_slept)
+    }
+
     #[cold]
     fn consult_clock(&mut self) -> Step {
-        if self.wait == Wait::Sleep && self.timeout.is_none() {
-            return Step::Sleep(None);
-        }
         let now = Instant::now();
         self.elapsed = now - *self.started.get_or_insert(now);
         let left = self.timeout.map(|timeout| timeout.saturating_sub(self.elapsed));
@@ -105,6 +111,7 @@ impl Pacer {
             return Step::TimedOut;
         }
         if self.wait == Wait::Sleep || (self.wait == Wait::Adaptive && self.is_long()) {
+            self.has_slept = true;
             return Step::Sleep(left);
         }
         if self.elapsed >= self.next_check {

@@ -141,13 +141,20 @@ impl Side for ClientSide {
         self.connection().wait_mode()
     }
 
+    fn is_queued(cause: Cause) -> bool {
+        cause == Cause::Queue
+    }
+
     fn drain(&mut self, sleepers: &mut Sleepers<Cause>) {
         // The sleepers' own attempts meet an error again.
         let _ = self.connection().drain();
         self.wanted = Want::Nothing;
         let (next_review, all_may_try) = self.queue.review();
         self.review_queue_after(next_review);
-        sleepers.wake_if(|cause| cause == Cause::Target || (all_may_try && cause == Cause::Queue));
+        sleepers.wake_if(|cause| cause == Cause::Target);
+        if all_may_try {
+            sleepers.wake_the_queued();
+        }
         // First without arming, which costs a barrier and a ring, in case nobody is left.
         wake_the_answered(&self.connection(), sleepers);
     }
@@ -163,9 +170,10 @@ impl Side for ClientSide {
 }
 
 fn wake_the_answered(connection: &Connection, sleepers: &mut Sleepers<Cause>) {
-    let is_cut_off = connection.producer.is_cut_off();
+    if connection.producer.is_cut_off() {
+        return sleepers.wake_all();
+    }
     sleepers.wake_if(|cause| match cause {
-        _ if is_cut_off => true,
         Cause::Answer(slot) => connection.producer.has_answer(slot),
         Cause::Item(slot) => has_news(&connection.producer, slot),
         Cause::Target | Cause::Queue => false,

@@ -229,7 +229,7 @@ impl Side for PublisherSide {
     fn drain(&mut self, sleepers: &mut Sleepers<()>) {
         // A poll without a wait has no way to fail.
         let _ = self.publishing().poll(Some(Duration::ZERO));
-        sleepers.wake_if(|()| true);
+        sleepers.wake_all();
     }
 
     fn settle(&mut self, _: &mut Sleepers<()>, _: u32) {}

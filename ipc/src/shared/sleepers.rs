@@ -24,35 +24,55 @@ struct Asleep<C> {
 #[derive(Debug)]
 pub struct Sleepers<C> {
     asleep: BTreeMap<WaitId, Asleep<C>>,
+    /// Those that wait behind others. They can be many, so no event leads to a look at each.
+    queued: BTreeMap<WaitId, Asleep<C>>,
     retired: Retired,
 }
 
 impl<C: Copy> Sleepers<C> {
     pub fn new() -> Self {
-        Self { asleep: BTreeMap::new(), retired: Retired::default() }
+        Self { asleep: BTreeMap::new(), queued: BTreeMap::new(), retired: Retired::default() }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.asleep.is_empty()
+        self.asleep.is_empty() && self.queued.is_empty()
     }
 
-    pub fn add(&mut self, id: WaitId, cause: C, waiter: Waiter<'_>) {
+    pub fn add(&mut self, id: WaitId, cause: C, waiter: Waiter<'_>, is_queued: bool) {
         self.remove(id);
         let (Waiter::Thread(waker) | Waiter::Task(waker)) = waiter;
         let is_thread = matches!(waiter, Waiter::Thread(_));
-        self.asleep.insert(id, Asleep { cause, waker: waker.clone(), is_thread });
+        let sleepers = if is_queued { &mut self.queued } else { &mut self.asleep };
+        sleepers.insert(id, Asleep { cause, waker: waker.clone(), is_thread });
     }
 
     #[inline]
     pub fn remove(&mut self, id: WaitId) {
         if !self.is_empty() {
-            self.retired.unused.extend(self.asleep.remove(&id).map(|sleeper| sleeper.waker));
+            let waker = self.take(id);
+            self.retired.unused.extend(waker);
         }
     }
 
     pub fn wake(&mut self, id: WaitId) {
-        self.retired.due.extend(self.asleep.remove(&id).map(|sleeper| sleeper.waker));
+        let waker = self.take(id);
+        self.retired.due.extend(waker);
+    }
+
+    fn take(&mut self, id: WaitId) -> Option<Waker> {
+        self.asleep.remove(&id).or_else(|| self.queued.remove(&id)).map(|sleeper| sleeper.waker)
+    }
+
+    pub fn wake_the_queued(&mut self) {
+        self.retired
+            .due
+            .extend(std::mem::take(&mut self.queued).into_values().map(|sleeper| sleeper.waker));
+    }
+
+    pub fn wake_all(&mut self) {
+        self.wake_if(|_| true);
+        self.wake_the_queued();
     }
 
     pub fn any(&self, has_cause: impl Fn(C) -> bool) -> bool {
@@ -76,11 +96,14 @@ impl<C: Copy> Sleepers<C> {
     }
 
     pub fn wake_a_thread(&mut self) {
-        if let Some((&id, _)) = self.asleep.iter().find(|(_, sleeper)| sleeper.is_thread) {
+        if let Some((&id, _)) =
+            self.asleep.iter().chain(&self.queued).find(|(_, sleeper)| sleeper.is_thread)
+        {
             self.wake(id);
         }
     }
 
+    /// Not those that are queued.
     pub fn wake_if(&mut self, mut is_due: impl FnMut(C) -> bool) {
         let asleep = self.asleep.iter();
         let due: Vec<WaitId> =
@@ -91,7 +114,8 @@ impl<C: Copy> Sleepers<C> {
     /// Whether anyone sleeps, or there are wakers to [take](Self::take_retired).
     #[inline(always)]
     pub fn need_care(&self) -> bool {
-        self.asleep.len() + self.retired.due.len() + self.retired.unused.len() > 0
+        self.asleep.len() + self.queued.len() + self.retired.due.len() + self.retired.unused.len()
+            > 0
     }
 
     pub fn take_retired(&mut self) -> Retired {

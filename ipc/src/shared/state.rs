@@ -16,7 +16,7 @@ use std::sync::{Arc, PoisonError};
 use super::driver::{self, Driven, Driver, Scope};
 use super::sleepers::{Sleepers, WaitId};
 use crate::error::{Error, Result};
-use crate::handle::{Origin, READINESS, Wait};
+use crate::handle::{Habit, Origin, READINESS, Wait};
 use crate::sys::{Interest, Mutex, MutexGuard, Poller, Signal, duplicate};
 
 /// A client or a target, as far as sleeping on it goes.
@@ -24,8 +24,13 @@ pub trait Side: Send + 'static {
     /// What a sleeper waits for.
     type Cause: Copy + Send;
 
-    /// How a wait that begins now should pass the time.
+    /// How it is set to wait, unless its peer needs this core.
     fn wait_mode(&mut self) -> Wait;
+
+    /// Whether such a sleeper waits behind others, and so is seldom concerned by an event.
+    fn is_queued(_cause: Self::Cause) -> bool {
+        false
+    }
 
     /// Disarms the descriptor, and reads what made it readable.
     fn drain(&mut self, sleepers: &mut Sleepers<Self::Cause>);
@@ -40,6 +45,7 @@ pub struct State<S: Side> {
     pub sleepers: Sleepers<S::Cause>,
     /// Threads that look again and again, without sleeping.
     pub spinners: u32,
+    pub habit: Habit,
     /// Whether a sleeping thread watches the descriptor.
     pub has_watcher: bool,
     pub drivers: Vec<Scope>,
@@ -53,6 +59,12 @@ impl<S: Side> State<S> {
     pub fn next_id(&mut self) -> WaitId {
         self.last_id += 1;
         self.last_id
+    }
+
+    /// How a wait that begins now should pass the time.
+    #[inline]
+    pub fn wait_mode(&mut self) -> Wait {
+        self.habit.mode(self.side.wait_mode())
     }
 
     /// Whether a driver would wake the running task.
@@ -86,6 +98,7 @@ impl<S: Side> Core<S> {
             side,
             sleepers: Sleepers::new(),
             spinners: 0,
+            habit: Habit::default(),
             has_watcher: false,
             drivers: Vec::new(),
             closed_signal: None,
@@ -147,7 +160,7 @@ impl<S: Side> Driven for Core<S> {
         {
             state.drivers.swap_remove(index);
             // Each task finds another driver, or fails.
-            state.sleepers.wake_if(|_| true);
+            state.sleepers.wake_all();
         }
     }
 }

@@ -68,8 +68,11 @@ impl<S: Side> Core<S> {
         let outcome = match goal.attempt(&mut state, id).transpose() {
             Some(outcome) => outcome,
             None => {
+                let is_needless = state.spinners >= MAX_SPINNERS || !goal.is_worth_spinning();
+                let mut pacer = Pacer::new(state.wait_mode(), is_needless, timeout);
                 let outcome;
-                (state, outcome) = self.keep_waiting(state, &mut goal, id, timeout);
+                (state, outcome) = self.keep_waiting(state, &mut goal, id, &mut pacer);
+                state.habit.learn(pacer.slept_since());
                 state.sleepers.remove(id);
                 if !state.has_watcher {
                     state.sleepers.wake_a_thread();
@@ -86,10 +89,8 @@ impl<S: Side> Core<S> {
         mut state: Locked<'a, S>,
         goal: &mut G,
         id: WaitId,
-        timeout: Option<Duration>,
+        pacer: &mut Pacer,
     ) -> (Locked<'a, S>, Result<G::Output>) {
-        let is_needless = state.spinners >= MAX_SPINNERS || !goal.is_worth_spinning();
-        let mut pacer = Pacer::new(state.side.wait_mode(), is_needless, timeout);
         let mut step = pacer.step();
         loop {
             match step {
@@ -176,7 +177,7 @@ fn prepare_to_sleep<S: Side, G: Goal<S>>(
     waiter: Waiter<'_>,
 ) -> Option<Result<G::Output>> {
     let cause = goal.before_sleep(&mut state.side);
-    state.sleepers.add(id, cause, waiter);
+    state.sleepers.add(id, cause, waiter, S::is_queued(cause));
     state.settle();
     goal.attempt(state, id).transpose()
 }
@@ -188,7 +189,8 @@ enum Stage {
     /// It lets other tasks run and then looks again, which is a task's way to spin.
     /// A short wait never reads the clock.
     Yielding(Option<Instant>),
-    Asleep,
+    /// With the time at which the wait began.
+    Asleep(Instant),
 }
 
 /// Once it has reached its goal, the next poll begins another wait for it.
@@ -239,7 +241,7 @@ impl Progress {
             return go_on_with_driver(core, state, context);
         }
         let id = *self.id.get_or_insert_with(|| state.next_id());
-        if let Stage::Asleep = self.stage {
+        if let Stage::Asleep(_) = self.stage {
             state.sleepers.remove(id);
             goal.after_sleep();
         }
@@ -253,7 +255,10 @@ impl Progress {
             if !state.has_driver() {
                 return go_on_with_driver(core, state, context);
             }
-            self.stage = Stage::Asleep;
+            self.stage = Stage::Asleep(match self.stage {
+                Stage::Yielding(Some(began)) | Stage::Asleep(began) => began,
+                _ => Instant::now(),
+            });
             outcome = prepare_to_sleep(&mut state, goal, id, Waiter::Task(context.waker()));
         }
         outcome.inspect(|_| self.leave(goal, &mut state))
@@ -263,7 +268,7 @@ impl Progress {
     fn goes_on_yielding<S: Side>(&mut self, state: &mut State<S>) -> bool {
         match &mut self.stage {
             Stage::New | Stage::Looking => {
-                let yields = state.side.wait_mode() != Wait::Sleep;
+                let yields = state.wait_mode() != Wait::Sleep;
                 if yields {
                     self.stage = Stage::Yielding(None);
                 }
@@ -273,13 +278,17 @@ impl Progress {
                 let now = Instant::now();
                 now - *since.get_or_insert(now) < SPIN_TIME
             }
-            Stage::Asleep => false,
+            Stage::Asleep(_) => false,
         }
     }
 
     #[inline]
     fn leave<S: Side>(&mut self, goal: &mut impl Goal<S>, state: &mut State<S>) {
-        self.stage = Stage::New;
+        match std::mem::replace(&mut self.stage, Stage::New) {
+            Stage::Yielding(_) => state.habit.learn(None),
+            Stage::Asleep(began) => state.habit.learn(Some(began)),
+            Stage::New | Stage::Looking => {}
+        }
         if let Some(id) = self.id.take() {
             state.sleepers.remove(id);
             goal.leave(state, id);

@@ -7,7 +7,7 @@ use super::inbox::Inbox;
 use super::sample::Sample;
 use crate::control::Member;
 use crate::error::{Error, Result};
-use crate::handle::{Pacer, Readiness, Step, Wait};
+use crate::handle::{Habit, Pacer, Readiness, Step, Wait};
 use crate::sys::{AtomicU64, Interest, Ordering, Poller, fence, heavy_barrier, scaled, spin_loop};
 use crate::topic::{Found, Glance, Reader};
 
@@ -30,6 +30,7 @@ pub struct Subscribing {
     pub poller: Poller,
     pub readiness: Readiness,
     wait: Wait,
+    habit: Habit,
     shares_core: bool,
     is_latest: bool,
 }
@@ -51,6 +52,7 @@ impl Subscribing {
             poller,
             readiness: Readiness::default(),
             wait,
+            habit: Habit::default(),
             shares_core: false,
             is_latest,
         }
@@ -164,7 +166,7 @@ impl Subscribing {
         timeout: Option<Duration>,
         found: &mut Option<Sample>,
     ) -> Result<()> {
-        let wait = self.wait_mode();
+        let wait = self.habit.mode(self.wait_mode());
         if self.glance() == Glance::Nothing
             && std::mem::take(&mut self.streak) > 1
             && wait != Wait::Sleep
@@ -172,19 +174,21 @@ impl Subscribing {
             // Messages come faster than one look apart: let the publisher get ahead.
             (0..SLIP).for_each(|_| spin_loop());
         }
-        let (mut pacer, mut is_first) = (Pacer::new(wait, false, timeout), true);
-        loop {
-            match self.glance() {
-                Glance::Nothing => {}
-                Glance::AtHand if !is_first => return Ok(()),
-                _ => {
-                    *found = self.look()?;
-                    if found.is_some() {
-                        return Ok(());
-                    }
-                }
-            }
-            is_first = false;
+        if self.glance() != Glance::Nothing {
+            *found = self.look()?;
+        }
+        if found.is_some() {
+            return Ok(());
+        }
+        let mut pacer = Pacer::new(wait, false, timeout);
+        let outcome = self.keep_looking(&mut pacer, found);
+        self.habit.learn(pacer.slept_since());
+        outcome
+    }
+
+    #[inline(always)]
+    fn keep_looking(&mut self, pacer: &mut Pacer, found: &mut Option<Sample>) -> Result<()> {
+        while found.is_none() {
             match pacer.step() {
                 Step::Spin | Step::Check => {}
                 Step::Sleep(limit) => {
@@ -194,10 +198,16 @@ impl Subscribing {
                 }
                 Step::TimedOut => {
                     *found = Some(self.look()?.ok_or(Error::TimedOut)?);
-                    return Ok(());
+                    break;
                 }
             }
+            match self.glance() {
+                Glance::Nothing => {}
+                Glance::AtHand => break,
+                Glance::Unknown => *found = self.look()?,
+            }
         }
+        Ok(())
     }
 
     #[inline(always)]

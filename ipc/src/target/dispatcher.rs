@@ -9,7 +9,7 @@ use super::stream_news::StreamNews;
 use crate::abi::{Answer, BellState, Life};
 use crate::control::{News, REGISTRATION, Registration};
 use crate::error::{Error, Result};
-use crate::handle::{Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::handle::{Habit, Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
 use crate::lane::{Barrier, Receipt};
 use crate::quota::Pool;
 use crate::sys::{Instant, Interest, Poller, failpoint, random, spin_loop};
@@ -46,6 +46,7 @@ pub struct Dispatcher {
     received: u64,
     caught_up_at: u64,
     pub(super) wait: Wait,
+    habit: Habit,
     nap: Option<Duration>,
     /// The count of messages when the target last went idle, and the time.
     idle_since: Option<(u64, Instant)>,
@@ -76,6 +77,7 @@ impl Dispatcher {
             received: 0,
             caught_up_at: 0,
             wait,
+            habit: Habit::default(),
             nap,
             idle_since: None,
             shares_core: false,
@@ -140,7 +142,14 @@ impl Dispatcher {
             let spins = spins_between_looks(self.pool.geometry.pool.elements).min(MAX_SLIP);
             (0..spins).for_each(|_| spin_loop());
         }
-        let mut pacer = Pacer::new(self.wait, self.shares_core, timeout);
+        let mut pacer = Pacer::new(self.habit.mode(self.wait), self.shares_core, timeout);
+        let outcome = self.keep_looking(&mut pacer);
+        self.habit.learn(pacer.slept_since());
+        outcome
+    }
+
+    #[inline(always)]
+    fn keep_looking(&mut self, pacer: &mut Pacer) -> Result<()> {
         loop {
             match pacer.step() {
                 Step::Spin => self.idle(false)?,
