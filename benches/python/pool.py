@@ -67,13 +67,14 @@ def zmq_worker(worker: int, control: Connection) -> None:
     socket.bind(address(worker))
     control.send(None)
     while True:
-        socket.send(np.frombuffer(socket.recv(copy=False).buffer, np.float32) * 2, copy=False)
+        doubled = np.frombuffer(socket.recv(copy=False).buffer, np.float32) * 2
+        socket.send(doubled.data, copy=False)
 
 
 def zmq_caller(worker: int) -> Ask:
     import zmq
 
-    socket = zmq.Context.instance().socket(zmq.REQ)
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.REQ)
     socket.connect(address(worker))
 
     def ask(array: Array) -> float:

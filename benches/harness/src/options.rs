@@ -45,7 +45,7 @@ pub struct Options {
     /// The target's buffers [default: 16 for calls, 512 for posts, or what the size needs]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=262_144))]
     pub(crate) nab: Option<u32>,
-    /// Rounds per case [default: 61, or 11 with --quick]
+    /// Rounds per case [default: 61, or 5 with --quick]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
     pub(crate) rounds: Option<u32>,
     /// Also write results.json, latency.hlog and latency.svg into this folder

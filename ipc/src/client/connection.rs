@@ -283,7 +283,7 @@ impl Connection {
         timeout: Option<Duration>,
         done: impl Fn(&mut Producer) -> bool,
     ) -> Result<bool> {
-        let mut pacer = Pacer::new(self.habit.mode(self.wait), self.shares_core, timeout);
+        let mut pacer = self.habit.pacer(self.wait, self.shares_core, timeout);
         while !done(&mut self.producer) {
             if self.producer.is_cut_off() {
                 return Ok(done(&mut self.producer));

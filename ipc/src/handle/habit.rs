@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::wait::{SPIN_TIME, Wait};
+use super::wait::{Pacer, SPIN_TIME, Wait};
 use crate::sys::Instant;
 
 /// So many waits in a row change the habit. One stray wait does not.
@@ -27,6 +27,14 @@ impl Habit {
     #[inline(always)]
     pub fn mode(&self, wait: Wait) -> Wait {
         wait.unless(self.is_sleepy && self.doubts < self.probe_after)
+    }
+
+    /// Paces the next wait. One that may not spin anyway has nothing to teach, and is not timed.
+    #[inline(always)]
+    pub fn pacer(&self, wait: Wait, needs_core: bool, timeout: Option<Duration>) -> Pacer {
+        let mut pacer = Pacer::new(self.mode(wait), needs_core, timeout);
+        pacer.is_timed = wait.unless(needs_core) == Wait::Adaptive;
+        pacer
     }
 
     /// Call at the end of a wait, with its beginning if it has slept.

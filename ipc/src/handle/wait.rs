@@ -62,6 +62,8 @@ pub struct Pacer {
     elapsed: Duration,
     next_check: Duration,
     has_slept: bool,
+    /// Whether to read the clock even for a sleep that nothing limits.
+    pub(super) is_timed: bool,
 }
 
 impl Pacer {
@@ -78,6 +80,7 @@ impl Pacer {
             elapsed: Duration::ZERO,
             next_check: CHECK_INTERVAL,
             has_slept: false,
+            is_timed: false,
         }
     }
 
@@ -104,6 +107,9 @@ impl Pacer {
 
     #[cold]
     fn consult_clock(&mut self) -> Step {
+        if self.wait == Wait::Sleep && self.timeout.is_none() && !self.is_timed {
+            return Step::Sleep(None);
+        }
         let now = Instant::now();
         self.elapsed = now - *self.started.get_or_insert(now);
         let left = self.timeout.map(|timeout| timeout.saturating_sub(self.elapsed));

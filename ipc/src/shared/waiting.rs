@@ -69,7 +69,8 @@ impl<S: Side> Core<S> {
             Some(outcome) => outcome,
             None => {
                 let is_needless = state.spinners >= MAX_SPINNERS || !goal.is_worth_spinning();
-                let mut pacer = Pacer::new(state.wait_mode(), is_needless, timeout);
+                let wait = state.side.wait_mode();
+                let mut pacer = state.habit.pacer(wait, is_needless, timeout);
                 let outcome;
                 (state, outcome) = self.keep_waiting(state, &mut goal, id, &mut pacer);
                 state.habit.learn(pacer.slept_since());

@@ -180,7 +180,7 @@ impl Subscribing {
         if found.is_some() {
             return Ok(());
         }
-        let mut pacer = Pacer::new(wait, false, timeout);
+        let mut pacer = self.habit.pacer(self.wait, self.shares_core, timeout);
         let outcome = self.keep_looking(&mut pacer, found);
         self.habit.learn(pacer.slept_since());
         outcome

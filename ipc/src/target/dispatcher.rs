@@ -142,7 +142,7 @@ impl Dispatcher {
             let spins = spins_between_looks(self.pool.geometry.pool.elements).min(MAX_SLIP);
             (0..spins).for_each(|_| spin_loop());
         }
-        let mut pacer = Pacer::new(self.habit.mode(self.wait), self.shares_core, timeout);
+        let mut pacer = self.habit.pacer(self.wait, self.shares_core, timeout);
         let outcome = self.keep_looking(&mut pacer);
         self.habit.learn(pacer.slept_since());
         outcome
