@@ -78,7 +78,7 @@ def zmq_caller(worker: int) -> Ask:
     socket.connect(address(worker))
 
     def ask(array: Array) -> float:
-        socket.send(array, copy=False)
+        socket.send(array.data, copy=False)
         return float(np.frombuffer(socket.recv(copy=False).buffer, np.float32)[-1])
 
     return ask
