@@ -154,7 +154,10 @@ impl Daemon {
                     Ok(Some(target)) => {
                         self.attach(target, socket, request.fds, client(job, relay))
                     }
-                    Ok(None) => return Ok(self.defer(request, id, since)),
+                    Ok(None) => {
+                        self.defer(request, id, since);
+                        return Ok(true);
+                    }
                     Err(denial) => Err(denial),
                 }
             }
@@ -182,7 +185,10 @@ impl Daemon {
             }
             Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid, false) {
                 Ok(Some(target)) => self.registry.show_queue(target, socket, uid),
-                Ok(None) => return Ok(self.defer(request, id, since)),
+                Ok(None) => {
+                    self.defer(request, id, since);
+                    return Ok(true);
+                }
                 Err(denial) => Err(denial),
             },
             Message::List => {
@@ -224,8 +230,7 @@ impl Daemon {
         self.registry.attach(target, socket, client, pidfd)
     }
 
-    /// Always true, as svcd goes on.
-    fn defer(&mut self, request: Request, id: u16, since: Duration) -> bool {
+    fn defer(&mut self, request: Request, id: u16, since: Duration) {
         if self.deferred.len() < MAX_DEFERRED && self.clock.now() - since < LONGEST_DEFERRAL {
             self.deferred.push((request, since));
         } else {
@@ -235,7 +240,6 @@ impl Daemon {
             );
             deny(&request.socket, Denial::Failed(why));
         }
-        true
     }
 
     /// Whether one that was started on demand has nothing left to do.
