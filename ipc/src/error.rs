@@ -108,6 +108,14 @@ pub enum Error {
         size: usize,
     },
 
+    /// Response 253: the two ends state different [types](crate::typed). The text names both.
+    #[error("response 253: {0}")]
+    TypeMismatch(String),
+
+    /// Response 253: a value could not be encoded, or a message decoded. No other is affected.
+    #[error("response 253: {0}")]
+    Codec(String),
+
     /// Response 254: the client kept an element for longer than the target's timeout
     /// (CT), and svcd took it back. The client can go on working.
     #[error(
@@ -202,7 +210,7 @@ pub enum Error {
     Protocol(String),
 
     /// The operating system refused something, here or in svcd.
-    #[error("cannot {action}: {cause}{}", name_limit(.cause))]
+    #[error("cannot {action}: {cause}{}", advise(.action, .cause))]
     #[non_exhaustive]
     System {
         /// What was being done.
@@ -271,7 +279,7 @@ impl Error {
             Self::NotPermitted(_) => Some(200),
             Self::NoDaemon(_) => Some(213),
             Self::NoReply { .. } => Some(224),
-            Self::WrongType { .. } => Some(253),
+            Self::WrongType { .. } | Self::TypeMismatch(_) | Self::Codec(_) => Some(253),
             Self::Expired | Self::Overtaken { .. } => Some(254),
             Self::BuffersFull | Self::Backlogged | Self::HoldsTooMuch { .. } => Some(255),
             _ => None,
@@ -398,8 +406,15 @@ impl About {
     }
 }
 
-fn name_limit(cause: &io::Error) -> &'static str {
+fn advise(action: &str, cause: &io::Error) -> &'static str {
+    let names_call = action.ends_with("(2)");
     match cause.raw_os_error() {
+        Some(libc::EPERM) if names_call => {
+            "; the likely cause is a seccomp filter, as in a container; allow that call"
+        }
+        Some(libc::ENOSYS) if names_call => {
+            "; the likely cause is a seccomp filter, as in a container, or else a kernel without that call; allow it, and use Linux 5.3 or later"
+        }
         Some(libc::EMFILE | libc::ETOOMANYREFS) => "; raise the limit on descriptors (ulimit -n)",
         Some(libc::ENOMEM) => "; free memory, or raise ulimit -v or vm.max_map_count",
         Some(libc::EFBIG) => "; raise the limit on the size of files (ulimit -f)",
@@ -409,7 +424,8 @@ fn name_limit(cause: &io::Error) -> &'static str {
 
 /// Says what was being done when the system refused.
 pub trait Context<T> {
-    /// `action` completes the sentence "cannot ...".
+    /// `action` completes the sentence "cannot ...". If it ends with a system call, as in
+    /// "with pidfd_open(2)", a refusal is put down to a filter.
     fn context(self, action: impl Into<String>) -> Result<T>;
 }
 

@@ -22,6 +22,9 @@
 //! [stream](Client::stream) its replies.
 //!
 //! On a *topic*, a [`Publisher`] writes each message once, and any number of [`Subscriber`]s read it in place.
+//! Small messages are cheapest when they are [sent](BatchLoan) and [read](Batch) in batches.
+//!
+//! [`typed`] has handles that carry values instead of bytes, and refuse a peer of another type.
 //!
 //! These handles belong to one thread at a time. [`shared`] has those for many threads and
 //! for async code. For an event loop of your own, see [`Client::arm`] and [`Target::arm`].
@@ -50,6 +53,7 @@
 //! # Ok(()) }
 //! ```
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 // The protocols are written whole, and the daemon's side of them is used only by svcd.
 #![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
 
@@ -78,12 +82,13 @@ mod subscriber;
 mod sys;
 mod target;
 mod topic;
+pub mod typed;
 
 pub use abi::{Element, ElementState, Force};
 pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
-pub use control::{Address, Svc};
+pub use control::{Address, Svc, expect_exit};
 pub use error::{Absence, Error, Limit, Result};
-pub use handle::{Kept, Wait};
+pub use handle::{Batch, BatchLoan, Kept, Wait, batch_len};
 pub use inspect::{PublisherInfo, SubscriberInfo, TargetInfo, TopicInfo};
 pub use publisher::{Publisher, PublisherOptions, SampleLoan};
 pub use subscriber::{Sample, Subscriber, SubscriberOptions};

@@ -48,6 +48,8 @@ mod topic;
 
 #[path = "../../svcd/src/lanes/mod.rs"]
 pub mod lanes;
+#[path = "../../svcd/src/outlet.rs"]
+pub mod outlet;
 #[path = "../../svcd/src/token.rs"]
 pub mod token;
 #[path = "../../svcd/src/topics/mod.rs"]
@@ -58,7 +60,7 @@ pub use client::{Client, ClientOptions, Loan, Pending, Replies, Reply, Size};
 pub use control::Svc;
 pub use error::{Absence, Error, Limit, Result};
 pub use explore::{explore, explore_stops, race, race3};
-pub use handle::{Kept, Wait};
+pub use handle::{Batch, BatchLoan, Kept, Wait, batch_len};
 pub use publisher::{Publisher, PublisherOptions, SampleLoan};
 pub use subscriber::{Sample, Subscriber, SubscriberOptions};
 pub use target::{ReplyStream, Request, Target, TargetOptions};

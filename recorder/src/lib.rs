@@ -2,6 +2,7 @@
 //!
 //! This serves `crossmem record` and `crossmem replay`. It is not a stable interface.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 #![forbid(unsafe_code)]
 
 mod record;

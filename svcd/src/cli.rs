@@ -67,7 +67,7 @@ pub fn run_on_demand(svc: &Svc) -> Result<()> {
     run(svc, &DaemonFlags { group: None, on_demand: true })
 }
 
-/// Runs the daemon until SIGTERM or SIGINT.
+/// Runs the daemon until a signal ends it.
 pub fn run(svc: &Svc, flags: &DaemonFlags) -> Result<()> {
     if flags.on_demand {
         // Or it would go by the name of whatever has brought it along.

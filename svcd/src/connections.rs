@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::os::fd::OwnedFd;
 
 use crossmem::Result;
-use crossmem::daemon::{Context, Denial, Incoming, Interest, Listener, Message, Packets, Poller};
+use crossmem::daemon::{
+    Context, Denial, Fd, Incoming, Interest, Listener, Message, Packets, Poller,
+};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
 
 use crate::token::Token;
@@ -19,7 +20,7 @@ pub struct Request {
     pub socket: Packets,
     pub credentials: UnixCredentials,
     pub message: Message,
-    pub fds: Vec<OwnedFd>,
+    pub fds: Vec<Fd>,
 }
 
 pub fn deny(socket: &Packets, denial: Denial) {
@@ -32,28 +33,29 @@ pub struct Connections {
     silent: BTreeMap<u32, Packets>,
     arrivals: u32,
     /// Given up when descriptors run out, so that a peer can be told so.
-    spare: Option<File>,
+    spare: Option<Fd>,
 }
 
 impl Connections {
     pub fn new() -> Result<Self> {
-        let spare = File::open("/").context("set a descriptor aside")?;
+        let spare = File::open("/").map(Fd::new).context("set a descriptor aside")?;
         Ok(Self { silent: BTreeMap::new(), arrivals: 0, spare: Some(spare) })
     }
 
     /// Accepts whoever waits. Their requests show up as events.
     pub fn accept(&mut self, listener: &Listener, poller: &Poller) {
         loop {
-            match listener.accept().context("accept a connection") {
+            match listener.accept().context("accept a connection with accept4(2)") {
                 Ok(Some(socket)) => self.watch(socket, poller),
                 Ok(None) => return,
                 Err(error) => {
                     self.spare = None;
-                    let refused = listener.accept().ok().flatten().map(|socket| {
+                    let waiting = listener.accept();
+                    if !matches!(waiting, Ok(None)) {
                         tracing::error!("{error}");
-                        deny(&socket, error.into());
-                    });
-                    self.spare = File::open("/").ok();
+                    }
+                    let refused = waiting.ok().flatten().map(|socket| deny(&socket, error.into()));
+                    self.spare = File::open("/").map(Fd::new).ok();
                     if refused.is_none() {
                         return;
                     }

@@ -1,19 +1,21 @@
 //! svcd's event loop.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crossmem::daemon::{
-    Abilities, Context, Denial, Entry, Interest, LaneInfo, Message, Naming, Packets, Party, Poller,
-    descriptors, enable_barriers, raise_descriptor_limit,
+    Abilities, Context, Denial, Entry, Fd, Interest, LaneInfo, Message, MessageType, Naming,
+    Packets, Party, Poller, descriptors, enable_barriers, raise_descriptor_limit,
 };
 use crossmem::{Result, Svc};
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::geteuid;
 
 use crate::connections::{Connections, Request, deny};
-use crate::directory::{Home, Key, Registry};
+use crate::directory::{Home, Key, Registration, Registry};
 use crate::lanes::WatchClock;
+use crate::outlet::InFlight;
 use crate::token::Token;
 use crate::topics::Topics;
 
@@ -49,14 +51,16 @@ impl Daemon {
         is_on_demand: bool,
         stop: BorrowedFd<'_>,
     ) -> Result<Self> {
+        let in_flight = InFlight::within_users_limit();
         raise_descriptor_limit();
         enable_barriers()?;
         let poller = Poller::new()?;
         poller.add(stop, Interest::Input, Token::Stop.into())?;
-        let (connections, topics) = (Connections::new()?, Topics::new(poller.try_clone()?));
+        let (connections, topics) =
+            (Connections::new()?, Topics::new(poller.try_clone()?, in_flight.clone()));
         let (home, earlier_targets) = Home::open(svc, group, is_on_demand)?;
         poller.add(&home.listener, Interest::Input, Token::Listener.into())?;
-        let registry = Registry::recover(home, earlier_targets, poller)?;
+        let registry = Registry::recover(home, earlier_targets, poller, in_flight)?;
         tracing::info!("svcd is serving SVC {} in {}", svc.number(), svc.dir().display());
         Ok(Self {
             registry,
@@ -70,7 +74,10 @@ impl Daemon {
         })
     }
 
+    /// Takes this thread for good.
     pub fn run(mut self) -> Result<()> {
+        // A write beyond `ulimit -f`, as to the log, then merely fails. The signal goes to the writer.
+        SigSet::from(Signal::SIGXFSZ).thread_block().context("block a signal")?;
         loop {
             // Observations are dated before they are made, so the time that they take
             // must not count: a wait would seem longer than it was.
@@ -80,6 +87,7 @@ impl Daemon {
                 .unwrap_or(Duration::MAX)
                 .min(self.next_inspection)
                 .saturating_sub(self.clock.now());
+            self.registry.poller.check()?;
             let events = self.registry.poller.wait::<256>(Some(planned))?;
             let mut requests = std::mem::take(&mut self.deferred);
             for event in events {
@@ -115,6 +123,7 @@ impl Daemon {
                     return Ok(());
                 }
                 self.inspect_home()?;
+                self.registry.in_flight.sweep();
                 self.topics.tick();
                 if self.is_on_demand {
                     bound_log(&self.registry.home.paths.log());
@@ -167,22 +176,27 @@ impl Daemon {
                 .and_then(|target| self.attach(target, socket, request.fds, client(job, relay))),
             Message::ShowQueueOf(token) => (self.registry.route_to(token, false))
                 .and_then(|target| self.registry.show_queue(target, socket, uid)),
-            Message::Register(entry, force) | Message::RegisterNamed(entry, force, _) => {
-                match descriptors(request.fds) {
-                    Ok([pidfd]) => {
-                        let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
-                            .with_history_of(&Entry::default());
-                        let naming = if let Message::RegisterNamed(.., naming) = request.message {
-                            naming
-                        } else {
-                            Naming::default()
-                        };
-                        self.registry.register((entry, naming), force, request.socket, pidfd);
-                        return Ok(true);
-                    }
-                    Err(error) => Err(error.into()),
+            Message::Register(entry, force)
+            | Message::RegisterNamed(entry, force, _)
+            | Message::RegisterTyped(entry, force, ..) => match descriptors(request.fds) {
+                Ok([pidfd]) => {
+                    let entry = Entry { pid, uid, token: entry.token | 1, ..entry }
+                        .with_history_of(&Entry::default());
+                    let (naming, message_type) = match request.message {
+                        Message::RegisterNamed(.., naming) => (naming, MessageType::default()),
+                        Message::RegisterTyped(.., naming, message_type) => (naming, message_type),
+                        _ => (Naming::default(), MessageType::default()),
+                    };
+                    self.registry.register(
+                        Registration { entry, naming, message_type },
+                        force,
+                        request.socket,
+                        pidfd,
+                    );
+                    return Ok(true);
                 }
-            }
+                Err(error) => Err(error.into()),
+            },
             Message::ShowQueue(id, nucid) => match self.registry.route(id, nucid, false) {
                 Ok(Some(target)) => self.registry.show_queue(target, socket, uid),
                 Ok(None) => {
@@ -223,7 +237,7 @@ impl Daemon {
         &mut self,
         target: Key,
         socket: &Packets,
-        fds: Vec<OwnedFd>,
+        fds: Vec<Fd>,
         client: LaneInfo,
     ) -> Result<(), Denial> {
         let [pidfd] = descriptors(fds)?;

@@ -19,6 +19,7 @@
 //!
 //! It logs through `tracing`, and raises the process's soft limit on descriptors.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 #![forbid(unsafe_code)]
 
 #[cfg(feature = "cli")]
@@ -28,6 +29,9 @@ mod connections;
 mod daemon;
 mod directory;
 mod lanes;
+mod outlet;
+#[doc(hidden)]
+pub mod private;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod server;
@@ -35,13 +39,11 @@ mod token;
 mod topics;
 
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crossmem::daemon::Context;
+use crossmem::daemon::{Context, Signal};
 use crossmem::{Result, Svc};
 use daemon::Daemon;
-use nix::sys::eventfd::{EfdFlags, EventFd};
 
 /// Lets this program be its own svcd, when a name needs one and none is running. Call it first in `main`.
 ///
@@ -56,7 +58,7 @@ pub fn embed() {
     {
         server::log_to_stderr();
         let end = cli::run_on_demand(&Svc::default().with_number(number));
-        std::process::exit(end.inspect_err(|error| eprintln!("svcd: {error}")).is_err().into());
+        std::process::exit(end.inspect_err(|error| say!("svcd: {error}")).is_err().into());
     }
     // It still names this program after its file has been replaced.
     crossmem::bring_svcd(vec!["/proc/self/exe".into(), AS_SVCD.into()]);
@@ -66,7 +68,7 @@ pub fn embed() {
 #[derive(Debug)]
 #[must_use = "the daemon stops when this is dropped"]
 pub struct Svcd {
-    stop: Arc<EventFd>,
+    stop: Signal,
     thread: Option<JoinHandle<()>>,
     process: u32,
 }
@@ -83,8 +85,7 @@ impl Svcd {
     }
 
     fn spawn(svc: &Svc, group: Option<&str>) -> Result<Self> {
-        let stop =
-            Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC).context("create an eventfd")?);
+        let stop = Signal::new()?;
         let daemon = Daemon::start(svc, group, false, stop.as_fd())?;
         let run = move || {
             if let Err(error) = daemon.run() {
@@ -102,10 +103,11 @@ impl Svcd {
 impl Drop for Svcd {
     fn drop(&mut self) {
         let thread = self.thread.take();
-        if std::process::id() == self.process && self.stop.write(1).is_ok() {
+        if std::process::id() == self.process && self.stop.is_open() {
+            self.stop.raise();
             let _ = thread.map(JoinHandle::join);
         } else {
-            // A forked child has no such thread, and must not stop its parent's.
+            // A forked child has no such thread, and nothing wakes one whose descriptors are closed.
             std::mem::forget(thread);
         }
     }

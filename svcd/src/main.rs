@@ -23,7 +23,7 @@ fn main() -> ExitCode {
     match cli::run(&arguments.svc.svc(), &arguments.daemon) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("svcd: {error}");
+            crossmem_svcd::say!("svcd: {error}");
             ExitCode::from(cli::exit_code(&error))
         }
     }

@@ -1,13 +1,15 @@
-//! The checks that need quiet: nobody hangs, nothing is lost, and each pool is whole.
+//! The checks that need quiet: nobody hangs, nothing is lost, each pool is whole, and
+//! deaths are noticed in time.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use crossmem::{Error, Svc};
 
+use crate::deaths::{Deaths, Mortal};
 use crate::processes::Processes;
 use crate::scoreboard::Counts;
-use crate::workload::{self, MEMORY_LIMIT, POOLS};
+use crate::workload::{self, MEMORY_LIMIT, MOST_IN_BATCH, POOLS};
 
 pub struct Auditor<'a> {
     scoreboard: &'a Counts,
@@ -17,11 +19,12 @@ pub struct Auditor<'a> {
     pub connections: u64,
     pub messages: u64,
     pub calls: u64,
+    pub deaths: Deaths<'a>,
 }
 
 impl<'a> Auditor<'a> {
-    pub fn new(scoreboard: &'a Counts, patience: Duration) -> Self {
-        Self { scoreboard, patience, next: 0, connections: 0, messages: 0, calls: 0 }
+    pub fn new(scoreboard: &'a Counts, patience: Duration, deaths: Deaths<'a>) -> Self {
+        Self { scoreboard, patience, next: 0, connections: 0, messages: 0, calls: 0, deaths }
     }
 
     pub fn audit(&mut self, processes: &mut Processes<'_>, svc: &Svc) -> Result<()> {
@@ -44,6 +47,9 @@ impl<'a> Auditor<'a> {
         // With the pools empty, nothing more can arrive.
         connections.clone().try_for_each(|number| self.count(number))?;
         self.next = connections.end;
+        for mortal in Mortal::OF_LANES {
+            self.deaths.check(mortal, processes.svcd()?)?;
+        }
         scoreboard.audit.add_one();
         Ok(())
     }
@@ -65,8 +71,11 @@ impl<'a> Auditor<'a> {
     fn count(&mut self, number: u64) -> Result<()> {
         let connection = self.scoreboard.connection(number);
         let (sent, received) = (connection.sent.messages.get(), connection.received.messages.get());
-        // Its client may have been killed or cut off as it sent one more.
-        ensure!(received <= sent + 1, "connection {number} sent {sent}, but {received} arrived");
+        // Its client may have been killed or cut off as it sent one more, or a batch.
+        ensure!(
+            received <= sent + MOST_IN_BATCH as u64,
+            "connection {number} sent {sent}, but {received} arrived"
+        );
         self.connections += u64::from(received > 0);
         self.messages += received;
         // A target that is killed between its two counts has counted a post too many.

@@ -5,13 +5,13 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Client, Error, Loan, Pending, Replies, Size, Svc};
+use crossmem::{Client, Error, Loan, Pending, Replies, Size, Svc, batch_len};
 use fastrand::Rng;
 
 use crate::Bug;
 use crate::keeper::Keeper;
 use crate::scoreboard::{Connection, Counts, TARGETS};
-use crate::workload::{self, CT, ELASTIC, LEAKER, Message, Payload};
+use crate::workload::{self, CT, ELASTIC, LEAKER, MOST_IN_BATCH, Message, Payload};
 
 const BREATH: Duration = Duration::from_millis(1);
 /// One element in so many is kept for up to twice CT.
@@ -115,7 +115,10 @@ impl<'a> Conversation<'a> {
             // Early enough to judge a 254 by, and no clock read per message.
             let began = Instant::now();
             for _ in 0..self.rng.u32(1..64) {
-                self.send_next(began)?;
+                match self.rng.u32(..16) {
+                    0 => self.send_batch(began)?,
+                    _ => self.send_next(began)?,
+                }
             }
             if self.rng.u32(..256) == 0 {
                 self.flush()?;
@@ -139,7 +142,9 @@ impl<'a> Conversation<'a> {
         let message =
             planted.unwrap_or_else(|| Message::new(self.seed, self.target, self.number, self.next));
         let mut replies = None;
-        let mut loan = self.loan(&message)?;
+        let reserves = self.target != ELASTIC || self.rng.bool();
+        let reserved = message.reply.filter(|_| reserves).map_or(0, |reply| reply.len);
+        let mut loan = self.loan(Size::new(message.request.len).with_reply(reserved))?;
         if let Some(loan) = loan.as_mut().filter(|_| self.rng.u32(..1024) == 0) {
             // Cancelled, so it must never be seen.
             loan.fill(0xff);
@@ -160,13 +165,7 @@ impl<'a> Conversation<'a> {
             }
         });
         // The same number goes again, so an expired message that did arrive shows as repeated.
-        let Some(call) = self.unless_expired(sent, began).inspect_err(|error| {
-            self.posts +=
-                u64::from(matches!(error.downcast_ref(), Some(Error::Unconfirmed { .. })));
-        })?
-        else {
-            return Ok(());
-        };
+        let Some(call) = self.unless_unsent(sent, 1, began)? else { return Ok(()) };
         self.next += 1;
         self.posts += u64::from(message.reply.is_none());
         self.record.sent.messages.set(self.next);
@@ -176,6 +175,39 @@ impl<'a> Conversation<'a> {
         // A few calls are abandoned, and must arrive all the same.
         self.in_flight.extend(call.filter(|_| self.rng.u32(..64) != 0));
         self.collect_until(self.window)
+    }
+
+    /// The posts that come next, if there are any.
+    fn send_batch(&mut self, began: Instant) -> Result<()> {
+        let next =
+            (self.next..).map(|number| Message::new(self.seed, self.target, self.number, number));
+        let posts = next.take_while(|next| next.reply.is_none() && next.request.len <= 400);
+        let posts =
+            Vec::from_iter(posts.take(self.rng.usize(..=MOST_IN_BATCH)).map(|post| post.request));
+        let len = batch_len(posts.iter().map(|post| post.len)) + self.rng.usize(..100);
+        let Some(loan) = self.loan(Size::new(len))? else { return Ok(()) };
+        let mut batch = loan.into_batch();
+        for post in &posts {
+            post.write(batch.push(post.len).context("a batch is too short")?);
+        }
+        self.dawdle();
+        let count = posts.len() as u64;
+        if self.unless_unsent(batch.post(), count, began)?.is_some() {
+            (self.next, self.posts) = (self.next + count, self.posts + count);
+            self.record.sent.messages.set(self.next);
+        }
+        Ok(())
+    }
+
+    /// Counts so many `posts` if their target has ended just as they were sent.
+    fn unless_unsent<T>(
+        &mut self,
+        sent: crossmem::Result<T>,
+        posts: u64,
+        began: Instant,
+    ) -> Result<Option<T>> {
+        self.posts += if matches!(sent, Err(Error::Unconfirmed { .. })) { posts } else { 0 };
+        self.unless_expired(sent, began)
     }
 
     /// Now and then it cancels the stream midway.
@@ -203,10 +235,7 @@ impl<'a> Conversation<'a> {
     }
 
     /// `None` if CT took the loan before it could be handed out.
-    fn loan(&mut self, message: &Message) -> Result<Option<Loan<'a>>> {
-        let reserves = self.target != ELASTIC || self.rng.bool();
-        let reserved = message.reply.filter(|_| reserves).map_or(0, |reply| reply.len);
-        let size = Size::new(message.request.len).with_reply(reserved);
+    fn loan(&mut self, size: Size) -> Result<Option<Loan<'a>>> {
         let mut loan = Err(Error::QueueFull);
         if !self.in_flight.is_empty() {
             loan = self.client.try_loan(size);

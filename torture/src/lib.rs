@@ -5,8 +5,11 @@
 //!
 //! This crate serves the `crossmem` command. It is not a stable interface.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
+
 mod audit;
 mod client;
+mod deaths;
 mod keeper;
 mod processes;
 mod scoreboard;
@@ -24,6 +27,7 @@ use crossmem::Svc;
 use crossmem_svcd::server::installation::Installation;
 
 use audit::Auditor;
+use deaths::{Deaths, Mortal};
 use processes::Processes;
 use scoreboard::Scoreboard;
 use victim::Faults;
@@ -59,6 +63,9 @@ pub struct Options {
     /// Be the publisher or subscriber with this number
     #[arg(long, hide = true)]
     as_party: Option<usize>,
+    /// Be this one, whose death is timed
+    #[arg(long, hide = true, value_enum)]
+    as_mortal: Option<Mortal>,
 }
 
 /// What a faulty engine would do.
@@ -76,14 +83,22 @@ enum Bug {
     Hang,
     /// Have a target keep an element for good, or a publisher its messages
     Leak,
+    /// Keep svcd from noticing a death in time
+    Late,
 }
 
 /// Runs the torture, or one of its processes. Fails on any violation.
 pub fn run(options: &Options) -> Result<()> {
+    if let Some(mortal) = options.as_mortal {
+        return mortal.play();
+    }
     let seed = options.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
     if options.as_client.is_none() && options.as_target.is_empty() && options.as_party.is_none() {
         let conduct = if options.topics { topics::conduct } else { conduct };
-        return conduct(options, seed).with_context(|| format!("seed {seed}"));
+        // Printed apart, so that a closed output does not pass for a violation.
+        let mut outcome = Vec::new();
+        conduct(options, seed, &mut outcome).with_context(|| format!("seed {seed}"))?;
+        return Ok(std::io::stdout().write_all(&outcome)?);
     }
     let scoreboard = Scoreboard::open(Svc::default().dir())?;
     match (options.as_client, &options.as_target[..]) {
@@ -100,11 +115,13 @@ pub fn run(options: &Options) -> Result<()> {
     .inspect_err(|error| scoreboard.report_violation(error))
 }
 
-fn conduct(options: &Options, seed: u64) -> Result<()> {
+fn conduct(options: &Options, seed: u64, out: &mut Vec<u8>) -> Result<()> {
     let installation = Installation::new(&std::env::temp_dir())?;
     let scoreboard = Scoreboard::create(installation.dir())?;
     let mut processes = Processes::new(&installation, &scoreboard, seed, options.plant);
-    let mut auditor = Auditor::new(&scoreboard, Duration::from_secs(options.patience.into()));
+    let patience = Duration::from_secs(options.patience.into());
+    let deaths = Deaths::new(&installation, patience, options.plant);
+    let mut auditor = Auditor::new(&scoreboard, patience, deaths);
     let (started, length) = (Instant::now(), Duration::from_secs(options.seconds.into()));
     while started.elapsed() < length {
         let end = (Instant::now() + started.elapsed().clamp(FIRST_BOUT, LONGEST_BOUT))
@@ -114,10 +131,12 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
         }
         auditor.audit(&mut processes, installation.svc())?;
         let (faults, messages) = (processes.faults.values().sum::<u64>(), auditor.messages);
-        eprintln!("{:.0} s: {faults} faults, {messages} messages", started.elapsed().as_secs_f64());
+        crossmem_svcd::say!(
+            "{:.0} s: {faults} faults, {messages} messages",
+            started.elapsed().as_secs_f64()
+        );
     }
 
-    let out = &mut std::io::stdout().lock();
     write_faults(out, seed, started, &processes.faults)?;
     writeln!(out, "{:>12} messages", auditor.messages)?;
     writeln!(out, "{:>12}   calls", auditor.calls)?;
@@ -127,6 +146,7 @@ fn conduct(options: &Options, seed: u64) -> Result<()> {
     writeln!(out, "{:>12} connections", auditor.connections)?;
     writeln!(out, "{:>12} times response 148", scoreboard.cut_off.get())?;
     writeln!(out, "{:>12} times response 254", scoreboard.expired.get())?;
+    writeln!(out, "{}", auditor.deaths)?;
     writeln!(out, "None torn, repeated, reordered or lost; no hang; every pool is whole.")?;
     Ok(())
 }

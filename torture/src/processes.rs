@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::process::Stdio;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use crossmem::Force;
-use crossmem_svcd::server::installation::Installation;
+use crossmem_svcd::server::installation::{Installation, Process};
 use fastrand::Rng;
 
 use crate::scoreboard::{CLIENTS, Counts, TARGETS};
@@ -95,6 +95,10 @@ impl<'a> Processes<'a> {
         let holder = self.start_worker(&format!("--as-target={index},{},{force}", self.runs))?;
         self.targets[index].holder = Some((holder, self.runs));
         Ok(())
+    }
+
+    pub fn svcd(&self) -> Result<&Process> {
+        Ok(&self.svcd.as_ref().context("svcd is away")?.process)
     }
 
     /// Whether every part has one process, and no fault is still at work.

@@ -135,7 +135,7 @@ impl Counts {
     pub fn report_violation(&self, error: &anyhow::Error) {
         // In one write, as several processes may fail at once.
         let line = format!("VIOLATION: {error:#}\n");
-        eprint!("{line}");
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
         self.violations.add_one();
     }
 }
@@ -146,8 +146,9 @@ pub struct Scoreboard(MmapRaw);
 impl Scoreboard {
     pub fn create(dir: &Path) -> Result<Self> {
         // Written out, so that a full disk shows now and not as SIGBUS.
-        std::fs::write(dir.join("scoreboard"), vec![0; size_of::<Counts>()])
-            .context("cannot create the scoreboard")?;
+        let write = |()| std::fs::write(dir.join("scoreboard"), vec![0; size_of::<Counts>()]);
+        let written = crossmem::daemon::check_file_limit(size_of::<Counts>()).and_then(write);
+        crossmem::daemon::Context::context(written, "create the scoreboard")?;
         Self::open(dir)
     }
 

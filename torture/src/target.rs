@@ -29,14 +29,20 @@ pub fn run(scoreboard: &Counts, index: usize, run: u64, force: usize, seed: u64)
         let request =
             if held.is_empty() { Some(target.receive()?) } else { target.try_receive()? };
         let limit = if request.is_some() { most_held } else { 0 };
-        if let Some(request) = request {
+        if let Some(mut request) = request {
             ensure!(!is_replaced, "it was given a message after it had been forced out");
             let job = request.sender().job();
             if job == LEAKER {
                 std::mem::forget(request);
                 return Ok(());
             }
-            let message = check(scoreboard, &request, (index, job.parse()?), run, seed)?;
+            let next = |bytes: &[u8], kind| {
+                check(scoreboard, (bytes, kind), (index, job.parse()?), run, seed)
+            };
+            let message = next(&request, (request.is_call(), request.is_stream()))?;
+            for post in request.batch([1, 1, 3, usize::MAX][rng.usize(..4)]).skip(1) {
+                next(post, (false, false))?;
+            }
             keeper.keep(message.request, || request.keep())?;
             held.push((request, message));
         }
@@ -89,7 +95,7 @@ fn register(index: usize, mut force: Force, rng: &mut Rng) -> Result<Target> {
 /// Checks that a request is the next of its connection, and counts it.
 fn check(
     scoreboard: &Counts,
-    request: &Request<'_>,
+    (request, (is_call, is_stream)): (&[u8], (bool, bool)),
     (index, connection): (usize, u64),
     run: u64,
     seed: u64,
@@ -99,17 +105,16 @@ fn check(
     let message = Message::new(seed, index, connection, number);
     message.request.check(request).with_context(|| format!("connection {connection}"))?;
     ensure!(
-        (request.is_call(), request.is_stream())
-            == (message.reply.is_some(), message.items.is_some()),
+        (is_call, is_stream) == (message.reply.is_some(), message.items.is_some()),
         "connection {connection}: message {number} is of the wrong kind"
     );
-    if request.is_stream() {
+    if is_stream {
         scoreboard.streams.add_one();
     } else if request.len() > LARGEST {
         scoreboard.large.add_one();
     }
     received.run.set(run);
-    received.posts.set(received.posts.get() + u64::from(!request.is_call()));
+    received.posts.set(received.posts.get() + u64::from(!is_call));
     received.messages.set(number + 1);
     Ok(message)
 }

@@ -16,7 +16,7 @@ pub type Faults = BTreeMap<(&'static str, &'static str), u64>;
 
 /// A process, which may be frozen or on its way out.
 pub struct Victim {
-    process: Process,
+    pub process: Process,
     pub frozen_until: Option<Instant>,
     /// It has been told to end, or has been forced out.
     pub is_leaving: bool,

@@ -19,6 +19,8 @@ pub const CT: Duration = Duration::from_millis(20);
 /// A target never releases this job's posts. Every other job is named by its connection.
 pub const LEAKER: &str = "leaker";
 pub const LARGEST: usize = 3 * 4096;
+/// So many short messages fit the smallest pool.
+pub const MOST_IN_BATCH: usize = 28;
 const EDGES: [usize; 10] = [0, 1, 159, 160, 161, 4095, 4096, 4097, LARGEST - 1, LARGEST];
 
 pub fn address(target: usize) -> Address {

@@ -51,7 +51,7 @@ impl Elastic {
     }
 }
 
-/// The last bytes of an entry, all zeros for a fixed target. Memory is in buffers.
+/// The last bytes of an entry, all zeros for a target of the first release. Memory is in buffers.
 #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
 pub struct ElasticRow {
@@ -61,6 +61,14 @@ pub struct ElasticRow {
 }
 
 impl ElasticRow {
+    /// For a fixed target. It differs from zeros, which says that it takes batches.
+    pub const FIXED: Self = Self { max_message: [0; 4], memory_limit: [1, 0, 0], in_use: [0; 3] };
+
+    /// Whether the target is later than the first release.
+    pub fn takes_batches(self) -> bool {
+        self.memory_limit != [0; 3]
+    }
+
     /// With nothing in use.
     pub fn new(limits: Elastic) -> Self {
         let max_message = (limits.max_message as u32).to_le_bytes();

@@ -99,6 +99,7 @@ impl Entry {
         let geometry = Geometry::new(pool, self.max_message as usize, self.max_clients);
         Ok(Geometry {
             elastic: self.elastic.limits().map(Elastic::checked).transpose()?,
+            takes_batches: self.elastic.takes_batches(),
             ..geometry
         })
     }
@@ -123,6 +124,16 @@ impl Entry {
     /// Whether it is known by a name, and not by its ID.
     pub fn is_named(&self) -> bool {
         self.id == 0
+    }
+
+    /// False if svcd has found only its socket, and it has yet to hand over.
+    pub fn is_known(&self) -> bool {
+        self.elements != 0
+    }
+
+    /// Whether it is hidden from other nodes. The first release lists an unknown target as offered.
+    pub fn is_local(&self) -> bool {
+        self.local != 0 || !self.is_known()
     }
 
     /// Whether it stands for a target on another node.

@@ -2,9 +2,9 @@
 //! what an elastic target adds.
 //!
 //! ```text
-//! per target   board    target and svcd write   state | crowded | accounts
+//! per target   board    target and svcd write   state | crowded | accounts | watchful
 //!                       clients read            per account: open, released, watermark
-//!              ledger   everyone writes         attention | per account: lease, charged
+//!              ledger   everyone writes         attention, knocks | per account: lease, charged
 //!
 //! per client   lane     header                  target's bell, notice | client's bell, want
 //!                       bank 0 and bank 1       marks | CQE ring | spill | requests | replies
@@ -55,6 +55,7 @@ pub struct Geometry {
     pub replies: usize,
     pub bank_bytes: usize,
     pub elastic: Option<Elastic>,
+    pub takes_batches: bool,
 }
 
 /// The pins of an elastic lane lie in what a fixed one leaves unused.
@@ -84,6 +85,7 @@ impl Geometry {
             replies,
             bank_bytes,
             elastic: None,
+            takes_batches: false,
         }
     }
 
@@ -163,7 +165,7 @@ impl Geometry {
     }
 
     #[inline]
-    fn cqe(&self, slot: u32) -> usize {
+    pub fn cqe(&self, slot: u32) -> usize {
         self.ring + slot as usize * CQE_BYTES
     }
 

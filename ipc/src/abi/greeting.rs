@@ -40,8 +40,11 @@ impl Abilities {
     /// What svcd must know to serve topics.
     pub const TOPICS: Self = Self::NAMES.with(Area::Messages, 4).with(Area::Topic, 1);
 
+    /// What svcd must know to serve a target that has a type. Batches and knocks came before.
+    pub const TYPES: Self = Self::TOPICS.with(Area::Pool, 4).with(Area::Messages, 5);
+
     /// Those of this build.
-    pub const OURS: Self = Self::TOPICS;
+    pub const OURS: Self = Self::TYPES.with(Area::Lane, 3);
 
     const fn with(self, area: Area, additions: u32) -> Self {
         Self(self.0 & !(15 << (4 * area as u32)) | additions << (4 * area as u32))

@@ -18,9 +18,11 @@ pub mod header {
 pub enum Kind {
     Post = 0,
     Call = 1,
+    /// A post whose payload is a batch. To svcd it is a post like any other.
+    Batch = 1 << 19,
 }
 
-/// Publishes a message: kind (1 bit), slot (19), a 1 that tells it from untouched
+/// Publishes a message: call (1 bit), slot (18), batch (1), a 1 that tells it from untouched
 /// memory (1), position (43). The client writes it.
 #[derive(Clone, Copy, Debug)]
 pub struct Link(pub u64);
@@ -45,12 +47,18 @@ impl Link {
 
     #[inline]
     pub fn slot(self) -> u32 {
-        field(self.0, 1, 19)
+        field(self.0, 1, 18)
     }
 
     #[inline]
     pub fn kind(self) -> Kind {
-        if self.0 & 1 == 0 { Kind::Post } else { Kind::Call }
+        if self.0 & Kind::Call as u64 != 0 {
+            Kind::Call
+        } else if self.0 & Kind::Batch as u64 != 0 {
+            Kind::Batch
+        } else {
+            Kind::Post
+        }
     }
 }
 
@@ -202,6 +210,14 @@ impl Outcome {
         match (self.0 >> 32) as i32 {
             ..=0 => None,
             1 => Some(Answer::Reply(self.0 as u32)),
+            _ => self.other_answer(),
+        }
+    }
+
+    /// Apart, so that a reply takes no jump through a table.
+    #[cold]
+    fn other_answer(self) -> Option<Answer> {
+        match self.0 >> 32 {
             2 => Some(Answer::TooLarge(self.0 as u32)),
             4 => Some(Answer::Failed(self.0 as u32)),
             5 => Some(Answer::NoMemory(self.0 as u32)),

@@ -10,6 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::entry::{Entry, Name, printable};
 use super::greeting::Abilities;
 use super::lists::LaneInfo;
+use super::message_type::MessageType;
 use super::naming::Naming;
 use super::sizes::VERSION;
 use super::topic::Party;
@@ -52,6 +53,7 @@ pub enum Denial {
     InUse { pid: u32, stale: bool },
     NotPermitted(String),
     Failed(String),
+    TypeMismatch(String),
 }
 
 impl Denial {
@@ -63,6 +65,7 @@ impl Denial {
                 Error::IdInUse { id, pid, stale, about: About::default() }
             }
             Self::NotPermitted(why) => Error::NotPermitted(why),
+            Self::TypeMismatch(why) => Error::TypeMismatch(why),
             Self::Failed(why) => Error::System {
                 action: "get what is needed from svcd".into(),
                 cause: io::Error::other(why),
@@ -161,6 +164,8 @@ pub enum Message {
     ShowTopics,
     /// The answer: a file of `TopicRow`s.
     Topics,
+    /// Like `Register`, or with a name like `RegisterNamed`.
+    RegisterTyped(Entry, Force, Naming, MessageType),
 }
 
 impl Message {
@@ -222,6 +227,11 @@ impl Message {
             Self::Overdue(token) => (39, 0, token.as_bytes()),
             Self::ShowTopics => (40, 0, &[]),
             Self::Topics => (41, 0, &[]),
+            Self::Denied(Denial::TypeMismatch(why)) => (42, 0, why.as_bytes()),
+            Self::RegisterTyped(entry, force, naming, message_type) => {
+                joined = [entry.as_bytes(), naming.as_bytes(), message_type.as_bytes()].concat();
+                (43, *force as u32, &joined)
+            }
         };
         let mut packet =
             [Header { magic: MAGIC, version: VERSION, kind, value }.as_bytes(), body].concat();
@@ -306,6 +316,13 @@ impl Message {
             (39, _) => Self::Overdue(number()?),
             (40, _) => Self::ShowTopics,
             (41, _) => Self::Topics,
+            (42, _) => Self::Denied(Denial::TypeMismatch(printable(body))),
+            (43, force @ 0..3) => {
+                let (entry, rest) = Entry::read_from_prefix(body).map_err(|_| junk())?;
+                let (naming, rest) = Naming::read_from_prefix(rest).map_err(|_| junk())?;
+                let message_type = MessageType::read_from_bytes(rest).map_err(|_| junk())?;
+                Self::RegisterTyped(entry, FORCES[force as usize], naming, message_type)
+            }
             _ => return Err(junk()),
         })
     }

@@ -19,6 +19,7 @@
 //!    slices of that lane may then change or overlap, which Rust leaves undefined.
 
 mod amounts;
+mod batch;
 mod elastic;
 mod entry;
 mod failure;
@@ -26,6 +27,7 @@ mod geometry;
 mod greeting;
 mod lane;
 mod lists;
+mod message_type;
 mod messages;
 mod naming;
 mod pool;
@@ -34,6 +36,7 @@ mod table;
 mod topic;
 
 pub use amounts::*;
+pub use batch::*;
 pub use elastic::*;
 pub use entry::*;
 pub use failure::*;
@@ -41,6 +44,7 @@ pub use geometry::*;
 pub use greeting::*;
 pub use lane::*;
 pub use lists::*;
+pub use message_type::*;
 pub use messages::*;
 pub use naming::*;
 pub use pool::*;

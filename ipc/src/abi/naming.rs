@@ -6,6 +6,7 @@ use std::fmt;
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use super::message_type::MessageType;
 use crate::error::{Error, Result};
 
 const MAX_NAME_BYTES: usize = 255;
@@ -79,6 +80,8 @@ pub struct Details {
     pub is_stalled: u32,
     /// Zeros for a numbered target.
     pub naming: Naming,
+    /// From its board.
+    pub message_type: MessageType,
 }
 
 /// What svcd tells a member's clients, on its board: that it is stalled (1 bit), and a value that

@@ -1,7 +1,7 @@
 //! A target's board and ledger: where each word lies, and its bits.
 
 use super::amounts::Quota;
-use super::sizes::field;
+use super::sizes::{MAX_CLIENTS, field};
 
 pub mod board {
     use crate::abi::sizes::APART;
@@ -9,6 +9,10 @@ pub mod board {
     pub const CROWDED: usize = 8;
     pub const ACCOUNTS: usize = 16;
     pub const ROSTER: usize = 24;
+    /// Nonzero while the target heeds [knocks](super::Knocks), so that no client need ring.
+    pub const WATCHFUL: usize = 32;
+    /// Eight words, which svcd writes before anyone else has the board.
+    pub const MESSAGE_TYPE: usize = 64;
 
     /// Within an account, after the word that says whether it is open.
     pub const RELEASED: usize = 8;
@@ -16,8 +20,8 @@ pub mod board {
     pub const MEMORY_RELEASED: usize = 24;
     /// Nonzero if the target may be waiting for room in one of the client's streams.
     pub const STREAM_WAITS: usize = 32;
-    /// The target's counts of the bytes that it has received and the messages that it has failed.
-    /// They lie in a line that no client reads.
+    /// The target's counts of the bytes that it has received, the messages that it has failed, and
+    /// those that have followed the first of a batch. They lie in a line that no client reads.
     pub const COUNTS: usize = 64;
 
     pub const fn account(index: u32) -> usize {
@@ -28,6 +32,7 @@ pub mod board {
 pub mod ledger {
     use crate::abi::sizes::APART;
     pub const ATTENTION: usize = 0;
+    pub const KNOCKS: usize = 8;
 
     /// Leases lie back to back, because admission reads them all.
     pub const fn lease(index: u32) -> usize {
@@ -38,6 +43,33 @@ pub mod ledger {
         lease(accounts).next_multiple_of(APART) + index as usize * APART
     }
 }
+
+/// The accounts of parked lanes that have news. Each sets one bit for its number's lowest 5 bits,
+/// one for the next 4 and one for the last 4. So one word can name any account, and for several it names a few too many.
+#[derive(Clone, Copy, Debug)]
+pub struct Knocks(pub u64);
+
+impl Knocks {
+    #[inline]
+    pub fn of(account: u32) -> Self {
+        let bit = |first, bits| 1 << field(account.into(), first, bits);
+        Self(bit(0, 5) | bit(5, 4) << 32 | bit(9, 4) << 48)
+    }
+
+    #[inline]
+    pub fn accounts(self) -> impl Iterator<Item = u32> {
+        let ones = move |first, bits| {
+            let rest = std::iter::successors(Some(field(self.0, first, bits)), |&rest| {
+                Some(rest & rest.wrapping_sub(1))
+            });
+            rest.take_while(|&rest| rest != 0).map(u32::trailing_zeros)
+        };
+        let upper = ones(48, 16).flat_map(move |high| ones(32, 16).map(move |mid| high << 4 | mid));
+        upper.flat_map(move |upper| ones(0, 32).map(move |low| upper << 5 | low))
+    }
+}
+
+const _: () = assert!(MAX_CLIENTS <= 1 << 13);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LeaseState {

@@ -17,6 +17,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::entry::Name;
+use super::message_type::MessageType;
 use super::naming::Naming;
 use super::sizes::{APART, GRANULE_BYTES};
 use crate::error::Result;
@@ -79,11 +80,12 @@ pub mod seat {
 }
 
 /// A record begins with two words. Its *state* is 0 until it is written, and then the length plus 1,
-/// or [`record::END`]. Its *places* are those of its payload and of the next record, in the block.
+/// with [`record::BATCH`] if the payload is one, or [`record::END`]. Its *places* are those of its payload and of the next record, in the block.
 pub mod record {
     use super::GRANULE_BYTES;
 
     pub const END: u64 = u64::MAX;
+    pub const BATCH: u64 = 1 << 62;
     pub const HEADER_BYTES: usize = 16;
 
     /// How far into its space a payload lies. A long one starts on a cache line.
@@ -155,6 +157,8 @@ pub struct Party {
     pub max_seats: u32,
     /// The name that it gave itself.
     pub job: Name,
+    /// What it publishes, or expects.
+    pub message_type: MessageType,
 }
 
 impl Party {
@@ -169,10 +173,19 @@ impl Party {
     /// It is a gateway's.
     pub const RELAY: u32 = 16;
 
-    pub(crate) fn new(job: Option<&str>, flags: u32) -> Result<Self> {
+    pub(crate) fn new(job: Option<&str>, message_type: Option<&str>, flags: u32) -> Result<Self> {
         let job = job.map_or_else(|| Name::new(&own_name()), Name::new)?;
+        let message_type = MessageType::new(message_type)?;
         // Neither 0 nor one of a poller's own tokens.
-        Ok(Self { token: (random() >> 1).max(1), flags, job, ..Self::default() })
+        Ok(Self { token: (random() >> 1).max(1), flags, job, message_type, ..Self::default() })
+    }
+
+    /// Whether the two cannot share a topic. A gateway, and a subscriber with no type, take any bytes.
+    pub fn disagrees_with(&self, other: &Self) -> bool {
+        let cares = |party: &Self| {
+            !party.is(Self::RELAY) && (party.is(Self::PUBLISHES) || party.message_type.is_stated())
+        };
+        cares(self) && cares(other) && !self.message_type.agrees_with(&other.message_type)
     }
 
     /// Whether it has this flag.

@@ -12,14 +12,15 @@ use zerocopy::IntoBytes;
 use crate::abi::{
     Abilities, Answer, Area, BUFFER_BYTES, Bell, BellState, Block, CQE_BYTES, ClientRow, Denial,
     Details, Elastic, ElasticRow, Element, ElementState, Entry, Extent, FIRST_POSITION,
-    FIRST_SEGMENT_UNITS, Failure, Force, GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind,
-    LOG_BYTES, LaneInfo, Lease, LeaseState, Life, Link, Mark, Message, Name, Naming, Notice,
-    Outcome, Party, Phase, Place, Progress, Quota, Rings, Roster, Tally, Terms, TopicRow, Trim,
-    VERSION, Want, board, header, large_granules, ledger, log, record, seat, stream, verdict,
+    FIRST_SEGMENT_UNITS, Failure, Force, GRANULE_BYTES, Geometry, Heap, INLINE_BYTES, Kind, Knocks,
+    LOG_BYTES, LaneInfo, Lease, LeaseState, Life, Link, Mark, Message, MessageType, Name, Naming,
+    Notice, Outcome, Party, Phase, Place, Progress, Quota, Rings, Roster, Tally, Terms, TopicRow,
+    Trim, VERSION, Want, board, header, large_granules, ledger, log, record, seat, stream, verdict,
 };
 use crate::client::Client;
 use crate::control::{Paths, Svc};
 use crate::error::{Absence, Error};
+use crate::handle::BatchLoan;
 use crate::inspect::{IdTable, Rows, TABLE_BYTES};
 use crate::sys::{Access, Listener, Region, has_input};
 use crate::target::Target;
@@ -35,6 +36,7 @@ const FINGERPRINTS: [(Area, &[(Samples, u64)]); 5] = [
             (lane, 0xa667_8118_4d1a_85be),
             (elastic_lane, 0x952a_e57b_beea_5818),
             (fault, 0xa7dd_6311_83fc_d511),
+            (batches, 0x2860_d905_dea2_1003),
         ],
     ),
     (
@@ -43,6 +45,8 @@ const FINGERPRINTS: [(Area, &[(Samples, u64)]); 5] = [
             (pool, 0x053c_036a_601c_b872),
             (memory_pool, 0x1761_717a_6701_1988),
             (roster, 0xcf48_8ff6_6ebd_4830),
+            (knocks, 0xd4e3_9915_4b53_d7fc),
+            (stated_type, 0x1720_88d5_b607_8805),
         ],
     ),
     (Area::Table, &[(table, 0xc1e1_3d8f_ac52_fbb4), (elastic_row, 0xc61c_e1f2_73a1_b06e)]),
@@ -52,14 +56,15 @@ const FINGERPRINTS: [(Area, &[(Samples, u64)]); 5] = [
             (first_messages, 0x8a34_6413_97c4_9e94),
             (greeting, 0x2f6e_b711_e29d_b805),
             (large_bytes, 0xabfe_17c7_0f51_ab66),
-            (names, 0xc9b9_4f5d_5790_6445),
-            (topic_requests, 0xa0cd_073b_bc12_e834),
+            (names, 0x53b0_0fed_882a_6a45),
+            (topic_requests, 0xfc38_21c6_8047_1734),
+            (types, 0x8568_26aa_6083_0036),
         ],
     ),
     (Area::Topic, &[(Vec::new, 0xcbf2_9ce4_8422_2325), (topic, 0xc7f4_da4f_6882_38e2)]),
 ];
 /// The first kind of message that no fingerprint covers.
-const NEXT_KIND: u32 = 42;
+const NEXT_KIND: u32 = 44;
 const OTHER_VERSION: u32 = 9999;
 
 /// Every field has a value of its own, so that moving one shows.
@@ -223,6 +228,39 @@ fn roster() -> Vec<u8> {
         .into()
 }
 
+fn batches() -> Vec<u8> {
+    let mut batch = BatchLoan::new(vec![0; 64]);
+    batch.push(3).unwrap().fill(1);
+    batch.push(17).unwrap().fill(2);
+    let (payload, len, _) = batch.close().unwrap();
+    let words = [Link::new(5, 3, Kind::Batch).0, record::BATCH];
+    [&payload[..len], words.as_bytes(), ElasticRow::FIXED.as_bytes()].concat()
+}
+
+fn knocks() -> Vec<u8> {
+    [board::WATCHFUL as u64, ledger::KNOCKS as u64, Knocks::of(5000).0].as_bytes().into()
+}
+
+fn message_type() -> MessageType {
+    MessageType::new(Some(&"t".repeat(64))).unwrap()
+}
+
+fn stated_type() -> Vec<u8> {
+    [board::MESSAGE_TYPE.as_bytes(), message_type().as_bytes()].concat()
+}
+
+fn type_messages() -> [Message; 2] {
+    let naming = Naming::new("name", true).unwrap();
+    [
+        Message::Denied(Denial::TypeMismatch("why".into())),
+        Message::RegisterTyped(entry(), Force::Yes, naming, message_type()),
+    ]
+}
+
+fn types() -> Vec<u8> {
+    type_messages().iter().flat_map(Message::encode).collect()
+}
+
 fn name_messages() -> [Message; 8] {
     let naming = Naming::new("name", true).unwrap();
     [
@@ -239,7 +277,15 @@ fn name_messages() -> [Message; 8] {
 
 fn names() -> Vec<u8> {
     let naming = Naming::new("name", true).unwrap();
-    let details = Details { token: 1, bytes: 2, failures: 3, oldest_ms: 4, is_stalled: 5, naming };
+    let details = Details {
+        token: 1,
+        bytes: 2,
+        failures: 3,
+        oldest_ms: 4,
+        is_stalled: 5,
+        naming,
+        message_type: message_type(),
+    };
     name_messages()
         .iter()
         .flat_map(Message::encode)
@@ -259,6 +305,7 @@ fn party() -> Party {
         entries: 7,
         max_seats: 8,
         job,
+        message_type: message_type(),
     }
 }
 
@@ -417,6 +464,7 @@ fn every_message_decodes_to_itself() {
         .chain([Message::Greeting(Abilities::OURS)])
         .chain(name_messages())
         .chain(topic_messages())
+        .chain(type_messages())
     {
         let decoded = Message::decode(&message.encode()).unwrap();
         assert_eq!(format!("{decoded:?}"), format!("{message:?}"));

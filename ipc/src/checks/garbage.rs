@@ -51,21 +51,36 @@ pub fn lane_history(history: &[u8]) {
             (usize::from(u16::from_le_bytes([low, high])), u64::from_le_bytes(value));
         match action % 8 {
             0 | 1 => {
-                let kind = if action % 8 == 0 { Kind::Post } else { Kind::Call };
+                let post = if which % 4 == 0 { Kind::Batch } else { Kind::Post };
+                let kind = if action % 8 == 0 { post } else { Kind::Call };
                 let loan = faulty.try_loan(index % sizes);
                 let terms = match which % 3 {
-                    _ if !is_elastic || kind == Kind::Post => Terms::Reserved,
+                    _ if !is_elastic || kind != Kind::Call => Terms::Reserved,
                     0 => Terms::Stream,
                     _ => Terms::UpTo(value as u32 >> 2),
                 };
-                let _ = loan.map(|loan| faulty.client.publish(&loan, kind, terms));
+                let _ = loan.map(|loan| {
+                    // SAFETY: it is a loan.
+                    let bytes = unsafe { faulty.client.lane.request(&loan).write() };
+                    let lengths = value.to_ne_bytes().into_iter().cycle();
+                    bytes.iter_mut().rev().take(32).zip(lengths).for_each(|(to, from)| *to = from);
+                    faulty.client.publish(&loan, kind, terms)
+                });
             }
             2 => control_word(&faulty, &pool, which, index).store(value, Ordering::Relaxed),
             3 => {
                 control_word(&faulty, &pool, which, index).fetch_xor(value, Ordering::Relaxed);
             }
-            4 => match faulty.target.next_small_post().or_else(|| faulty.target.next()) {
-                Some(delivery) => held.push(delivery),
+            4 => match faulty.target.next() {
+                Some((mut delivery, bytes)) => {
+                    let mut singles = Vec::new();
+                    let parts = faulty.target.gather(&mut delivery, which.into(), &mut singles);
+                    assert!(parts.into_iter().flatten().map(Span::len).sum::<usize>() < sizes);
+                    for bytes in singles.into_iter().chain(parts.into_iter().flatten()) {
+                        payload_range(&faulty.target.lane, bytes);
+                    }
+                    held.push((delivery, bytes));
+                }
                 None if faulty.target.clear_head() == Head::Garbage => break,
                 None => faulty.target.wake(),
             },
@@ -82,7 +97,10 @@ pub fn lane_history(history: &[u8]) {
             _ => drop(faulty.target.lane.hear(Party::Target)),
         }
     }
-    held.into_iter().for_each(|delivery| finish(&mut faulty, delivery, u64::MAX));
+    while faulty.target.has_open_batch() {
+        held.extend(faulty.target.next());
+    }
+    held.into_iter().for_each(|message| finish(&mut faulty, message, u64::MAX));
     assert!(faulty.target.holds_nothing());
     pool.close(faulty.target.lane.account);
     assert!(bystander.try_loan(sizes - 1).is_ok());
@@ -109,11 +127,9 @@ fn control_word<'a>(ends: &'a Ends, pool: &'a Pool, which: u8, index: usize) -> 
     })
 }
 
-fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
+fn finish(ends: &mut Ends, (delivery, bytes): (Delivery, Span), reply_len: u64) {
     let (lane, place) = (&ends.target.lane, &delivery.place);
-    // A heap is a mapping of its own, with no control word.
-    let bytes = lane.request(place);
-    let request = if place.extent().is_some() { 0..0 } else { payload_range(lane, bytes) };
+    let request = payload_range(lane, bytes);
     if delivery.kind() == Kind::Post {
         return ends.target.release(delivery.receipt());
     }
@@ -135,8 +151,12 @@ fn finish(ends: &mut Ends, delivery: Delivery, reply_len: u64) {
 fn payload_range(lane: &Lane, span: Span) -> std::ops::Range<usize> {
     // SAFETY: the lane is mapped, and the slice is gone before anything is written.
     let bytes = unsafe { span.read() };
-    let start = bytes.as_ptr() as usize - lane.region.word(0).as_ptr() as usize;
+    let start = (bytes.as_ptr() as usize).wrapping_sub(lane.region.word(0).as_ptr() as usize);
     let geometry = &lane.geometry;
+    // A heap is a mapping of its own, with no control word.
+    if geometry.elastic.is_some() && (start >= geometry.lane_bytes() || bytes.is_empty()) {
+        return 0..0;
+    }
     assert!(start >= geometry.ring && start + bytes.len() <= geometry.marks + geometry.bank_bytes);
     if start < geometry.ring + geometry.slots as usize * CQE_BYTES && !bytes.is_empty() {
         let within = (start - geometry.ring) % CQE_BYTES;

@@ -95,7 +95,7 @@ impl World {
         let next = match stage {
             Stage::Loaned => {
                 lane.client.publish(&place, kind, Terms::Reserved).unwrap();
-                Some(Stage::Taken(lane.target.next().expect("a sent message arrives")))
+                Some(Stage::Taken(lane.target.next().expect("a sent message arrives").0))
             }
             Stage::Taken(call) if call.kind() == Kind::Call => {
                 lane.target.answer(call.receipt(), Answer::Reply(0));

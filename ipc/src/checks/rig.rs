@@ -6,7 +6,7 @@ use crate::abi::{Elastic, GRANULE_BYTES, Geometry, Place, Quota, Tally};
 use crate::error::Result;
 use crate::lane::{Consumer, Lane, Overseer, Producer, Refusal};
 use crate::quota::{Pool, Priority};
-use crate::sys::{Access, Fd, Wire, create_sealed};
+use crate::sys::{Access, Fd, Wire, create_sealed, duplicate};
 
 pub const LIMIT: Quota = Quota { elements: 20, granules: 64 };
 pub const MAX_MESSAGE: usize = LIMIT.granules as usize * GRANULE_BYTES;
@@ -22,7 +22,8 @@ pub fn pool() -> Pool {
 }
 
 pub fn pool_of(elastic: Option<Elastic>) -> Pool {
-    let geometry = Geometry { elastic, ..Geometry::new(LIMIT, MAX_MESSAGE, ACCOUNTS) };
+    let geometry =
+        Geometry { elastic, takes_batches: true, ..Geometry::new(LIMIT, MAX_MESSAGE, ACCOUNTS) };
     let [board, ledger] = [geometry.board_bytes(), geometry.ledger_bytes()].map(memory);
     Pool::map(&board, Access::ReadWrite, &ledger, geometry).unwrap()
 }
@@ -39,7 +40,7 @@ impl Ends {
         let lane = |wire| Lane::map(&memory, Arc::new(wire), pool.geometry, account).unwrap();
         let (clients_end, targets_end) = Wire::pair().unwrap();
         let svcd = Overseer {
-            lane: lane(Wire(targets_end.0.try_clone().unwrap())),
+            lane: lane(Wire(duplicate(&targets_end).unwrap())),
             memory: Arc::clone(&memory),
         };
         // Every count wraps within the first few messages.

@@ -245,7 +245,7 @@ impl Connection {
         if self.wait_until(want, timeout, |producer| producer.refresh() == 0)? {
             Ok(())
         } else {
-            Err(self.unconfirmed())
+            Err(self.explain(Refusal::Unconfirmed))
         }
     }
 
@@ -258,7 +258,7 @@ impl Connection {
     /// Says whether the posts before `position` have been processed.
     pub fn has_flushed(&mut self, position: u64) -> Result<bool> {
         self.look(|producer| producer.refresh() == 0 || producer.has_released_up_to(position))?
-            .ok_or_else(|| self.unconfirmed())
+            .ok_or_else(|| self.explain(Refusal::Unconfirmed))
     }
 
     /// Whether `done` holds, or `None` if the target has ended and it never will.
@@ -346,13 +346,8 @@ impl Connection {
         Ok(())
     }
 
-    fn unconfirmed(&mut self) -> Error {
-        let posts = self.producer.refresh();
-        self.explain(Refusal::Unconfirmed(posts))
-    }
-
     #[cold]
-    pub fn explain(&self, refusal: Refusal) -> Error {
+    pub fn explain(&mut self, refusal: Refusal) -> Error {
         match refusal {
             Refusal::Pool(_) | Refusal::Memory | Refusal::Lane(_) => shortage_error(refusal),
             Refusal::Unmapped => Error::System {
@@ -360,9 +355,12 @@ impl Connection {
                 cause: std::io::Error::from_raw_os_error(libc::ENOMEM),
             },
             Refusal::Expired => Error::Expired,
-            Refusal::Unconfirmed(posts) => {
-                Error::unconfirmed(self.id, posts.into()).of_name(self.name.as_deref())
-            }
+            Refusal::Unconfirmed => Error::unconfirmed(self.id, self.producer.unconfirmed().max(1))
+                .of_name(self.name.as_deref()),
+            Refusal::TakesNoBatches => Error::Protocol(format!(
+                "target {} is too old for batches; post one by one, or build it with this release",
+                self.id
+            )),
             Refusal::CutOff => {
                 let cause = match self.producer.pool.life() {
                     Life::Ending => Absence::Ending,

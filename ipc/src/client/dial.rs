@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::single::Single;
-use crate::abi::{Abilities, Message, Name, Naming};
+use crate::abi::{Abilities, Entry, Message, MessageType, Name, Naming};
 use crate::control::{Svc, descriptors, unexpected_answer};
 use crate::error::{Absence, Error, Result};
 use crate::handle::{Origin, Wait};
 use crate::inspect::{advice_on, read_list};
 use crate::lane::{Lane, Producer};
 use crate::quota::Pool;
-use crate::sys::{Access, Instant, Wire, failpoint, own_pidfd, random, sleep};
+use crate::sys::{Access, Instant, Wire, failpoint, own_pidfd, own_uid, random, sleep};
 
 /// The longest pause between two looks for a target.
 pub const LOOK_INTERVAL: Duration = Duration::from_millis(20);
@@ -30,6 +30,8 @@ pub struct Dial {
     pub out_of_band: bool,
     pub relay: Option<bool>,
     pub patience: Duration,
+    pub message_type: MessageType,
+    pub is_own_only: bool,
 }
 
 impl Dial {
@@ -75,6 +77,7 @@ impl Dial {
             return Err(unexpected_answer());
         }
         let mut pool = Pool::map(&board, Access::Read, &ledger, geometry)?;
+        self.check(&entry, &pool)?;
         if self.out_of_band {
             pool = pool.with_own_ledger()?;
         }
@@ -84,6 +87,29 @@ impl Dial {
         let mut connection = Connection::new(*id, producer, target, self.wait)?;
         connection.name.clone_from(&self.name);
         Ok(Single::new(origin, connection, entry.token))
+    }
+
+    fn check(&self, entry: &Entry, pool: &Pool) -> Result<()> {
+        let label = || self.name.as_ref().map_or(self.id.to_string(), |name| format!("{name:?}"));
+        let (ours, theirs) = (self.message_type, || pool.message_type());
+        if ours.is_stated() && !ours.agrees_with(&theirs()) {
+            return Err(Error::TypeMismatch(format!(
+                "this client states {ours:?}, but target {} in process {} states {:?}",
+                label(),
+                entry.pid,
+                theirs()
+            )));
+        }
+        let stranger = match entry.is_proxy() {
+            _ if !self.is_own_only => return Ok(()),
+            true => format!("is on node {}", entry.node.text()),
+            false if entry.uid == own_uid() => return Ok(()),
+            false => format!("belongs to user {}", entry.uid),
+        };
+        Err(Error::NotPermitted(format!(
+            "target {} {stranger}, and this client trusts only its own user on this machine",
+            label()
+        )))
     }
 
     /// Repeats `attempt` while the target or svcd is away, within the patience and the `timeout`.

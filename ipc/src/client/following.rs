@@ -48,7 +48,7 @@ impl Drop for Anchored {
 
 impl Member for Anchored {
     fn unconfirmed(&self) -> u64 {
-        self.get().connection_unchecked().producer.refresh().into()
+        self.get().connection_unchecked().producer.unconfirmed()
     }
 
     fn is_borrowed(&self) -> bool {
@@ -93,7 +93,20 @@ impl Following {
         if self.origin.is_here() { Ok(self.members.borrow_mut()) } else { Err(Error::Forked) }
     }
 
+    /// The member for this message, if there is no choice and nothing has changed.
     #[inline(always)]
+    pub fn at_hand(
+        &self,
+        size: Size,
+        priority: Priority,
+        timeout: Option<Duration>,
+    ) -> Option<&Single> {
+        self.last_wait.set((priority, timeout));
+        let member = self.members.try_borrow().ok()?.at_hand(size.is_one_way)?.0;
+        // SAFETY: the connection is dropped only with `self`, or when no guard refers to it.
+        Some(unsafe { member.as_ref() })
+    }
+
     fn loan_from_member(
         &self,
         size: Size,
@@ -105,17 +118,17 @@ impl Following {
             members.pick(size.is_one_way, |single| adopt(single, &self.poller))?;
         // SAFETY: the connection is dropped only with `self`, or when no guard refers to it.
         let single: &Single = unsafe { member.0.as_ref() };
-        Ok(single.loan(size, priority, timeout)?.routed_by(self, takes_posts))
+        let loan =
+            single.loan_quickly(size).map_or_else(|| single.loan(size, priority, timeout), Ok);
+        Ok(loan?.routed_by(Some(self), takes_posts))
     }
 
-    #[inline(always)]
     pub fn loan(
         &self,
         size: Size,
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
-        self.last_wait.set((priority, timeout));
         match self.loan_from_member(size, priority, timeout) {
             Err(error) => self.loan_after(error, size, priority, timeout),
             loan => loan,

@@ -12,7 +12,8 @@ use super::replies::{Replies, check_can_stream};
 use super::size::Size;
 use crate::abi::{Kind, Place, Terms};
 use crate::error::{Error, Result};
-use crate::handle::{Kept, ProcessCell, plain};
+use crate::handle::{BatchLoan, Kept, ProcessCell, plain};
+use crate::lane::Refusal;
 use crate::sys::Span;
 
 /// Shared memory in which to build one message. The target reads these same bytes.
@@ -53,9 +54,17 @@ impl<'a> Loan<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn routed_by(mut self, router: &'a dyn Router, takes_posts: bool) -> Self {
-        (self.router, self.takes_posts) = (Some(router), takes_posts);
+    pub(super) fn routed_by(mut self, router: Option<&'a dyn Router>, takes_posts: bool) -> Self {
+        (self.router, self.takes_posts) = (router, takes_posts);
         self
+    }
+
+    /// The same loan, moved in such a way that it can stay in registers.
+    #[inline(always)]
+    pub(super) fn piece_by_piece(self) -> Self {
+        let Self { connection, place, bytes, terms, router, takes_posts } =
+            *ManuallyDrop::new(self);
+        Self::new(connection, Place { ..place }, bytes, terms).routed_by(router, takes_posts)
     }
 
     #[inline(always)]
@@ -86,6 +95,12 @@ impl<'a> Loan<'a> {
         self.send(Kind::Post, Terms::Reserved).map(drop)
     }
 
+    /// Makes room for many messages out of room for one. [`batch_len`](crate::batch_len) tells how much to loan.
+    #[inline(always)]
+    pub fn into_batch(self) -> BatchLoan<Self> {
+        BatchLoan::new(self)
+    }
+
     /// Sends the message as a call, without waiting for the reply.
     #[inline(always)]
     pub fn call(self) -> Result<Pending<'a>> {
@@ -105,28 +120,29 @@ impl<'a> Loan<'a> {
     fn send(self, kind: Kind, terms: Terms) -> Result<Sent<'a>> {
         let Self { connection, place, bytes, router, takes_posts, .. } = *ManuallyDrop::new(self);
         let mut entered = connection.try_enter()?;
-        if kind == Kind::Call || takes_posts {
-            match entered.send(&place, kind, terms) {
+        let refusal = if kind == Kind::Call || takes_posts {
+            match entered.producer.publish(&place, kind, terms) {
                 Ok(()) => return Ok((connection, place)),
-                Err(error) if router.is_none() || !error.is_unsent() => return Err(error),
-                Err(_) => {}
+                Err(refusal) => Some(refusal),
             }
-        }
-        let capacity = entered.producer.lane.geometry.reply_capacity(&place);
-        let size = Size::of_loan(place.len(), terms, capacity, kind == Kind::Post);
-        // SAFETY: rules 2 and 5. No other loan has been made since the slot was this guard's.
-        let copy = unsafe { bytes.read() }.to_vec();
-        if kind == Kind::Post && !takes_posts {
-            // CT does not concern a message that goes elsewhere.
-            let _ = entered.producer.release(place.slot);
-        }
+        } else {
+            None
+        };
         drop(entered);
-        send_elsewhere(
-            router.expect("only a routed loan goes elsewhere"),
-            &copy,
-            size,
-            terms == Terms::Stream,
-        )
+        // As for a loan: only the usual way makes the result, which then stays in registers.
+        let mut sent = (connection, Place { ..place });
+        send_elsewhere(&mut sent, bytes, router, refusal, kind, terms)?;
+        Ok((sent.0, Place { ..sent.1 }))
+    }
+}
+
+impl BatchLoan<Loan<'_>> {
+    /// Posts all its messages, or none. It fails as [`Loan::post`] does.
+    #[inline(always)]
+    pub fn post(self) -> Result<()> {
+        let Some((mut loan, len, _)) = self.close() else { return Ok(()) };
+        loan.truncate(len);
+        loan.send(Kind::Batch, Terms::Reserved).map(drop)
     }
 }
 
@@ -138,20 +154,42 @@ pub trait Router {
     fn loan_again(&self, size: Size) -> Result<Loan<'_>>;
 }
 
+/// For a message that was refused, or else is a post on a connection that takes none.
 #[cold]
+#[inline(never)]
 fn send_elsewhere<'a>(
-    router: &'a dyn Router,
-    bytes: &[u8],
-    size: Size,
-    is_stream: bool,
-) -> Result<Sent<'a>> {
-    let loan = router.loan_again(size)?.filled_with(bytes);
-    match (size.is_one_way, is_stream, loan.terms) {
-        (true, ..) => loan.send(Kind::Post, Terms::Reserved),
-        (_, true, terms) => {
-            check_can_stream(terms).and_then(|()| loan.send(Kind::Call, Terms::Stream))
-        }
-        (_, _, terms) => loan.send(Kind::Call, terms),
+    sent: &mut Sent<'a>,
+    bytes: Span,
+    router: Option<&'a dyn Router>,
+    refusal: Option<Refusal>,
+    kind: Kind,
+    terms: Terms,
+) -> Result<()> {
+    let (mut entered, place) = (sent.0.try_enter()?, sent.1);
+    let error = refusal.map(|refusal| entered.explain(refusal));
+    error.filter(|error| router.is_none() || !error.is_unsent()).map_or(Ok(()), Err)?;
+    let capacity = entered.producer.lane.geometry.reply_capacity(&place);
+    let size = Size::of_loan(place.len(), terms, capacity, kind != Kind::Call);
+    // SAFETY: rules 2 and 5. No other loan has been made since the slot was this guard's.
+    let copy = unsafe { bytes.read() }.to_vec();
+    if refusal.is_none() {
+        // CT does not concern a message that goes elsewhere.
+        let _ = entered.producer.release(place.slot);
+    }
+    drop(entered);
+    let router = router.expect("only a routed loan goes elsewhere");
+    let loan = router.loan_again(size)?.filled_with(&copy);
+    let terms = terms_elsewhere(kind, terms, loan.terms)?;
+    *sent = loan.send(kind, terms)?;
+    Ok(())
+}
+
+/// For a message that has moved to a loan with its `own` terms.
+pub fn terms_elsewhere(kind: Kind, terms: Terms, own: Terms) -> Result<Terms> {
+    match (kind, terms) {
+        (Kind::Post | Kind::Batch, _) => Ok(terms),
+        (Kind::Call, Terms::Stream) => check_can_stream(own).map(|()| terms),
+        (Kind::Call, _) => Ok(own),
     }
 }
 

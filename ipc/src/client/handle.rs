@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::following::Following;
-use super::guards::{Loan, Reply};
+use super::guards::{Loan, Reply, Router};
 use super::replies::Replies;
 use super::single::Single;
 use super::size::{Limits, Size};
 use crate::error::{Error, Result};
+use crate::handle::batch_len_of;
 use crate::quota::Priority;
 use crate::sys::Instant;
 
@@ -92,6 +93,16 @@ impl Client {
         self.loan_timeout(Size::new(message.len()).one_way(), timeout)?.filled_with(message).post()
     }
 
+    /// Posts copies of all `messages` at once, waiting for room if need be. That is much cheaper than
+    /// one by one. Together they must fit [one message](Self::max_message), and take one element.
+    ///
+    /// To build them in place, or to limit the wait, use [`Loan::into_batch`].
+    #[inline]
+    pub fn post_batch(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        let loan = self.loan(Size::new(batch_len_of(messages)).one_way())?;
+        loan.into_batch().filled_with(messages).post()
+    }
+
     /// Borrows shared memory in which to build a message, waiting for room if need be.
     #[inline(always)]
     pub fn loan(&self, size: impl Into<Size>) -> Result<Loan<'_>> {
@@ -117,10 +128,36 @@ impl Client {
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
-        match &self.0 {
-            Route::Fixed(single) => single.loan(size, priority, timeout),
-            Route::Following(following) => following.loan(size, priority, timeout),
+        let (single, router) = match &self.0 {
+            Route::Fixed(single) => (Some(single), None),
+            Route::Following(following) => {
+                (following.at_hand(size, priority, timeout), Some(&**following as &dyn Router))
+            }
+        };
+        if let Some(single) = single
+            && let Some(loan) = single.loan_quickly(size)
+        {
+            return Ok(loan.routed_by(router, true));
         }
+        // A loan that could also come inside a result would be pieced together in memory.
+        let mut loan = None;
+        self.loan_slowly(size, priority, timeout, &mut loan)?;
+        Ok(loan.expect("it has succeeded").piece_by_piece())
+    }
+
+    #[inline(never)]
+    fn loan_slowly<'a>(
+        &'a self,
+        size: Size,
+        priority: Priority,
+        timeout: Option<Duration>,
+        loan: &mut Option<Loan<'a>>,
+    ) -> Result<()> {
+        *loan = Some(match &self.0 {
+            Route::Fixed(single) => single.loan(size, priority, timeout)?,
+            Route::Following(following) => following.loan(size, priority, timeout)?,
+        });
+        Ok(())
     }
 
     pub(crate) fn limits(&self) -> &Limits {
@@ -158,7 +195,7 @@ impl Client {
     /// How many posts the target has yet to process.
     pub fn unconfirmed(&self) -> u64 {
         match &self.0 {
-            Route::Fixed(single) => single.connection_unchecked().producer.refresh().into(),
+            Route::Fixed(single) => single.connection_unchecked().producer.unconfirmed(),
             Route::Following(following) => following.unconfirmed(),
         }
     }

@@ -114,12 +114,7 @@ impl<M: Member> Members<M> {
         is_one_way: bool,
         adopt: impl Fn(Single) -> Result<M>,
     ) -> Result<(&M, bool)> {
-        let is_current = |listed: &Listed<M>| {
-            listed.probe.takes_messages()
-                && listed.probe.roster().with_stalled(false) == self.roster
-        };
-        if !self.live.get(if is_one_way { self.home } else { self.current }).is_some_and(is_current)
-        {
+        if self.unchanged(if is_one_way { self.home } else { self.current }).is_none() {
             self.refresh(&adopt)?;
         }
         if !is_one_way && self.live.len() > 1 {
@@ -127,6 +122,19 @@ impl<M: Member> Members<M> {
         }
         let index = if is_one_way { self.home } else { self.current };
         Ok((&self.live[index].member, index == self.home))
+    }
+
+    /// What [`Self::pick`] would give, if that takes no work. It is the one that takes the posts.
+    #[inline(always)]
+    pub fn at_hand(&self, is_one_way: bool) -> Option<&M> {
+        if is_one_way || self.live.len() == 1 { self.unchanged(self.home) } else { None }
+    }
+
+    #[inline(always)]
+    fn unchanged(&self, index: usize) -> Option<&M> {
+        let Listed { member, probe, .. } = self.live.get(index)?;
+        (probe.takes_messages() && probe.roster().with_stalled(false) == self.roster)
+            .then_some(member)
     }
 
     /// A member that has just answered is awake, and the others would have to be woken. So it
@@ -173,7 +181,7 @@ impl<M: Member> Members<M> {
 
     fn ask(&mut self, adopt: &dyn Fn(Single) -> Result<M>) -> Result<()> {
         let (tokens, mut failure) = (self.dial.find()?, Ok(()));
-        let roster = Roster::of(tokens.iter().flatten().copied());
+        let (roster, mut refusal) = (Roster::of(tokens.iter().flatten().copied()), Ok(()));
         for token in tokens {
             let is_connected = |listed: &Listed<M>| token.is_none_or(|token| token == listed.token);
             if self.live.iter().any(is_connected) {
@@ -192,6 +200,10 @@ impl<M: Member> Members<M> {
                 }
                 // It is hidden from this client.
                 Err(Error::NotActive { cause: Absence::NotRegistered, .. }) if token.is_some() => {}
+                // Asking again would not change it.
+                Err(error @ (Error::TypeMismatch(_) | Error::NotPermitted(_))) => {
+                    refusal = Err(error)
+                }
                 Err(error) => failure = Err(error),
             }
         }
@@ -199,7 +211,7 @@ impl<M: Member> Members<M> {
         if failure.is_ok() {
             self.roster = roster;
         }
-        failure
+        failure.and(refusal)
     }
 
     /// Counts what the members that are over have not confirmed, and lets go of them.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::dial::Dial;
 use super::following::Following;
 use super::handle::{Client, Route};
-use crate::abi::{Name, Naming};
+use crate::abi::{MessageType, Name, Naming};
 use crate::control::{Address, Svc};
 use crate::error::{Error, Result};
 use crate::handle::Wait;
@@ -58,6 +58,8 @@ pub struct ClientOptions {
     job: Option<String>,
     wait: Wait,
     out_of_band: bool,
+    message_type: Option<String>,
+    is_own_only: bool,
     pub(crate) relay: Option<bool>,
 }
 
@@ -73,6 +75,8 @@ impl ClientOptions {
             job: None,
             wait: Wait::default(),
             out_of_band: false,
+            message_type: None,
+            is_own_only: false,
             relay: None,
         }
     }
@@ -116,6 +120,17 @@ impl ClientOptions {
         Self { out_of_band, ..self }
     }
 
+    /// Takes only a target that [states](crate::TargetOptions::message_type) this type, and passes over
+    /// members that state another. A codec alone takes any name. By default any target will do.
+    pub fn message_type(self, message_type: impl Into<String>) -> Self {
+        Self { message_type: Some(message_type.into()), ..self }
+    }
+
+    /// Takes only a target of this user on this machine. Any other gives response 200.
+    pub fn own_only(self, is_own_only: bool) -> Self {
+        Self { is_own_only, ..self }
+    }
+
     /// Connects. This works while the target is busy or stopped.
     pub fn connect(&self) -> Result<Client> {
         self.connect_within(None)
@@ -154,6 +169,8 @@ impl ClientOptions {
             out_of_band: self.out_of_band,
             relay: self.relay,
             patience: self.patience,
+            message_type: MessageType::new(self.message_type.as_deref())?,
+            is_own_only: self.is_own_only,
         })
     }
 }

@@ -24,29 +24,33 @@ impl Single {
         Self { connection: ProcessCell::new(origin, connection), limits, token }
     }
 
+    /// From the lease. It may fail where [`Self::loan`] would not.
     #[inline(always)]
+    pub fn loan_quickly(&self, size: Size) -> Option<Loan<'_>> {
+        let (len, terms) = (size.charged(), self.limits.terms(size));
+        let producer = &mut self.connection.enter().filter(|_| len <= self.limits.pooled)?.producer;
+        let guard = |place, bytes| Some(Loan::new(&self.connection, place, bytes, terms));
+        // Twice, so that a small message's way is compiled without the arena.
+        if len <= INLINE_BYTES {
+            let place = producer.loan_quickly(size.request(), Quota::one(0))?;
+            guard(place, producer.lane.request(&place))
+        } else {
+            let place = producer.loan_quickly(size.request(), Quota::for_message(len))?;
+            guard(place, producer.lane.request(&place))
+        }
+    }
+
     pub fn loan(
         &self,
         size: Size,
         priority: Priority,
         timeout: Option<Duration>,
     ) -> Result<Loan<'_>> {
-        let (len, terms) = (size.charged(), self.limits.terms(size));
         let mut connection = self.connection()?;
-        let producer = &mut connection.producer;
-        let guard = |place, bytes| Ok(Loan::new(&self.connection, place, bytes, terms));
-        // Twice, so that a small message's way is compiled without the arena.
-        if len > self.limits.pooled {
-            self.limits.check(size)?;
-        } else if len <= INLINE_BYTES {
-            if let Some(place) = producer.loan_quickly(size.request(), Quota::one(0)) {
-                return guard(place, producer.lane.request(&place));
-            }
-        } else if let Some(place) = producer.loan_quickly(size.request(), Quota::for_message(len)) {
-            return guard(place, producer.lane.request(&place));
-        }
+        self.limits.check(size)?;
         let place = connection.loan(size, priority, timeout)?;
-        guard(place, connection.producer.lane.request(&place))
+        let bytes = connection.producer.lane.request(&place);
+        Ok(Loan::new(&self.connection, place, bytes, self.limits.terms(size)))
     }
 
     pub fn probe(&self) -> Probe {

@@ -60,7 +60,7 @@ impl Keeper {
     ) -> Result<()> {
         let keeper = Arc::clone(self);
         spawn_quietly("crossmem-keeper", move || _ = keeper.run(&attended, &svc, call_attention))
-            .context("start a thread")
+            .context("start a thread with clone3(2) or clone(2)")
     }
 
     /// Ends with the connection.
@@ -73,7 +73,7 @@ impl Keeper {
         // A time, as other events must not put it off.
         let (mut limit, mut delay, mut dial_at) = (None, FIRST_DELAY, None);
         loop {
-            let events = self.poller.wait::<64>(limit).ok()?;
+            let events = self.poller.check().and_then(|()| self.poller.wait::<64>(limit)).ok()?;
             let outlook = with_locked(attended, |attended| attended.attend(&self.poller, events))??;
             if outlook.has_news {
                 self.news.raise();

@@ -1,6 +1,7 @@
 //! A publisher's or a subscriber's connection to svcd, and to each svcd after it.
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
@@ -9,7 +10,7 @@ use super::keeper::{Attended, Keeper, Outlook, REGISTRATION, RETRY};
 use super::socket::{Incoming, keep_headroom};
 use super::svc::Svc;
 use crate::abi::{Abilities, Denial, Message, Naming, Party};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::handle::Origin;
 use crate::sys::{
     Event, Fd, Instant, Interest, Mutex, MutexGuard, Packets, Poller, enable_barriers, failpoint,
@@ -56,7 +57,7 @@ impl<R: Role> Membership<R> {
         if outcome.is_err() {
             raise_descriptor_limit();
         }
-        self.send_all();
+        let _ = self.send_all();
         let was_blocked = std::mem::replace(&mut self.is_blocked, outcome.is_err());
         if self.is_blocked && !was_blocked {
             self.keeper.call.raise();
@@ -94,19 +95,31 @@ impl<R: Role> Membership<R> {
     /// It is lost if svcd is down.
     pub fn tell(&mut self, message: Message) {
         self.outbox.extend(self.socket.is_some().then(|| (message, Vec::new())));
-        self.send_all();
+        let _ = self.send_all();
     }
 
-    fn send_all(&mut self) {
+    /// Fails if this process may not send at all.
+    fn send_all(&mut self) -> Result<()> {
         while let (Some(socket), Some((message, files))) = (&self.socket, self.outbox.front()) {
             let fds = Vec::from_iter(files.iter().map(|file| file.as_fd()));
-            if socket.send(message, &fds).is_err_and(|error| is_backpressure(&error)) {
-                return;
+            match socket.send(message, &fds) {
+                Err(error) if is_backpressure(&error) => break,
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::PermissionDenied | ErrorKind::Unsupported
+                    ) =>
+                {
+                    self.outbox.clear();
+                    return Err(error).context("write to svcd with sendmsg(2)");
+                }
+                // After any other error this svcd has gone too, as the next read will show.
+                _ => {}
             }
-            // After any other error this svcd has gone too, as the next read will show.
             self.outbox.pop_front();
             failpoint("publisher+subscriber.topic.told_svcd");
         }
+        Ok(())
     }
 
     fn join(&mut self, socket: Packets) -> Result<()> {
@@ -121,8 +134,7 @@ impl<R: Role> Membership<R> {
         self.role.introduce(&mut self.outbox, &self.keeper);
         self.outbox.push_back((Message::Resumed, Vec::new()));
         (self.socket, self.answer) = (Some(socket), None);
-        self.send_all();
-        Ok(())
+        self.send_all()
     }
 
     /// False if svcd has ended first.

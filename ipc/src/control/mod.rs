@@ -1,6 +1,7 @@
 //! Talking to svcd. None of it is on the data path.
 
 mod address;
+mod exit;
 mod keeper;
 mod membership;
 mod on_demand;
@@ -11,6 +12,7 @@ mod svc;
 mod tie;
 
 pub use address::Address;
+pub use exit::expect_exit;
 pub use keeper::{Keeper, REGISTRATION};
 pub use membership::{Letter, Member, Membership, Role};
 pub use on_demand::StartLock;

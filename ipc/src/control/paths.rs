@@ -72,9 +72,14 @@ impl Paths {
         self.home.join("managed")
     }
 
-    /// Where svcd keeps a named target's name, for the next svcd.
-    pub fn name(&self, entry: &Entry) -> PathBuf {
-        self.home.join("names").join(format!("{:016x}", entry.token))
+    /// The folder in which svcd keeps what each target has registered as, for the next svcd.
+    pub fn registrations(&self) -> PathBuf {
+        self.home.join("registrations")
+    }
+
+    /// A target's file there.
+    pub fn registration(&self, entry: &Entry) -> PathBuf {
+        self.registrations().join(file_name(entry))
     }
 
     /// The folder whose mode decides who has access.
@@ -94,7 +99,7 @@ impl Paths {
 
     /// Where a target listens for a new svcd. It is removed on a normal end.
     pub fn target(&self, entry: &Entry) -> PathBuf {
-        self.targets().join(format!("{}-{}-{:016x}", entry.id, entry.nucid, entry.token))
+        self.targets().join(file_name(entry))
     }
 
     /// What the names of the targets' sockets say of them.
@@ -112,4 +117,8 @@ impl Paths {
         let files = std::fs::read_dir(self.targets())?.flatten();
         Ok(files.filter_map(|file| parse(file.file_name().to_str()?)).collect())
     }
+}
+
+fn file_name(entry: &Entry) -> String {
+    format!("{}-{}-{:016x}", entry.id, entry.nucid, entry.token)
 }

@@ -11,7 +11,7 @@ use super::paths::Paths;
 use super::socket::descriptors;
 use super::svc::{Svc, unexpected_answer};
 use super::tie::{News, Tie};
-use crate::abi::{Entry, Force, Message, Naming};
+use crate::abi::{Entry, Force, Message, MessageType, Naming};
 use crate::error::{Context, Error, Result};
 use crate::sys::{
     Access, Fd, Interest, Listener, Mutex, MutexGuard, Ordering, Poller, Region, failpoint, fence,
@@ -30,16 +30,34 @@ pub struct Registration {
 
 impl Registration {
     /// The caller must go on with [`Self::follow`], or [end](Self::end) it.
-    pub fn register(svc: &Svc, entry: Entry, force: Force, naming: Option<Naming>) -> Result<Self> {
+    pub fn register(
+        svc: &Svc,
+        entry: Entry,
+        force: Force,
+        naming: Option<Naming>,
+        message_type: MessageType,
+    ) -> Result<Self> {
         let control = svc.connect()?;
-        let path = Paths::of(svc)?.target(&entry);
-        let listener = Listener::bind(&path).context(format!("listen at {}", path.display()))?;
+        let listen = || {
+            let path = Paths::of(svc)?.target(&entry);
+            let listener = Listener::bind(&path).context(format!(
+                "listen at {} with socket(2), bind(2) and listen(2)",
+                path.display()
+            ))?;
+            Ok::<_, Error>((path, listener))
+        };
+        // No other svcd comes after one behind a door.
+        let address = svc.door.is_none().then(listen).transpose()?;
         failpoint("target.register.listening");
         let register = || {
             let pidfd = own_pidfd()?;
-            let request = naming.map_or(Message::Register(entry, force), |naming| {
-                Message::RegisterNamed(entry, force, naming)
-            });
+            let request = match naming {
+                _ if message_type.is_stated() => {
+                    Message::RegisterTyped(entry, force, naming.unwrap_or_default(), message_type)
+                }
+                Some(naming) => Message::RegisterNamed(entry, force, naming),
+                None => Message::Register(entry, force),
+            };
             let (answer, fds) = svc.ask(&control, &request, &[pidfd.as_fd()], entry.id)?;
             let Message::Registered(entry) = answer else { return Err(unexpected_answer()) };
             failpoint("target.register.answered");
@@ -47,8 +65,10 @@ impl Registration {
             Ok((entry, [board, ledger, pidfd], map_epoch(epoch)?))
         };
         // Before `control` closes, or svcd would keep the entry as stale.
-        let (entry, files, epoch) = register().inspect_err(|_| Listener::remove(&path))?;
-        let tie = Arc::new(Mutex::new(Tie::new(entry, files, control, (path, listener))));
+        let (entry, files, epoch) = register()
+            .inspect_err(|_| address.iter().for_each(|(path, _)| Listener::remove(path)))?;
+        let tie = Arc::new(Mutex::new(Tie::new(entry, files, control, address)));
+        super::exit::remember(&tie);
         Ok(Self { tie, keeper: None, epoch, epoch_seen: 0, is_handing_over: false })
     }
 
@@ -123,6 +143,15 @@ impl Registration {
 
     pub fn is_handing_over(&self) -> bool {
         self.is_handing_over
+    }
+
+    pub fn may_get_lanes(&self) -> bool {
+        let tie = self.tie();
+        tie.is_supervised || !tie.news.is_empty()
+    }
+
+    pub fn expect_exit(&self) {
+        self.tie().expect_exit();
     }
 
     pub fn end(&mut self, normally: bool) {

@@ -54,7 +54,7 @@ impl Packets {
             Ok((len, fds)) => Ok(Message::decode(&packet[..len])
                 .map_or_else(Incoming::Unknown, |message| Incoming::Message(message, fds))),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Incoming::Nothing),
-            Err(error) => Err(error).context("read a control socket"),
+            Err(error) => Err(error).context("read a control socket with recvmsg(2)"),
         }
     }
 }

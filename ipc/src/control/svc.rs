@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::on_demand::start_svcd;
@@ -10,7 +11,7 @@ use super::paths::{Paths, default_dir};
 use super::socket::Incoming;
 use crate::abi::{Abilities, Message};
 use crate::error::{Context, Error, Result};
-use crate::sys::{Fd, Instant, Packets, failpoint, has_input, sleep};
+use crate::sys::{Fd, Instant, Packets, duplicate, failpoint, has_input, sleep};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
@@ -27,6 +28,7 @@ pub struct Svc {
     /// `None` leaves it to whether the target has a name.
     on_demand: Option<bool>,
     pub(crate) answer_time: Duration,
+    pub(crate) door: Option<Arc<Fd>>,
 }
 
 impl Default for Svc {
@@ -53,6 +55,7 @@ impl Svc {
             patience: Duration::ZERO,
             on_demand: None,
             answer_time: ANSWER_TIMEOUT,
+            door: None,
         }
     }
 
@@ -93,6 +96,9 @@ impl Svc {
     }
 
     pub(crate) fn connect(&self) -> Result<Packets> {
+        if let Some(door) = &self.door {
+            return duplicate(&**door).map(Packets);
+        }
         let paths = Paths::of(self)?;
         let (started, mut may_start) = (Instant::now(), self.starts_on_demand());
         loop {
@@ -125,12 +131,15 @@ impl Svc {
                 ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::WouldBlock => {
                     sleep(RETRY_INTERVAL);
                 }
-                ErrorKind::PermissionDenied => {
+                ErrorKind::PermissionDenied if error.raw_os_error() == Some(libc::EACCES) => {
                     return Err(Error::NotPermitted(format!(
                         "{place} belongs to another user; its svcd can admit a group with --group"
                     )));
                 }
-                _ => return Err(error).context(format!("reach svcd for {place}")),
+                _ => {
+                    return Err(error)
+                        .context(format!("reach svcd for {place} with socket(2) and connect(2)"));
+                }
             }
         }
     }
@@ -159,7 +168,7 @@ impl Svc {
             // svcd may have left a denial before it hung up.
             Err(error)
                 if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) => {}
-            sent => sent.context("write to svcd")?,
+            sent => sent.context("write to svcd with sendmsg(2)")?,
         }
         failpoint("client.attach.asked");
         // Counted in slices, so that time during which this process is stopped is not.
@@ -203,6 +212,12 @@ impl Svc {
     fn place(&self) -> String {
         format!("SVC {} in {}", self.number, self.dir.display())
     }
+}
+
+/// A private svcd, which has no folder and serves one handle over this packet socket.
+/// It may be busy starting other processes, so it gets an hour to answer.
+pub fn through_door(door: Fd) -> Svc {
+    Svc { door: Some(door.into()), answer_time: Duration::from_secs(3600), ..Svc::new("/") }
 }
 
 /// Asks what the running svcd knows.

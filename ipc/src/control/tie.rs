@@ -47,12 +47,14 @@ enum Handover {
 pub struct Tie {
     pub news: VecDeque<News>,
     pub has_ended: bool,
+    /// Whether the present svcd has all its lanes, and so makes new ones.
+    pub is_supervised: bool,
     entry: Entry,
     /// Board, ledger and this process's pidfd.
     files: [Fd; 3],
     control: Option<Packets>,
-    path: PathBuf,
-    listener: Listener,
+    /// Where the next svcd finds it, if there can be one.
+    address: Option<(PathBuf, Listener)>,
     lanes: BTreeMap<u32, Weak<LaneFiles>>,
     handover: Handover,
 }
@@ -62,17 +64,17 @@ impl Tie {
         entry: Entry,
         files: [Fd; 3],
         control: Packets,
-        (path, listener): (PathBuf, Listener),
+        address: Option<(PathBuf, Listener)>,
     ) -> Self {
         let (news, lanes, handover) = (VecDeque::new(), BTreeMap::new(), Handover::Done);
         Self {
             news,
             has_ended: false,
+            is_supervised: true,
             entry,
             files,
             control: Some(control),
-            path,
-            listener,
+            address,
             lanes,
             handover,
         }
@@ -87,13 +89,17 @@ impl Tie {
         self.control
             .iter()
             .try_for_each(|control| poller.add(control, Interest::Input, REGISTRATION))?;
-        poller.add(&self.listener, Interest::Input, REGISTRATION)
+        self.address
+            .iter()
+            .try_for_each(|(_, listener)| poller.add(listener, Interest::Input, REGISTRATION))
     }
 
     /// Reads on from the old svcd to the end, and only then turns to a new one.
     pub fn serve(&mut self, poller: &Poller) {
         while !self.has_ended {
             let incoming = self.control.as_ref().map_or(Ok(Incoming::Closed), Packets::receive);
+            // svcd says nothing before a handover is complete.
+            self.is_supervised |= matches!(incoming, Ok(Incoming::Message(..)));
             match incoming {
                 Ok(Incoming::Message(Message::Lane(info), fds)) => self.take_lane(info, fds),
                 Ok(Incoming::Message(Message::ForcedOut, _)) => {
@@ -115,8 +121,9 @@ impl Tie {
                 Ok(Incoming::Nothing) => return self.hand_over(),
                 Ok(Incoming::Closed) | Err(_) => {
                     self.control.take().inspect(|old| poller.remove(old));
-                    self.handover = Handover::Done;
-                    let Ok(Some(control)) = self.listener.accept() else { return };
+                    (self.handover, self.is_supervised) = (Handover::Done, false);
+                    let Some((_, listener)) = &self.address else { return };
+                    let Ok(Some(control)) = listener.accept() else { return };
                     if poller.add(&control, Interest::InputAndOutput, REGISTRATION).is_err() {
                         return;
                     }
@@ -193,20 +200,25 @@ impl Tie {
     fn follow_svcd(&mut self, fds: Vec<Fd>, poller: &Poller) {
         self.news.retain(|news| !matches!(news, News::Epoch(_)));
         self.news.extend(fds.into_iter().next().map(News::Epoch));
-        if !Listener::exists(&self.path)
-            && let Ok(listener) = Listener::bind(&self.path)
+        if let Some((path, old)) = &mut self.address
+            && !Listener::exists(path)
+            && let Ok(listener) = Listener::bind(path)
             && poller.add(&listener, Interest::Input, REGISTRATION).is_ok()
         {
-            poller.remove(&self.listener);
-            self.listener = listener;
+            poller.remove(std::mem::replace(old, listener));
         }
+    }
+
+    /// Without its socket, svcd takes the end of the process for a normal one.
+    pub fn expect_exit(&mut self) {
+        self.address.take().inspect(|(path, _)| Listener::remove(path));
     }
 
     /// The socket stays behind after an abnormal end, and marks the entry as stale.
     pub fn end(&mut self, normally: bool) {
         self.has_ended = true;
         if normally {
-            Listener::remove(&self.path);
+            self.expect_exit();
         }
         failpoint("target.end.removed_socket");
         self.control.take().inspect(Packets::shut_down);

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::abi::{
     BUFFER_BYTES, Element, ElementState, Entry, GRANULE_BYTES, GRANULES_PER_BUFFER, LaneInfo,
-    Lease, Life, Phase, Quota, Roster, Tally, Want,
+    Lease, Life, MessageType, Phase, Quota, Roster, Tally, Want,
 };
 use crate::error::{Context, Error, Result};
 use crate::lane::{Awaited, Lane, Overseer, Party};
@@ -77,6 +77,16 @@ impl SupervisedPool {
         }
     }
 
+    /// What the target's messages are.
+    pub fn message_type(&self) -> MessageType {
+        self.pool.message_type()
+    }
+
+    /// Call before anyone else has the board.
+    pub fn set_message_type(&self, message_type: MessageType) {
+        self.pool.set_message_type(message_type);
+    }
+
     /// What they were last told.
     pub fn roster(&self) -> Roster {
         self.pool.roster()
@@ -133,7 +143,8 @@ impl SupervisedLane {
     /// Makes a lane and opens its account. Also gives the client's end of the wire.
     pub fn create(pool: &SupervisedPool, account: u32) -> Result<(Self, Fd)> {
         let memory = create_sealed("crossmem-lane", pool.pool.geometry.file_bytes())?;
-        let (targets_end, clients_end) = Wire::pair().context("create a socket pair")?;
+        let (targets_end, clients_end) =
+            Wire::pair().context("create a socket pair with socketpair(2)")?;
         let lane = Self::adopt(pool, account, memory, targets_end.0)?;
         lane.overseer.initialise();
         pool.pool.open(account, Tally(random()));
@@ -285,8 +296,9 @@ impl SupervisedLane {
         self.overseer.lane.ring(Party::Client);
     }
 
-    /// The bytes that the target has received from this client, and the messages that it has failed.
-    pub fn counts(&self, pool: &SupervisedPool) -> [u64; 2] {
+    /// The bytes that the target has received from this client, the messages that it has failed,
+    /// and those that have followed the first of a batch.
+    pub fn counts(&self, pool: &SupervisedPool) -> [u64; 3] {
         pool.pool.pin_counts(self.account()).each_ref().map(|word| word.load(Ordering::Relaxed))
     }
 

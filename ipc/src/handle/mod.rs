@@ -1,5 +1,6 @@
 //! What clients and targets have in common.
 
+mod batch;
 mod fork;
 mod habit;
 mod kept;
@@ -7,6 +8,7 @@ pub mod plain;
 mod readiness;
 mod wait;
 
+pub use batch::{Batch, BatchLoan, batch_len, batch_len_of};
 pub use fork::*;
 pub use habit::Habit;
 pub use kept::Kept;

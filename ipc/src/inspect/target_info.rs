@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use crate::abi::{Entry, Naming};
+use crate::abi::{Details, Entry};
 use crate::control::Address;
 
 /// An entry of the ID table, as it stood when it was read.
 #[derive(Clone, Debug)]
-pub struct TargetInfo(pub(crate) Entry, pub(crate) Naming);
+pub struct TargetInfo(pub(crate) Entry, pub(crate) Details);
 
 impl TargetInfo {
     /// The ID that clients connect to, or 0 if it has a name.
@@ -17,7 +17,7 @@ impl TargetInfo {
 
     /// The name that clients connect to.
     pub fn name(&self) -> Option<&str> {
-        self.1.name()
+        self.1.naming.name()
     }
 
     /// The name, or else the ID.
@@ -27,7 +27,7 @@ impl TargetInfo {
 
     /// Whether others can share that name.
     pub fn is_member(&self) -> bool {
-        self.1.is_member()
+        self.1.naming.is_member()
     }
 
     /// The cluster member, or 0.
@@ -43,6 +43,11 @@ impl TargetInfo {
     /// The tag with which the target says what it serves, or zeros.
     pub fn kind(&self) -> [u8; 8] {
         self.0.kind
+    }
+
+    /// What it [says](crate::TargetOptions::message_type) that its messages are.
+    pub fn message_type(&self) -> Option<String> {
+        self.1.message_type.text()
     }
 
     /// The node that the target runs on, if that is not this one. The process, the pool
@@ -68,7 +73,7 @@ impl TargetInfo {
 
     /// Whether the target is hidden from other machines.
     pub fn is_local(&self) -> bool {
-        self.0.local != 0
+        self.0.is_local()
     }
 
     /// The most messages in flight, over all clients.

@@ -29,6 +29,11 @@ impl TopicInfo {
         self.0[0].naming.name().unwrap_or_default()
     }
 
+    /// The [type](crate::PublisherOptions::message_type) that they state, with its name if any has one.
+    pub fn message_type(&self) -> Option<String> {
+        self.0.iter().filter_map(|row| row.party.message_type.text()).max_by_key(String::len)
+    }
+
     /// Those that live.
     pub fn publishers(&self) -> impl Iterator<Item = PublisherInfo<'_>> {
         self.publishers_rows().filter(|row| row.party.token != 0).map(PublisherInfo)

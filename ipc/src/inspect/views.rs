@@ -20,10 +20,9 @@ impl Svc {
         };
         let entries =
             Vec::from_iter(IdTable::map(&table, Access::Read)?.entries().map(|row| row.1));
-        let details =
-            if entries.iter().any(Entry::is_named) { self.details()? } else { BTreeMap::new() };
+        let details = if entries.is_empty() { BTreeMap::new() } else { self.details()? };
         let info = |entry: Entry| {
-            TargetInfo(entry, details.get(&entry.token).map(|all| all.naming).unwrap_or_default())
+            TargetInfo(entry, details.get(&entry.token).copied().unwrap_or_default())
         };
         // A name may have gone between the two questions.
         let mut targets = Vec::from_iter(

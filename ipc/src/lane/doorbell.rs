@@ -19,7 +19,7 @@ pub enum Barrier {
 }
 
 impl Barrier {
-    /// Pairs with the barriers in [`Ringer::must_ring`].
+    /// Pairs with the barriers of the [`Ringer`].
     pub fn pass(self) {
         match self {
             Self::Fence => fence(Ordering::SeqCst),
@@ -84,13 +84,16 @@ pub struct Ringer {
 }
 
 impl Ringer {
-    /// Call after publishing. True once per sleep.
+    /// Call after publishing. Unless this holds, [`Self::must_ring`] decides.
+    #[inline(always)]
+    pub fn is_streaming(word: &AtomicU64) -> bool {
+        light_barrier();
+        Bell(word.load(Ordering::Relaxed)).state() == BellState::Streaming
+    }
+
+    /// True once per sleep.
     #[inline]
     pub fn must_ring(&mut self, word: &AtomicU64, urgent: impl FnOnce() -> bool) -> bool {
-        light_barrier();
-        if Bell(word.load(Ordering::Relaxed)).state() == BellState::Streaming {
-            return false;
-        }
         fence(Ordering::SeqCst);
         let bell = Bell(word.load(Ordering::Relaxed));
         let asleep = match bell.state() {

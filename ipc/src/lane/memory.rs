@@ -17,10 +17,14 @@ use crate::sys::{
 /// clears many; a socket holds a few hundred.
 const UNREAD_RINGS: u64 = scaled(16, 2) as u64;
 /// How far a stream prefetches, and the most of one payload. The CPU follows from there.
-const CQES_AHEAD: u64 = 16;
+/// Any further, and the two ends take the same lines from each other.
+const CQES_AHEAD: u64 = 4;
 const CALLS_AHEAD: u64 = 3;
-const BYTES_AHEAD: usize = 8192;
+const BYTES_AHEAD: usize = 1024;
 const LINES_PER_POST: usize = 16;
+/// How far behind its reader a stream is evicted, and the most of one payload.
+const CQES_BEHIND: u64 = 8;
+const BYTES_BEHIND: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Party {
@@ -229,10 +233,24 @@ impl Lane {
         if place.is_inline() {
             prefetch(link, GRANULE_BYTES);
         } else {
-            let ahead = self.geometry.request(place) + BYTES_AHEAD;
+            let ahead = self.geometry.request(place) + place.len().max(BYTES_AHEAD);
             for line in 0..(place.cost().granules as usize).min(LINES_PER_POST) {
                 prefetch(self.region.word(0), ahead + line * GRANULE_BYTES);
             }
+        }
+    }
+
+    /// Drops from every cache what the posts some way before this one have used, if they were like it.
+    /// It takes no `Place`, or every post's would be kept in memory.
+    #[inline(never)]
+    pub fn evict_stream(&self, position: u64, request: u64, granules: u32) {
+        let slot = self.wrap((position - CQES_BEHIND) as u32);
+        let place = Place { request, slot, granules };
+        self.region.evict(self.geometry.cqe(slot), if place.is_inline() { CQE_BYTES } else { 1 });
+        let (start, len) =
+            (self.geometry.request(&place), place.cost().granules as usize * GRANULE_BYTES);
+        if len > 0 && start >= self.geometry.requests + BYTES_BEHIND {
+            self.region.evict(start - BYTES_BEHIND, len.min(BYTES_BEHIND));
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::loan::SampleLoan;
 use super::publishing::Publishing;
 use crate::error::{Error, Result};
-use crate::handle::ProcessCell;
+use crate::handle::{ProcessCell, batch_len_of};
 use crate::topic::Draft;
 
 /// Writes messages under a topic's name, once, for any number of [subscribers](crate::Subscriber).
@@ -51,6 +51,14 @@ impl Publisher {
     #[inline(always)]
     pub fn publish_timeout(&self, bytes: &[u8], timeout: Duration) -> Result<()> {
         self.loan_timeout(bytes.len(), timeout)?.publish_copy(bytes)
+    }
+
+    /// Publishes copies of all `messages` at once, up to 1 GiB in all. Sleeping subscribers are woken once.
+    ///
+    /// To build them in place, or to limit the wait, use [`SampleLoan::into_batch`].
+    #[inline]
+    pub fn publish_batch(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        self.loan(batch_len_of(messages))?.into_batch().filled_with(messages).publish()
     }
 
     /// Space for a message of `len` bytes, up to 1 GiB.

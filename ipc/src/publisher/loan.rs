@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use super::publishing::Publishing;
 use crate::error::Result;
-use crate::handle::{ProcessCell, plain};
+use crate::handle::{BatchLoan, ProcessCell, plain};
 use crate::topic::Draft;
 
 /// Shared memory in which to build one message. Every subscriber reads these same bytes.
@@ -48,14 +48,35 @@ impl SampleLoan<'_> {
     /// Shows the message to every subscriber. This never waits.
     #[inline(always)]
     pub fn publish(self) -> Result<()> {
+        self.publish_as(None)
+    }
+
+    /// Makes room for many messages out of room for one. [`batch_len`](crate::batch_len) tells how much to loan.
+    #[inline(always)]
+    pub fn into_batch(self) -> BatchLoan<Self> {
+        BatchLoan::new(self)
+    }
+
+    #[inline(always)]
+    fn publish_as(self, batch: Option<u32>) -> Result<()> {
         let Self { publishing, draft } = *ManuallyDrop::new(self);
-        publishing.try_enter()?.publish(draft)
+        publishing.try_enter()?.publish(draft, batch)
     }
 
     #[inline(always)]
     pub(super) fn publish_copy(mut self, bytes: &[u8]) -> Result<()> {
         self.copy_from_slice(bytes);
         self.publish()
+    }
+}
+
+impl BatchLoan<SampleLoan<'_>> {
+    /// Shows all its messages to every subscriber. This never waits.
+    #[inline(always)]
+    pub fn publish(self) -> Result<()> {
+        let Some((mut loan, len, count)) = self.close() else { return Ok(()) };
+        loan.truncate(len);
+        loan.publish_as(Some(count))
     }
 }
 

@@ -31,6 +31,7 @@ impl Publisher {
             name: name.into(),
             svc: None,
             job: None,
+            message_type: None,
             keeping: Keeping { retain: 0, backlog: None },
             flags: Party::PUBLISHES | Party::LOCAL,
             timeout: DEFAULT_TIMEOUT,
@@ -46,6 +47,7 @@ pub struct PublisherOptions {
     name: Arc<str>,
     svc: Option<Svc>,
     job: Option<String>,
+    message_type: Option<String>,
     keeping: Keeping,
     flags: u32,
     timeout: Duration,
@@ -61,6 +63,12 @@ impl PublisherOptions {
     /// A name of up to 32 bytes for `crossmem topics`. The default is the process's.
     pub fn job(self, job: impl Into<String>) -> Self {
         Self { job: Some(job.into()), ..self }
+    }
+
+    /// Says what its messages are, as [a target does](crate::TargetOptions::message_type). All publishers
+    /// of a topic must agree, and so must each subscriber that states a type.
+    pub fn message_type(self, message_type: impl Into<String>) -> Self {
+        Self { message_type: Some(message_type.into()), ..self }
     }
 
     /// Keeps its last `count` messages, up to a million, for subscribers that come later.
@@ -135,7 +143,8 @@ impl PublisherOptions {
                 let spare = descriptor_limits().1.saturating_sub(DESCRIPTOR_HEADROOM);
                 let max_seats =
                     (spare / DESCRIPTORS_PER_SEAT).clamp(3, MAX_SUBSCRIBERS.into()) as u32;
-                let party = Party::new(self.job.as_deref(), self.flags)?;
+                let party =
+                    Party::new(self.job.as_deref(), self.message_type.as_deref(), self.flags)?;
                 return Ok(Party {
                     retain: keeping.retain,
                     entries: keeping.entries(),

@@ -189,9 +189,10 @@ impl Publishing {
         Ok(self.count_seen)
     }
 
+    /// See [`Writer::publish`].
     #[inline(always)]
-    pub fn publish(&mut self, draft: Draft) -> Result<()> {
-        self.writer.publish(draft)?;
+    pub fn publish(&mut self, draft: Draft, batch: Option<u32>) -> Result<()> {
+        self.writer.publish(draft, batch)?;
         if self.writer.has_sleepers() {
             self.wake_sleepers();
         }

@@ -11,7 +11,8 @@
 //! start at random values, and an amount beyond the pool counts as nothing.
 
 use crate::abi::{
-    FIRST_POSITION, Geometry, Lease, LeaseState, Life, Quota, Roster, Tally, board, ledger,
+    FIRST_POSITION, Geometry, Knocks, Lease, LeaseState, Life, MessageType, Quota, Roster, Tally,
+    board, ledger,
 };
 use crate::error::Result;
 use crate::sys::{
@@ -115,8 +116,20 @@ impl Pool {
         self.board.word(board::ROSTER).store(roster.0, Ordering::Relaxed);
     }
 
-    /// The target's two counts for svcd: bytes and failures.
-    pub fn pin_counts(&self, account: u32) -> Pinned<2> {
+    pub fn message_type(&self) -> MessageType {
+        let words = self.board.words::<8>(board::MESSAGE_TYPE);
+        zerocopy::transmute!(words.each_ref().map(|word| word.load(Ordering::Relaxed)))
+    }
+
+    pub fn set_message_type(&self, message_type: MessageType) {
+        let values: [u64; 8] = zerocopy::transmute!(message_type);
+        for (word, value) in self.board.words::<8>(board::MESSAGE_TYPE).iter().zip(values) {
+            word.store(value, Ordering::Relaxed);
+        }
+    }
+
+    /// The target's [counts](board::COUNTS) for svcd.
+    pub fn pin_counts(&self, account: u32) -> Pinned<3> {
         self.board.pin(board::account(account) + board::COUNTS)
     }
 
@@ -135,6 +148,32 @@ impl Pool {
     pub fn reset_attention(&self, no_news: u64) {
         // Acquire: pairs with `call_attention`.
         self.attention.word(ledger::ATTENTION).swap(no_news, Ordering::Acquire);
+    }
+
+    /// Tells a watchful target that this account's lane has news. False if it must be rung instead.
+    /// Call after publishing and a fence, which pairs with the one after the target's watch has ended.
+    pub fn knock(&self, account: u32) -> bool {
+        let is_watchful = self.board.word(board::WATCHFUL).load(Ordering::Relaxed) != 0;
+        if is_watchful {
+            // Release: pairs with `take_knocks`.
+            self.attention.word(ledger::KNOCKS).fetch_or(Knocks::of(account).0, Ordering::Release);
+        }
+        is_watchful
+    }
+
+    #[inline]
+    pub fn has_knocks(&self) -> bool {
+        self.attention.word(ledger::KNOCKS).load(Ordering::Relaxed) != 0
+    }
+
+    /// Only a hint, as a faulty client can erase them.
+    pub fn take_knocks(&self) -> Knocks {
+        // Acquire: pairs with `knock`.
+        Knocks(self.attention.word(ledger::KNOCKS).swap(0, Ordering::Acquire))
+    }
+
+    pub fn set_watchful(&self, is_watchful: bool) {
+        self.board.word(board::WATCHFUL).store(is_watchful.into(), Ordering::Relaxed);
     }
 
     /// svcd opens an account before anyone else learns its number.
@@ -239,6 +278,12 @@ impl Pool {
             }
         }
         Quota::NONE
+    }
+
+    /// The messages and loans of all accounts. It writes nothing.
+    pub fn used(&self) -> Quota {
+        let open = self.leases(None).filter(|&(account, _)| self.is_open(account));
+        open.fold(Quota::NONE, |sum, (account, _)| sum.plus(self.used_by(account)))
     }
 
     /// Adds up every account but `except`, and forgets those that use nothing.

@@ -11,6 +11,7 @@ use super::replies::{AsyncReplies, Replies};
 use super::single::SharedSingle;
 use crate::client::{self, Limits, Size};
 use crate::error::{Error, Result};
+use crate::handle::batch_len_of;
 use crate::sys::Instant;
 
 /// A [`Client`](crate::Client) that threads and tasks can use at once. Clones share one
@@ -76,7 +77,10 @@ impl Client {
     /// Like [`Self::call`]. If the future is dropped while it waits for room, nothing is
     /// sent. If it is dropped later, the call is still delivered, and its element comes back.
     pub async fn call_async(&self, request: &[u8]) -> Result<Reply> {
-        self.send_async(request.len().into(), request, Loan::call).await?.wait_async().await
+        self.send_async(request.len().into(), |loan| loan.filled_with(request).call())
+            .await?
+            .wait_async()
+            .await
     }
 
     /// Sends a copy of `request` to an elastic target, as a call that has many replies.
@@ -86,7 +90,8 @@ impl Client {
 
     /// Like [`Self::stream`]. If the future is dropped before it completes, nothing is sent.
     pub async fn stream_async(&self, request: &[u8]) -> Result<AsyncReplies> {
-        self.send_async(request.len().into(), request, Loan::stream).await.map(Replies::into_async)
+        let send = |loan: Loan| loan.filled_with(request).stream();
+        self.send_async(request.len().into(), send).await.map(Replies::into_async)
     }
 
     /// Posts a copy of `message`, waiting for room if need be.
@@ -106,18 +111,30 @@ impl Client {
 
     /// Like [`Self::post`]. If the future is dropped before it completes, nothing is sent.
     pub async fn post_async(&self, message: &[u8]) -> Result<()> {
-        self.send_async(Size::new(message.len()).one_way(), message, Loan::post).await
+        self.send_async(Size::new(message.len()).one_way(), |loan| loan.filled_with(message).post())
+            .await
+    }
+
+    /// Posts copies of all `messages` at once. See [`crate::Client::post_batch`].
+    pub fn post_batch(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        let loan = self.loan(Size::new(batch_len_of(messages)).one_way())?;
+        loan.into_batch().filled_with(messages).post()
+    }
+
+    /// Like [`Self::post_batch`]. If the future is dropped before it completes, nothing is sent.
+    pub async fn post_batch_async(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        let size = Size::new(batch_len_of(messages)).one_way();
+        self.send_async(size, |loan| loan.into_batch().filled_with(messages).post()).await
     }
 
     #[inline]
-    async fn send_async<T>(
+    pub(crate) async fn send_async<T>(
         &self,
         size: Size,
-        bytes: &[u8],
         send: impl Fn(Loan) -> Result<T>,
     ) -> Result<T> {
         loop {
-            match send(self.loan_async(size).await?.filled_with(bytes)) {
+            match send(self.loan_async(size).await?) {
                 Err(error) if self.can_send_again(&error) => {}
                 sent => return sent,
             }

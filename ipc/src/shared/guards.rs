@@ -12,9 +12,9 @@ use super::replies::Replies;
 use super::span::SharedSpan;
 use super::state::Core;
 use crate::abi::{Kind, Place, Terms};
-use crate::client::{Size, check_can_stream, collected_twice};
+use crate::client::{Size, check_can_stream, collected_twice, terms_elsewhere};
 use crate::error::{Error, Result};
-use crate::handle::{Kept, plain};
+use crate::handle::{BatchLoan, Kept, plain};
 use crate::sys::Span;
 
 type SharedCore = Arc<Core<ClientSide>>;
@@ -120,6 +120,12 @@ impl Loan {
         self.send(Kind::Post, Terms::Reserved).map(drop)
     }
 
+    /// Makes room for many messages out of room for one. See [`crate::Loan::into_batch`].
+    #[inline]
+    pub fn into_batch(self) -> BatchLoan<Self> {
+        BatchLoan::new(self)
+    }
+
     /// Sends the message as a call, without waiting for the reply.
     #[inline]
     pub fn call(self) -> Result<Pending> {
@@ -136,7 +142,7 @@ impl Loan {
 
     #[inline]
     fn send(mut self, kind: Kind, terms: Terms) -> Result<(SharedCore, Place)> {
-        if kind == Kind::Post && !self.takes_posts {
+        if kind != Kind::Call && !self.takes_posts {
             let (core, copy) = (Arc::clone(self.element.core()), self.to_vec());
             return self.send_elsewhere(&core, &copy, kind, terms);
         }
@@ -144,7 +150,7 @@ impl Loan {
         let mut locked = core.lock()?;
         let state = &mut *locked;
         let sent = state.side.send(&self.place, kind, terms);
-        if kind == Kind::Post || sent.is_err() {
+        if kind != Kind::Call || sent.is_err() {
             // The first in the queue may have been waiting for this guard, and must now ask the target.
             state.side.offer_room(&mut state.sleepers);
         }
@@ -171,16 +177,23 @@ impl Loan {
             copy.len(),
             terms,
             geometry.reply_capacity(&self.place),
-            kind == Kind::Post,
+            kind != Kind::Call,
         );
         let (router, patience) = self.router.take().expect("only a routed loan goes elsewhere");
         drop(self);
         let loan = router.loan_again(size, patience)?.filled_with(copy);
-        match (kind, terms, loan.terms) {
-            (Kind::Post, ..) => loan.send(kind, terms),
-            (_, Terms::Stream, own) => check_can_stream(own).and_then(|()| loan.send(kind, terms)),
-            (_, _, own) => loan.send(kind, own),
-        }
+        let terms = terms_elsewhere(kind, terms, loan.terms)?;
+        loan.send(kind, terms)
+    }
+}
+
+impl BatchLoan<Loan> {
+    /// Posts all its messages, or none. It fails as [`Loan::post`] does.
+    #[inline]
+    pub fn post(self) -> Result<()> {
+        let Some((mut loan, len, _)) = self.close() else { return Ok(()) };
+        loan.truncate(len);
+        loan.send(Kind::Batch, Terms::Reserved).map(drop)
     }
 }
 

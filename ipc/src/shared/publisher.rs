@@ -13,7 +13,7 @@ use super::sleepers::{Sleepers, WaitId};
 use super::state::{Core, Side, State};
 use super::waiting::Goal;
 use crate::error::{Error, Result};
-use crate::handle::{Entered, Wait, plain};
+use crate::handle::{BatchLoan, Entered, Wait, batch_len_of, plain};
 use crate::publisher::Publishing;
 use crate::topic::Draft;
 
@@ -58,6 +58,16 @@ impl Publisher {
     /// Like [`Self::publish`]. Dropping the future publishes nothing.
     pub async fn publish_async(&self, bytes: &[u8]) -> Result<()> {
         self.loan_async(bytes.len()).await?.publish_copy(bytes)
+    }
+
+    /// Publishes copies of all `messages` at once. See [`crate::Publisher::publish_batch`].
+    pub fn publish_batch(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        self.loan(batch_len_of(messages))?.into_batch().filled_with(messages).publish()
+    }
+
+    /// Like [`Self::publish_batch`]. Dropping the future publishes nothing.
+    pub async fn publish_batch_async(&self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        self.loan_async(batch_len_of(messages)).await?.into_batch().filled_with(messages).publish()
     }
 
     /// Space for a message of `len` bytes, up to 1 GiB.
@@ -161,15 +171,36 @@ impl SampleLoan {
 
     /// Shows the message to every subscriber. This never waits.
     #[inline]
-    pub fn publish(mut self) -> Result<()> {
+    pub fn publish(self) -> Result<()> {
+        self.publish_as(None)
+    }
+
+    /// Makes room for many messages out of room for one. [`batch_len`](crate::batch_len) tells how much to loan.
+    #[inline(always)]
+    pub fn into_batch(self) -> BatchLoan<Self> {
+        BatchLoan::new(self)
+    }
+
+    #[inline]
+    fn publish_as(mut self, batch: Option<u32>) -> Result<()> {
         self.is_published = true;
-        self.core.lock()?.side.publishing().publish(self.draft)
+        self.core.lock()?.side.publishing().publish(self.draft, batch)
     }
 
     #[inline]
     fn publish_copy(mut self, bytes: &[u8]) -> Result<()> {
         self.copy_from_slice(bytes);
         self.publish()
+    }
+}
+
+impl BatchLoan<SampleLoan> {
+    /// Shows all its messages to every subscriber. This never waits.
+    #[inline(always)]
+    pub fn publish(self) -> Result<()> {
+        let Some((mut loan, len, count)) = self.close() else { return Ok(()) };
+        loan.truncate(len);
+        loan.publish_as(Some(count))
     }
 }
 

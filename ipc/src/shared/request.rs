@@ -12,7 +12,7 @@ use super::state::Core;
 use super::target_side::{Received, TargetSide};
 use crate::abi::{Answer, Kind};
 use crate::error::Result;
-use crate::handle::{Kept, plain};
+use crate::handle::{Batch, Kept, plain};
 use crate::lane::Delivery;
 use crate::target::{Arrival, Peer};
 
@@ -71,6 +71,20 @@ impl Request {
     /// Finishes a message that could not be handled. See [`crate::Request::fail`].
     pub fn fail(mut self, why: &str) -> Result<()> {
         self.unwrap(|request| request.fail(why)).map(drop)
+    }
+
+    /// This message, and the posts that wait right behind it. See [`crate::Request::batch`].
+    pub fn batch(&mut self, most: usize) -> Batch<'_> {
+        let first = self.bytes.span();
+        let gather = |singles: &mut _| {
+            let (mut arrival, state) = (self.arrival(), self.core.as_ref()?.lock().ok()?);
+            let mut dispatcher = state.side.0.dispatcher_unchecked();
+            let parts = dispatcher.gather(&mut arrival, most.checked_sub(1)?, singles);
+            self.delivery = arrival.delivery;
+            parts
+        };
+        // SAFETY: rules 3, 5 and 6. The posts are held for as long as this request is.
+        unsafe { Batch::new(first, gather) }
     }
 
     /// The bytes, for use after the request has been finished.

@@ -52,7 +52,7 @@ impl SharedSingle {
     }
 
     pub fn count_unconfirmed(&self) -> Result<u64> {
-        Ok(self.core.lock()?.side.client.connection_unchecked().producer.refresh().into())
+        Ok(self.core.lock()?.side.client.connection_unchecked().producer.unconfirmed())
     }
 }
 

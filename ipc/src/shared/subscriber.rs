@@ -10,7 +10,7 @@ use super::sleepers::{Sleepers, WaitId};
 use super::state::{Core, Side, State};
 use super::waiting::Goal;
 use crate::error::Result;
-use crate::handle::Wait;
+use crate::handle::{Batch, Wait};
 use crate::subscriber::Sample;
 
 /// A [`Subscriber`](crate::Subscriber) that threads and tasks can use at once. Each message goes to one of them.
@@ -53,6 +53,15 @@ impl Subscriber {
     /// Like [`Self::receive`]. Dropping the future loses no message.
     pub async fn receive_async(&self) -> Result<Sample> {
         self.core.wait_async(NextSample).await
+    }
+
+    /// A sample, and the messages that wait right behind it. See [`crate::Subscriber::batch`].
+    pub fn batch<'a>(&self, first: &'a Sample, most: usize) -> Batch<'a> {
+        match self.core.lock() {
+            Ok(state) => state.side.0.batch(first, most),
+            // SAFETY: it gives no message.
+            Err(_) => unsafe { first.batch(|_| None) },
+        }
     }
 
     /// See [`crate::Subscriber::missed`].

@@ -154,6 +154,17 @@ impl Target {
         self.stopper.clone()
     }
 
+    /// [Stops](Stopper::stop) it for good. Its ID is free once the last clone and request are dropped,
+    /// or once the process ends, whatever other threads are then doing.
+    pub fn close(&self) {
+        self.stopper.stop();
+        // In a forked child it is not ours to close.
+        let _ = self
+            .core
+            .lock()
+            .and_then(|state| state.side.0.dispatcher().map(|own| own.registration.expect_exit()));
+    }
+
     /// For running this target's futures on an executor other than tokio.
     pub fn driver(&self) -> Result<Driver> {
         self.core.driver(Scope::All)

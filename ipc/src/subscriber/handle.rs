@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::sample::Sample;
 use super::subscribing::Subscribing;
 use crate::error::Result;
-use crate::handle::ProcessCell;
+use crate::handle::{Batch, ProcessCell};
 
 /// Reads the messages of every [publisher](crate::Publisher) of a topic, each one's in its order.
 ///
@@ -63,6 +63,16 @@ impl Subscriber {
     #[inline(always)]
     fn receive_within(&self, timeout: Option<Duration>) -> Result<Sample> {
         self.subscribing.try_enter()?.receive(timeout)
+    }
+
+    /// The sample that was just received, and the messages of the same publisher that wait right behind it:
+    /// up to `most` in all. It never waits, and none is lost between them. The sample holds them all.
+    ///
+    /// It takes the rest of a [batch](crate::BatchLoan), or up to 32 single messages.
+    #[inline(always)]
+    pub fn batch<'a>(&self, first: &'a Sample, most: usize) -> Batch<'a> {
+        // SAFETY: `gather` keeps to the sample's block.
+        unsafe { first.batch(|singles| self.subscribing.enter()?.gather(first, most, singles)) }
     }
 
     /// How many messages it has lost in all, as of the last receive. That includes those that no sample has followed.

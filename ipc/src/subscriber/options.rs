@@ -24,6 +24,7 @@ impl Subscriber {
             name: name.into(),
             svc: None,
             job: None,
+            message_type: None,
             flags: 0,
             wait: Wait::default(),
         }
@@ -37,6 +38,7 @@ pub struct SubscriberOptions {
     name: Arc<str>,
     svc: Option<Svc>,
     job: Option<String>,
+    message_type: Option<String>,
     flags: u32,
     wait: Wait,
 }
@@ -50,6 +52,11 @@ impl SubscriberOptions {
     /// A name of up to 32 bytes for `crossmem topics` and svcd's log. The default is the process's.
     pub fn job(self, job: impl Into<String>) -> Self {
         Self { job: Some(job.into()), ..self }
+    }
+
+    /// The [type](crate::PublisherOptions::message_type) that the topic must have. By default any will do.
+    pub fn message_type(self, message_type: impl Into<String>) -> Self {
+        Self { message_type: Some(message_type.into()), ..self }
     }
 
     /// Always gets a publisher's newest message, and counts those before it as missed. No publisher waits for it.
@@ -73,8 +80,10 @@ impl SubscriberOptions {
 
     /// Joins the topic. Every message that is published after this returns is received, or counted as missed.
     pub fn create(&self) -> Result<Subscriber> {
-        let (naming, party) =
-            (Naming::new(&self.name, false)?, Party::new(self.job.as_deref(), self.flags)?);
+        let (naming, party) = (
+            Naming::new(&self.name, false)?,
+            Party::new(self.job.as_deref(), self.message_type.as_deref(), self.flags)?,
+        );
         let has_news = Arc::new(AtomicU64::new(0));
         let inbox =
             Inbox { readers: Vec::new(), missed: 0, has_news, is_latest: party.is(Party::LATEST) };

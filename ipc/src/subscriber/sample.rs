@@ -5,9 +5,10 @@ use std::ops::Deref;
 
 use zerocopy::{FromBytes, Immutable, KnownLayout};
 
-use crate::abi::Party;
+use crate::abi::{Parts, Party};
 use crate::error::Result;
-use crate::handle::plain;
+use crate::handle::{Batch, plain};
+use crate::sys::Span;
 use crate::topic::Found;
 
 /// A message, read in place. Its bytes never change, whatever becomes of its publisher.
@@ -24,6 +25,18 @@ unsafe impl Send for Sample {}
 unsafe impl Sync for Sample {}
 
 impl Sample {
+    /// # Safety
+    ///
+    /// `gather` must give only messages of this one's block.
+    #[inline(always)]
+    pub(crate) unsafe fn batch(
+        &self,
+        gather: impl FnOnce(&mut Vec<Span>) -> Option<Parts>,
+    ) -> Batch<'_> {
+        // SAFETY: rules 7 and 8, and the hold keeps the block pinned and mapped.
+        unsafe { Batch::new(self.found.bytes, gather) }
+    }
+
     /// How many messages its subscriber lost just before this one.
     #[inline]
     pub fn missed(&self) -> u64 {
@@ -40,6 +53,12 @@ impl Sample {
     #[inline]
     pub fn publisher(&self) -> u64 {
         self.found.hold.publisher().token
+    }
+
+    /// Its publisher's effective user, or the gateway's.
+    #[inline]
+    pub fn uid(&self) -> u32 {
+        self.found.hold.publisher().uid
     }
 
     /// Whether it has come through a gateway.

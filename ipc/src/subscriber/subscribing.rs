@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use super::inbox::Inbox;
 use super::sample::Sample;
+use crate::abi::Parts;
 use crate::control::Member;
 use crate::error::{Error, Result};
 use crate::handle::{Habit, Pacer, Readiness, Step, Wait};
-use crate::sys::{AtomicU64, Interest, Ordering, Poller, fence, heavy_barrier, scaled, spin_loop};
+use crate::sys::{
+    AtomicU64, Interest, Ordering, Poller, Span, fence, heavy_barrier, scaled, spin_loop,
+};
 use crate::topic::{Found, Glance, Reader};
 
 const WIRE: u64 = 0;
@@ -77,6 +80,20 @@ impl Subscribing {
         let found = reader.take_at_hand()?;
         self.streak += 1;
         Some(Sample { found, missed: 0 })
+    }
+
+    /// See [`Reader::gather`]. It takes nothing unless those messages follow `first`.
+    #[inline]
+    pub fn gather(
+        &mut self,
+        first: &Sample,
+        most: usize,
+        singles: &mut Vec<Span>,
+    ) -> Option<Parts> {
+        let reader = self.readers.iter_mut().find(|reader| reader.is_just_after(&first.found))?;
+        let parts = reader.gather(most.checked_sub(1)?, singles);
+        self.streak += singles.len() as u64;
+        parts
     }
 
     #[inline(never)]
@@ -181,9 +198,11 @@ impl Subscribing {
             return Ok(());
         }
         let mut pacer = self.habit.pacer(self.wait, self.shares_core, timeout);
-        let outcome = self.keep_looking(&mut pacer, found);
+        // Apart, or success would be copied through memory like an error, and stall there.
+        self.keep_looking(&mut pacer, found)
+            .inspect_err(|_| self.habit.learn(pacer.slept_since()))?;
         self.habit.learn(pacer.slept_since());
-        outcome
+        Ok(())
     }
 
     #[inline(always)]

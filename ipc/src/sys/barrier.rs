@@ -4,10 +4,10 @@ use std::io;
 use std::sync::atomic::{Ordering, compiler_fence, fence};
 use std::time::{Duration, Instant};
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
-/// Linux can leave a CPU out of a barrier, for instance after a thread has exited on it.
-/// No store stays in a CPU's buffer for anything like this long, so waiting covers that.
+/// Linux can leave a CPU out of every barrier, from when a thread exits there until another process
+/// runs there. This gives that CPU's stores the time to become visible: see `docs/guarantees.md`.
 const LEAST_BARRIER_TIME: Duration = Duration::from_micros(10);
 
 fn membarrier(command: libc::c_int) -> io::Result<()> {
@@ -21,7 +21,7 @@ fn membarrier(command: libc::c_int) -> io::Result<()> {
 /// Puts this process under other processes' heavy barriers. Only the first call is slow.
 pub fn enable_barriers() -> Result<()> {
     membarrier(libc::MEMBARRIER_CMD_REGISTER_GLOBAL_EXPEDITED)
-        .context("use membarrier(2), which crossmem needs")
+        .context("register for barriers with membarrier(2)")
 }
 
 /// Orders a store before a later load, but only against a [`heavy_barrier`].
@@ -37,11 +37,11 @@ pub fn heavy_barrier() {
     let began = Instant::now();
     // The kernel allocates a CPU mask for the call, and can be short of memory.
     while let Err(error) = membarrier(libc::MEMBARRIER_CMD_GLOBAL_EXPEDITED) {
-        assert_eq!(
-            error.raw_os_error(),
-            Some(libc::ENOMEM),
-            "membarrier(2) stopped working: {error}"
-        );
+        if error.raw_os_error() != Some(libc::ENOMEM) {
+            // No caller could go on safely.
+            let action = "pass a barrier with membarrier(2)".into();
+            panic!("{}", Error::System { action, cause: error });
+        }
         std::thread::yield_now();
     }
     while began.elapsed() < LEAST_BARRIER_TIME {

@@ -3,19 +3,20 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
 use nix::sys::signal::{SigSet, SigmaskHow};
 
+use super::descriptor::Fd;
+
 /// The words that start the svcd which this program has brought along.
 pub static OWN_SVCD: OnceLock<Vec<OsString>> = OnceLock::new();
 
 /// Starts `command` as nobody's child, with no terminal, working folder or descriptor of ours.
 /// Gives a descriptor that hangs up when it ends.
-pub fn start_detached(mut command: Command, log: File) -> io::Result<OwnedFd> {
+pub fn start_detached(mut command: Command, log: File) -> io::Result<Fd> {
     let most_descriptors = super::process::descriptor_limits().0.min(1 << 20) as i32;
     let detach = move || {
         // SAFETY: these calls are all async-signal-safe, and take no pointers.
@@ -40,7 +41,7 @@ pub fn start_detached(mut command: Command, log: File) -> io::Result<OwnedFd> {
     let mut parent = unsafe { command.pre_exec(detach) }.spawn()?;
     // It fails if the program reaps its children by itself.
     let _ = parent.wait();
-    Ok(parent.stdout.take().expect("it is piped").into())
+    Ok(Fd::new(parent.stdout.take().expect("it is piped")))
 }
 
 /// Starts a thread that takes none of the program's signals.

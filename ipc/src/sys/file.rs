@@ -3,7 +3,7 @@
 use std::fs::{File, Permissions};
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use nix::errno::Errno;
@@ -13,42 +13,47 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
+use super::descriptor::Fd;
 use crate::error::{Context, Result};
 
+/// Fails if `ulimit -f` forbids a file of `len` bytes. The kernel would say so with a signal that
+/// ends the process.
+pub fn check_file_limit(len: usize) -> io::Result<()> {
+    match getrlimit(Resource::RLIMIT_FSIZE) {
+        Ok((limit, _)) if limit < len as u64 => Err(Errno::EFBIG.into()),
+        _ => Ok(()),
+    }
+}
+
 /// Creates zeroed shared memory whose size is fixed for good.
-pub fn create_sealed(name: &str, len: usize) -> Result<OwnedFd> {
-    let create = || -> io::Result<OwnedFd> {
-        // The kernel would say so with a signal that ends the process.
-        if getrlimit(Resource::RLIMIT_FSIZE).is_ok_and(|(limit, _)| limit < len as u64) {
-            return Err(Errno::EFBIG.into());
-        }
-        let file =
-            File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
-        file.set_len(len as u64)?;
-        // Another user cannot then reopen a read-only descriptor for writing.
-        file.set_permissions(Permissions::from_mode(0o600))?;
-        let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
-        Ok(file.into())
-    };
-    create().context(format!("create {len} bytes of shared memory"))
+pub fn create_sealed(name: &str, len: usize) -> Result<Fd> {
+    let action = |call| format!("create {len} bytes of shared memory with {call}(2)");
+    let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+    let file = File::from(memfd_create(name, flags).context(action("memfd_create"))?);
+    check_file_limit(len).and_then(|()| file.set_len(len as u64)).context(action("ftruncate"))?;
+    // Another user cannot then reopen a read-only descriptor for writing.
+    file.set_permissions(Permissions::from_mode(0o600)).context(action("fchmod"))?;
+    let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals)).context(action("fcntl"))?;
+    Ok(Fd::new(file))
 }
 
 /// A file of these bytes, for an answer that no packet has room for.
-pub fn file_holding(bytes: &[u8]) -> Result<OwnedFd> {
-    let file = File::from(create_sealed("crossmem-list", bytes.len())?);
-    file.write_all_at(bytes, 0).context("write a list").map(|()| file.into())
+pub fn file_holding(bytes: &[u8]) -> Result<Fd> {
+    let file = create_sealed("crossmem-list", bytes.len())?;
+    file.with_file(|file| file.write_all_at(bytes, 0)).context("write a list")?;
+    Ok(file)
 }
 
-pub fn read_all(file: OwnedFd) -> io::Result<Vec<u8>> {
+pub fn read_all(file: Fd) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::from(file).read_to_end(&mut bytes).map(|_| bytes)
+    file.with_file(|mut file| file.read_to_end(&mut bytes)).map(|_| bytes)
 }
 
 /// A second descriptor for the same memory, through which it cannot be written.
-pub fn reopen_read_only(file: impl AsFd) -> Result<OwnedFd> {
+pub fn reopen_read_only(file: impl AsFd) -> Result<Fd> {
     let path = format!("/proc/self/fd/{}", file.as_fd().as_raw_fd());
-    File::open(path).map(OwnedFd::from).context("reopen shared memory through /proc")
+    File::open(path).map(Fd::new).context("reopen shared memory through /proc")
 }
 
 pub fn file_bytes(file: impl AsFd) -> Result<usize> {
@@ -89,6 +94,6 @@ pub fn written_parts(file: impl AsFd, range: Range<usize>) -> Vec<Range<usize>> 
 }
 
 /// A second descriptor for the same thing.
-pub fn duplicate(descriptor: impl AsFd) -> Result<OwnedFd> {
-    descriptor.as_fd().try_clone_to_owned().context("duplicate a descriptor")
+pub fn duplicate(descriptor: impl AsFd) -> Result<Fd> {
+    descriptor.as_fd().try_clone_to_owned().map(Fd::new).context("duplicate a descriptor")
 }

@@ -5,6 +5,7 @@
 
 mod barrier;
 mod capacity;
+mod descriptor;
 mod detach;
 mod events;
 mod failpoint;
@@ -18,7 +19,6 @@ mod region;
 mod socket;
 
 pub use std::hint::spin_loop;
-pub use std::os::fd::OwnedFd as Fd;
 pub use std::sync::atomic::{AtomicU64, Ordering, fence};
 pub use std::sync::{Mutex, MutexGuard};
 pub use std::thread::sleep;
@@ -27,6 +27,7 @@ pub use std::time::Instant;
 pub use barrier::{enable_barriers, heavy_barrier, light_barrier};
 pub use capacity::memory_capacity;
 pub use crossbeam_utils::Backoff;
+pub use descriptor::Fd;
 pub use detach::*;
 pub use events::{Signal, Timer};
 pub use failpoint::failpoint;

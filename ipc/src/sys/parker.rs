@@ -1,7 +1,7 @@
 //! Blocking a thread until it is woken, or until a descriptor is readable.
 
 use std::cell::Cell;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::task::Wake;
 use std::time::Duration;
@@ -10,7 +10,6 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::events::Signal;
 use super::poller::milliseconds;
-use super::process::forks;
 use crate::error::Result;
 
 thread_local! {
@@ -20,16 +19,15 @@ thread_local! {
 #[derive(Debug)]
 pub struct Parker {
     signal: Signal,
-    /// A forked child would take its parent's wake-ups.
-    forks: u32,
 }
 
 impl Parker {
     pub fn of_this_thread() -> Result<Arc<Self>> {
-        let kept = OWN.try_with(Cell::take).ok().flatten().filter(|own| own.forks == forks());
+        // A fork closes it, and so may the program.
+        let kept = OWN.try_with(Cell::take).ok().flatten().filter(|own| own.signal.is_open());
         let parker = match kept {
             Some(parker) => parker,
-            None => Arc::new(Self { signal: Signal::new()?, forks: forks() }),
+            None => Arc::new(Self { signal: Signal::new()? }),
         };
         let _ = OWN.try_with(|own| own.set(Some(Arc::clone(&parker))));
         Ok(parker)
@@ -37,7 +35,7 @@ impl Parker {
 
     /// True if `watched` is readable. It may return for no reason.
     pub fn park(&self, watched: Option<BorrowedFd<'_>>, limit: Option<Duration>) -> bool {
-        let own = self.signal.as_fd();
+        let own = self.signal.0.unchecked();
         let mut fds = [own, watched.unwrap_or(own)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let _ = poll(&mut fds[..1 + usize::from(watched.is_some())], milliseconds(limit));
         let [woken, readable] = fds.map(|fd| fd.any() == Some(true));

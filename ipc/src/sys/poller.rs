@@ -1,28 +1,33 @@
 //! Waiting for descriptors.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
+use super::descriptor::Fd;
+use super::file::duplicate;
 use super::interest::{Event, Interest};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
 /// An edge-triggered epoll set.
 #[derive(Debug)]
-pub struct Poller(Epoll);
+pub struct Poller(Fd);
 
 impl Poller {
     /// An empty set.
     pub fn new() -> Result<Self> {
-        Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map(Self).context("create an epoll set")
+        let set = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)
+            .context("create an epoll set with epoll_create1(2)")?;
+        Ok(Self(Fd::new(set.0)))
     }
 
     /// A second descriptor for the same set.
     pub fn try_clone(&self) -> Result<Self> {
-        self.0.0.try_clone().map(Epoll).map(Self).context("duplicate a descriptor")
+        duplicate(self).map(Self)
     }
 
     /// Watches `fd`.
@@ -33,12 +38,19 @@ impl Poller {
             Interest::InputAndOutput => EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT,
         };
         let flags = wanted | EpollFlags::EPOLLET | EpollFlags::EPOLLRDHUP;
-        self.0.add(fd, EpollEvent::new(flags, token)).context("watch a descriptor")
+        with_set(self.as_fd(), |set| set.add(fd, EpollEvent::new(flags, token)))
+            .context("watch a descriptor with epoll_ctl(2)")
     }
 
     /// Stops watching `fd`. Closing is not enough while another process holds a copy.
     pub fn remove(&self, fd: impl AsFd) {
-        let _ = self.0.delete(fd);
+        let _ = with_set(self.as_fd(), |set| set.delete(fd));
+    }
+
+    /// Fails if the program has closed the set. A thread of ours asks before each wait, as it
+    /// could otherwise go on with a set of the program's.
+    pub fn check(&self) -> Result<()> {
+        self.0.is_open().then_some(()).ok_or_else(closed_by_program)
     }
 
     /// Waits for up to `N` events. A signal ends the wait with none.
@@ -47,9 +59,12 @@ impl Poller {
         timeout: Option<Duration>,
     ) -> Result<impl ExactSizeIterator<Item = Event> + use<N>> {
         let mut events = [EpollEvent::empty(); N];
-        let count = match self.0.wait(&mut events, milliseconds(timeout)) {
+        let count = match with_set(self.0.unchecked(), |set| {
+            set.wait(&mut events, milliseconds(timeout))
+        }) {
             Err(Errno::EINTR) => 0,
-            result => result.context("wait for events")?,
+            Err(Errno::EBADF | Errno::EINVAL) => return Err(closed_by_program()),
+            result => result.context("wait for events with epoll_wait(2)")?,
         };
         let closed = EpollFlags::EPOLLHUP | EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLERR;
         let decode = move |event: EpollEvent| Event {
@@ -62,8 +77,18 @@ impl Poller {
 
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.0.as_fd()
+        self.0.as_fd()
     }
+}
+
+fn with_set<T>(set: BorrowedFd<'_>, act: impl FnOnce(&Epoll) -> T) -> T {
+    // SAFETY: it is borrowed for the call, and not dropped.
+    act(&ManuallyDrop::new(Epoll(unsafe { OwnedFd::from_raw_fd(set.as_raw_fd()) })))
+}
+
+fn closed_by_program() -> Error {
+    let action = "wait, as the program has closed this handle's descriptors".into();
+    Error::System { action, cause: Errno::EBADF.into() }
 }
 
 /// Whether `fd` has input, or gets some within `timeout`. A pidfd does once its process ends.

@@ -1,5 +1,6 @@
-//! Asking for a cache line before it is needed. A hint never faults, so any offset will do.
+//! Asking for a cache line before it is needed, and giving one up. A prefetch never faults, so any offset will do.
 
+use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
 
 macro_rules! hint {
@@ -26,4 +27,29 @@ pub fn prefetch_to_read(word: &AtomicU64, offset: usize) {
 #[inline(always)]
 pub fn prefetch_to_write(word: &AtomicU64, offset: usize) {
     hint!("prefetchw [{}]", "prfm pstl1keep, [{}]", word, offset);
+}
+
+/// Does nothing on a CPU that has no quick way to.
+///
+/// # Safety
+///
+/// The `len` bytes from `start` must be mapped.
+#[inline]
+pub unsafe fn evict(_start: NonNull<u8>, _len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::{__cpuid, __cpuid_count};
+        #[allow(unused_unsafe, reason = "older compilers ask for it")]
+        static HAS_CLFLUSHOPT: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+            // SAFETY: every 64-bit CPU has the instruction.
+            unsafe { __cpuid(0).eax >= 7 && __cpuid_count(7, 0).ebx & 1 << 23 != 0 }
+        });
+        for line in (0..if *HAS_CLFLUSHOPT { _len } else { 0 }).step_by(64) {
+            let address = _start.as_ptr().wrapping_add(line);
+            // SAFETY: the CPU has the instruction, the line is mapped, and no byte changes.
+            unsafe {
+                std::arch::asm!("clflushopt [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+            }
+        }
+    }
 }

@@ -8,18 +8,20 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::descriptor::{Fd, close_inherited};
 use crate::error::{Context, Result};
 
 static FORKS: AtomicU32 = AtomicU32::new(0);
 
-/// From here on, [`forks`] differs between this process and its forked children.
+/// From here on, [`forks`] differs between this process and its forked children, which close every [`Fd`].
 pub fn count_forks() {
     extern "C" fn count_fork() {
         FORKS.fetch_add(1, Ordering::Relaxed);
+        close_inherited();
     }
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
-        // SAFETY: the handler only touches an atomic, so it is async-signal-safe.
+        // SAFETY: the handler is async-signal-safe.
         unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
     });
 }
@@ -51,12 +53,12 @@ pub fn coarse_millis() -> u64 {
 
 /// A descriptor that becomes readable when this process ends. Unlike a socket, it
 /// does so even if a forked child lives on.
-pub fn own_pidfd() -> Result<OwnedFd> {
+pub fn own_pidfd() -> Result<Fd> {
     // SAFETY: pidfd_open takes no pointers.
     let fd = unsafe { libc::syscall(libc::SYS_pidfd_open, std::process::id(), 0) };
-    let fd = Errno::result(fd).context("open a pidfd, which needs Linux 5.3")?;
+    let fd = Errno::result(fd).context("open a pidfd with pidfd_open(2)")?;
     // SAFETY: the kernel has just opened it, for us alone.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+    Ok(Fd::new(unsafe { OwnedFd::from_raw_fd(fd as i32) }))
 }
 
 /// The name that `ps` shows.

@@ -11,6 +11,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::file::file_bytes;
+use super::prefetch::evict;
 use crate::error::{Context, Error, Result};
 
 /// The kernel maps whole pages.
@@ -57,7 +58,8 @@ pub struct Region {
 impl Region {
     /// Maps a memfd that nobody can shrink, which would make an access raise SIGBUS.
     pub fn map_sealed(file: impl AsFd, len: usize, access: Access) -> Result<Self> {
-        let seals = fcntl(&file, FcntlArg::F_GET_SEALS).context("check shared memory")?;
+        let seals =
+            fcntl(&file, FcntlArg::F_GET_SEALS).context("check shared memory with fcntl(2)")?;
         if !SealFlag::from_bits_truncate(seals).contains(SealFlag::F_SEAL_SHRINK) {
             return Err(Error::Protocol("the peer's shared memory is not sealed".into()));
         }
@@ -81,7 +83,7 @@ impl Region {
         };
         // SAFETY: the kernel picks the address, so the mapping aliases nothing of ours.
         let base = unsafe { mmap(None, len, protection, MapFlags::MAP_SHARED, file, start as i64) }
-            .context(format!("map {len} bytes of shared memory"))?;
+            .context(format!("map {len} bytes of shared memory with mmap(2)"))?;
         let (base, len) = (Address(base.cast()), len.get().max(SMALLEST_PAGE));
         Ok(Self { base, len, mapping: Arc::new(Mapping { base, len }) })
     }
@@ -135,6 +137,13 @@ impl Region {
     #[inline(always)]
     pub fn span(&self, offset: usize, len: usize) -> Span {
         Span(NonNull::slice_from_raw_parts(self.address(offset, len), len))
+    }
+
+    /// Writes a range back to memory, and drops it from every cache. Its bytes stay as they are.
+    #[inline]
+    pub fn evict(&self, offset: usize, len: usize) {
+        // SAFETY: the range is mapped.
+        unsafe { evict(self.address(offset, len), len) };
     }
 
     /// Frees the pages of a range, which then reads as zeros in every process.
@@ -218,6 +227,14 @@ impl Span {
     #[inline(always)]
     pub fn first(self, len: usize) -> Self {
         Self(NonNull::slice_from_raw_parts(self.0.cast(), len.min(self.0.len())))
+    }
+
+    /// What [`Self::first`] leaves.
+    #[inline(always)]
+    pub fn after(self, len: usize) -> Self {
+        let len = len.min(self.0.len());
+        // SAFETY: it stays within the span, or at its end.
+        Self(NonNull::slice_from_raw_parts(unsafe { self.0.cast().add(len) }, self.0.len() - len))
     }
 
     /// # Safety

@@ -11,19 +11,21 @@ use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr,
 };
 
+use super::descriptor::Fd;
+
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
 /// Per call, because a peer that shares the descriptor could clear `O_NONBLOCK`.
 const NEVER_BLOCK: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
 /// One end of the socket pair of a lane or a seat.
 #[derive(Debug)]
-pub struct Wire(pub OwnedFd);
+pub struct Wire(pub Fd);
 
 impl Wire {
     /// Both ends.
     pub fn pair() -> io::Result<(Self, Self)> {
         let (one, other) = socket::socketpair(AddressFamily::Unix, SockType::Stream, None, FLAGS)?;
-        Ok((Self(one), Self(other)))
+        Ok((Self(Fd::new(one)), Self(Fd::new(other))))
     }
 
     /// False if the other end is closed. A full socket already holds a wake-up.
@@ -53,12 +55,12 @@ const LISTENING_MODE: u32 = 0o666;
 
 /// A listening packet socket.
 #[derive(Debug)]
-pub struct Listener(OwnedFd);
+pub struct Listener(Fd);
 
 impl Listener {
     /// Listens at `path`. The folder around it decides who can connect.
     pub fn bind(path: &Path) -> io::Result<Self> {
-        let fd = socket::socket(AddressFamily::Unix, SockType::SeqPacket, FLAGS, None)?;
+        let fd = Fd::new(socket::socket(AddressFamily::Unix, SockType::SeqPacket, FLAGS, None)?);
         with_address(path, |address| socket::bind(fd.as_raw_fd(), address))?;
         socket::listen(&fd, Backlog::MAXALLOWABLE)?;
         // Last, as `is_abandoned` goes by it. A file that has been deleted is restored later.
@@ -88,7 +90,7 @@ impl Listener {
     pub fn accept(&self) -> io::Result<Option<Packets>> {
         match socket::accept4(self.0.as_raw_fd(), FLAGS) {
             // SAFETY: the kernel has just opened it, for us alone.
-            Ok(fd) => Ok(Some(Packets(unsafe { OwnedFd::from_raw_fd(fd) }))),
+            Ok(fd) => Ok(Some(Packets(Fd::new(unsafe { OwnedFd::from_raw_fd(fd) })))),
             Err(Errno::EAGAIN) => Ok(None),
             Err(errno) => Err(errno.into()),
         }
@@ -97,12 +99,19 @@ impl Listener {
 
 /// A connected packet socket that never blocks.
 #[derive(Debug)]
-pub struct Packets(OwnedFd);
+pub struct Packets(pub Fd);
 
 impl Packets {
+    /// Both ends.
+    pub fn pair() -> io::Result<(Self, Self)> {
+        let (one, other) =
+            socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, FLAGS)?;
+        Ok((Self(Fd::new(one)), Self(Fd::new(other))))
+    }
+
     /// Connects to the listener at `path`.
     pub fn connect(path: &Path) -> io::Result<Self> {
-        let fd = socket::socket(AddressFamily::Unix, SockType::SeqPacket, FLAGS, None)?;
+        let fd = Fd::new(socket::socket(AddressFamily::Unix, SockType::SeqPacket, FLAGS, None)?);
         with_address(path, |address| socket::connect(fd.as_raw_fd(), address))?;
         Ok(Self(fd))
     }
@@ -127,7 +136,7 @@ impl Packets {
         &self,
         buffer: &mut [u8],
         peek: bool,
-    ) -> io::Result<(usize, Vec<OwnedFd>)> {
+    ) -> io::Result<(usize, Vec<Fd>)> {
         // Not through nix, which leaks the descriptors of a truncated message.
         let mut control = [0_u64; 8];
         let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
@@ -162,10 +171,19 @@ impl Packets {
                     ((*rights).cmsg_len as usize - libc::CMSG_LEN(0) as usize) / size_of::<RawFd>();
                 let raw =
                     std::slice::from_raw_parts(libc::CMSG_DATA(rights).cast::<RawFd>(), count);
-                fds.extend(raw.iter().map(|&fd| OwnedFd::from_raw_fd(fd)));
+                fds.extend(raw.iter().map(|&fd| Fd::new(OwnedFd::from_raw_fd(fd))));
             }
         }
         Ok((len, fds))
+    }
+
+    /// Whether the peer has yet to read something that was sent.
+    pub fn has_unread_output(&self) -> bool {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: this request writes one int. If it fails, that stays 0.
+        unsafe { libc::ioctl(self.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        // The kernel's `sock_wfree` still counts one byte of a packet as it wakes the sender.
+        bytes > 1
     }
 
     /// Drops the packet that has been peeked at.

@@ -6,19 +6,22 @@ use std::time::Duration;
 use super::lanes::{Arrival, Lanes};
 use super::line::Line;
 use super::stream_news::StreamNews;
-use crate::abi::{Answer, BellState, Life};
+use super::watch::Watch;
+use crate::abi::{Answer, BellState, Life, Parts};
 use crate::control::{News, REGISTRATION, Registration};
 use crate::error::{Error, Result};
-use crate::handle::{Habit, Pacer, READINESS, Readiness, Stall, Step, Wait, spins_between_looks};
+use crate::handle::{Habit, Pacer, READINESS, Readiness, Stall, Step, Wait};
 use crate::lane::{Barrier, Receipt};
 use crate::quota::Pool;
-use crate::sys::{Instant, Interest, Poller, failpoint, random, spin_loop};
+use crate::sys::{Instant, Interest, Poller, Span, failpoint, random, scaled, spin_loop};
 
 const ALARM: u64 = u64::MAX - 1;
 const EVENTS_PER_POLL: usize = 32;
-/// The most spins for which a target that has caught up with a stream looks away.
-const MAX_SLIP: u32 = 64;
-/// How soon a sleeping target comes back to waiters whom it held back.
+/// A target that has caught up with a stream looks away for so many spins per post that it has just
+/// read, and at most for the second. So the slip grows only while posts come faster than that.
+const SLIP_PER_POST: u64 = scaled(8, 0) as u64;
+const MAX_SLIP: u32 = 128;
+/// How soon a sleeping target comes back to waiters whom it held back, or to svcd.
 const REVIEW_AGAIN: Duration = Duration::from_millis(1);
 /// How long a target that batches wake-ups goes on napping after its last message.
 const NAP_FOR: Duration = Duration::from_secs(1);
@@ -36,7 +39,7 @@ pub struct Dispatcher {
     pub lanes: Lanes,
     pub(super) pool: Pool,
     line: Line,
-    registration: Registration,
+    pub registration: Registration,
     pub poller: Poller,
     pub(super) readiness: Readiness,
     pub streams: StreamNews,
@@ -53,6 +56,8 @@ pub struct Dispatcher {
     pub(super) shares_core: bool,
     stall: Stall,
     draining: bool,
+    /// It is draining, and svcd still holds back a lane that has messages.
+    awaits_lanes: bool,
 }
 
 impl Dispatcher {
@@ -66,7 +71,7 @@ impl Dispatcher {
     ) -> Result<Self> {
         poller.add(alarm, Interest::Input, ALARM)?;
         Ok(Self {
-            lanes: Lanes::new(),
+            lanes: Lanes::new(if wait == Wait::Spin { Watch::begin(&pool) } else { Watch::Woken }),
             line: Line::new(&pool),
             pool,
             registration,
@@ -83,6 +88,7 @@ impl Dispatcher {
             shares_core: false,
             stall: Stall::default(),
             draining: false,
+            awaits_lanes: false,
         })
     }
 
@@ -128,24 +134,33 @@ impl Dispatcher {
     #[inline(never)]
     fn await_message(&mut self, timeout: Option<Duration>) -> Result<()> {
         self.received = self.lanes.end_burst(&self.pool, &self.poller);
-        if self.find()? {
+        // The post that has come since would only keep the two ends in step.
+        let has_caught_up = self.lanes.has_caught_up_with_stream();
+        if !has_caught_up && self.find()? {
             return Ok(());
         }
-        let since_caught_up =
-            self.received - std::mem::replace(&mut self.caught_up_at, self.received);
-        if since_caught_up > 1
-            && self.lanes.last_burst_streamed()
-            && self.wait != Wait::Sleep
-            && !self.shares_core
-        {
-            // Posts come faster than one look apart: let the poster get ahead.
-            let spins = spins_between_looks(self.pool.geometry.pool.elements).min(MAX_SLIP);
-            (0..spins).for_each(|_| spin_loop());
+        let posts = self.received - std::mem::replace(&mut self.caught_up_at, self.received);
+        if self.lanes.last_burst_streamed() {
+            self.slip(posts);
+        }
+        if has_caught_up && self.find()? {
+            return Ok(());
         }
         let mut pacer = self.habit.pacer(self.wait, self.shares_core, timeout);
-        let outcome = self.keep_looking(&mut pacer);
+        // Apart, or success would be copied through memory like an error, and stall there.
+        self.keep_looking(&mut pacer).inspect_err(|_| self.habit.learn(pacer.slept_since()))?;
         self.habit.learn(pacer.slept_since());
-        outcome
+        Ok(())
+    }
+
+    /// Lets a poster get ahead. Two ends in step take the same cache lines from each other, which
+    /// makes the poster slow, and so keeps them in step.
+    #[inline(always)]
+    fn slip(&self, posts: u64) {
+        if posts > 1 && self.wait != Wait::Sleep && !self.shares_core {
+            let most = (self.pool.geometry.pool.elements / 3).min(MAX_SLIP);
+            (0..posts.saturating_mul(SLIP_PER_POST).min(most.into())).for_each(|_| spin_loop());
+        }
     }
 
     #[inline(always)]
@@ -185,6 +200,9 @@ impl Dispatcher {
 
     #[inline(always)]
     fn find(&mut self) -> Result<bool> {
+        if self.pool.has_knocks() {
+            self.lanes.look_at(self.pool.take_knocks().accounts());
+        }
         if self.has_news() {
             self.find_after_news()
         } else {
@@ -206,7 +224,11 @@ impl Dispatcher {
                     self.lanes.unpark_all();
                 }
                 let found = self.lanes.begin_burst(&self.pool, &self.poller);
-                if found || self.lanes.withholds_any() { Ok(found) } else { Err(Error::Stopped) }
+                self.awaits_lanes = !found
+                    && self.lanes.lacks_one_in_use(&self.pool)
+                    && self.registration.may_get_lanes();
+                let goes_on = found || self.awaits_lanes || self.lanes.withholds_any();
+                if goes_on { Ok(found) } else { Err(Error::Stopped) }
             }
             Life::ForcedOut => Err(Error::ForcedOut),
             Life::Ended | Life::Dead => {
@@ -234,11 +256,12 @@ impl Dispatcher {
         if let Rest::Until(limit) = self.prepare_to_sleep(limit) {
             self.poll(limit)?;
         }
-        self.wake_from_nap();
+        self.wake_up();
         Ok(())
     }
 
-    fn wake_from_nap(&mut self) {
+    fn wake_up(&mut self) {
+        self.lanes.watch.wake();
         if self.nap.is_some() {
             self.lanes.wake_from_nap();
         }
@@ -261,6 +284,7 @@ impl Dispatcher {
             // The barrier must come after the crowd is announced: go round again.
             shorten(Duration::ZERO);
         } else if held_back
+            || self.awaits_lanes
             || self.registration.is_handing_over()
             // A lane that is withheld does not ring when its client makes room.
             || (self.pool.is_crowded() && self.lanes.withholds_any())
@@ -362,11 +386,42 @@ impl Dispatcher {
         let _ = self.answer(account, call, Answer::Nothing);
     }
 
-    /// Releases a post.
+    /// See [`Lanes::gather`].
+    #[inline]
+    pub fn gather(
+        &mut self,
+        first: &mut Arrival,
+        most: usize,
+        singles: &mut Vec<Span>,
+    ) -> Option<Parts> {
+        if self.may_have_ended() { None } else { self.lanes.gather(first, most, singles) }
+    }
+
+    /// Releases a post if that takes no call, and so no register of the caller's. Gives whether
+    /// [`Self::after_message`] must follow, or `None` if it has done nothing.
     #[inline(always)]
+    pub fn release_quickly(&mut self, account: u32, post: Receipt) -> Option<bool> {
+        let served = self.lanes.get(account)?;
+        if !served.consumer.holds_only(post) {
+            return None;
+        }
+        served.consumer.release_only(post);
+        Some(
+            served.is_drained()
+                || self.line.count_message(served)
+                || self.pool.needs_attention(self.no_news),
+        )
+    }
+
+    /// Releases a post.
     pub fn release(&mut self, account: u32, post: Receipt) {
         let Some(served) = self.lanes.get(account) else { return };
+        let before = served.consumer.released();
         served.consumer.release(post);
+        if served.consumer.released().since(before).elements > 1 {
+            // The count that a client waits for may have been passed over.
+            self.line.review_soon();
+        }
         // The program may not receive again for long, so a flush is seen to here.
         if served.is_drained()
             || self.line.count_message(served)
@@ -377,7 +432,7 @@ impl Dispatcher {
     }
 
     #[cold]
-    fn after_message(&mut self, account: u32) {
+    pub fn after_message(&mut self, account: u32) {
         self.lanes.close_if_done(account, &self.pool, &self.poller);
         if self.pool.needs_attention(self.no_news) && self.poll(Some(Duration::ZERO)).is_err() {
             // The next receive meets the error again, and can report it.
@@ -413,7 +468,7 @@ impl Dispatcher {
     /// Disarms the descriptor, and reads what made it readable.
     pub fn drain(&mut self) -> Result<()> {
         self.readiness.disarm();
-        self.wake_from_nap();
+        self.wake_up();
         self.poll(Some(Duration::ZERO))
     }
 
@@ -459,7 +514,8 @@ impl Dispatcher {
 
     /// Holds back the later messages of the lane that was just read.
     pub fn withhold(&mut self, account: u32) {
-        self.received = self.lanes.end_burst(&self.pool, &self.poller);
+        // First, or the end of its burst could park it.
         self.lanes.withhold(account);
+        self.received = self.lanes.end_burst(&self.pool, &self.poller);
     }
 }

@@ -12,7 +12,7 @@ use super::lanes::Arrival;
 use super::peer::Peer;
 use super::request::Request;
 use super::stopper::Stopper;
-use crate::abi::Life;
+use crate::abi::{Answer, GRANULES_PER_BUFFER, Life};
 use crate::error::{Error, Result};
 use crate::handle::{Entered, ProcessCell};
 
@@ -56,6 +56,23 @@ impl Target {
         &self,
         mut handler: impl FnMut(&Request<'_>) -> Result<R, Box<dyn std::error::Error>>,
     ) -> Result<()> {
+        self.serve_answers(|request| {
+            let reply = handler(request)?;
+            let reply = reply.as_ref();
+            let copy = |space: &mut [u8]| {
+                space.copy_from_slice(reply);
+                Ok(())
+            };
+            Ok(request.is_call().then(|| request.build_reply(reply.len(), copy)).transpose()?)
+        })
+    }
+
+    /// `handler` gives an answer for each call, and none for a post.
+    #[inline]
+    pub(crate) fn serve_answers(
+        &self,
+        mut handler: impl FnMut(&Request<'_>) -> Result<Option<Answer>, Box<dyn std::error::Error>>,
+    ) -> Result<()> {
         loop {
             let request = match self.receive() {
                 Err(Error::Stopped) => return Ok(()),
@@ -63,8 +80,7 @@ impl Target {
             };
             // A client that cannot take its reply has been told, and the next receive meets any other error.
             let _ = match catch_unwind(AssertUnwindSafe(|| handler(&request))) {
-                Ok(Ok(reply)) if request.is_call() => request.reply(reply.as_ref()),
-                Ok(Ok(_)) => Ok(()),
+                Ok(Ok(answer)) => answer.map_or(Ok(()), |answer| request.answer(answer)),
                 Ok(Err(error)) => request.fail(&error.to_string()),
                 Err(panic) => request.fail(&describe_panic(&*panic)),
             };
@@ -103,6 +119,14 @@ impl Target {
     /// The clients that are connected, as of the last receive.
     pub fn clients(&self) -> Vec<Peer> {
         self.dispatcher.enter_anywhere().lanes.peers()
+    }
+
+    /// The elements and the buffers that messages and loans take now, out of NC and NAB.
+    pub fn in_use(&self) -> (u32, u32) {
+        let dispatcher = self.dispatcher.enter_anywhere();
+        let (used, all) = (dispatcher.pool.used(), dispatcher.pool.geometry.pool);
+        let granules = used.granules.min(all.granules);
+        (used.elements.min(all.elements), granules.div_ceil(GRANULES_PER_BUFFER))
     }
 
     /// A handle with which another thread can end this target in good order.

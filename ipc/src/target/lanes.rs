@@ -1,10 +1,12 @@
-//! A target's lanes. It polls the active ones; a parked one rings when it has news.
+//! A target's lanes. It polls the active ones; a parked one knocks or rings when it has news.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::eviction::Eviction;
 use super::peer::Peer;
-use crate::abi::{BellState, LaneInfo, Want};
+use super::watch::Watch;
+use crate::abi::{BellState, LaneInfo, Parts, Quota, Want};
 use crate::control::LaneFiles;
 use crate::error::Result;
 use crate::lane::{Barrier, Consumer, Delivery, Head, Lane, Party};
@@ -80,15 +82,21 @@ pub struct Lanes {
     burst_left: u32,
     /// Messages taken before the present burst.
     received: u64,
+    /// Whether the last burst ended in a run of posts, and whether it had all that it may.
     streamed: bool,
+    was_full: bool,
+    eviction: Eviction,
+    last_step: Instant,
     adopted: u64,
     empty_looks: u64,
     last_check: Instant,
+    pub watch: Watch,
 }
 
 impl Lanes {
-    pub fn new() -> Self {
+    pub fn new(watch: Watch) -> Self {
         Self {
+            watch,
             by_account: Vec::new(),
             active: Vec::new(),
             cursor: 0,
@@ -96,6 +104,9 @@ impl Lanes {
             burst_left: BURST,
             received: 0,
             streamed: false,
+            was_full: false,
+            eviction: Eviction::default(),
+            last_step: Instant::now(),
             adopted: 0,
             empty_looks: 0,
             last_check: Instant::now(),
@@ -170,24 +181,46 @@ impl Lanes {
         (0..self.by_account.len() as u32).for_each(|account| self.unpark(account));
     }
 
+    /// Unparks those of these lanes that have a message. True if there was one.
+    #[inline(never)]
+    pub fn look_at(&mut self, accounts: impl Iterator<Item = u32>) -> bool {
+        accounts.fold(false, |found, account| {
+            let has_news = self.get(account).is_some_and(|served| {
+                served.state == State::Parked && served.consumer.has_message()
+            });
+            if has_news {
+                self.unpark(account);
+            }
+            found || has_news
+        })
+    }
+
     /// A message from the present burst.
     #[inline(always)]
     pub fn take(&mut self) -> Option<Arrival> {
         let account = self.current;
         let consumer = &mut self.by_account.get_mut(account as usize)?.as_mut()?.consumer;
         let burst_left = self.burst_left.checked_sub(1)?;
-        // Each way has its own end, so that the first is compiled for its one case.
-        if let Some(delivery) = consumer.next_small_post() {
-            self.burst_left = burst_left;
-            return Some(Arrival {
-                account,
-                delivery,
-                bytes: consumer.lane.request(&delivery.place),
-            });
-        }
-        let delivery = consumer.next()?;
+        let (delivery, bytes) = consumer.next()?;
         self.burst_left = burst_left;
-        Some(Arrival { account, delivery, bytes: consumer.lane.request(&delivery.place) })
+        Some(Arrival { account, delivery, bytes })
+    }
+
+    /// See [`Consumer::gather`]. Those messages count towards the burst.
+    #[inline]
+    pub fn gather(
+        &mut self,
+        first: &mut Arrival,
+        most: usize,
+        singles: &mut Vec<Span>,
+    ) -> Option<Parts> {
+        let served = self.get(first.account).filter(|served| !served.is_drained())?;
+        let parts = served.consumer.gather(&mut first.delivery, most, singles);
+        if first.account == self.current {
+            let count = parts.map_or(singles.len() as u32, |parts| parts.left());
+            self.burst_left = self.burst_left.saturating_sub(count);
+        }
+        parts
     }
 
     /// Ends the present burst. Gives the number of messages so far.
@@ -195,10 +228,12 @@ impl Lanes {
     pub fn end_burst(&mut self, pool: &Pool, poller: &Poller) -> u64 {
         let account = std::mem::replace(&mut self.current, NO_ACCOUNT);
         let taken = BURST - std::mem::replace(&mut self.burst_left, BURST);
+        let evicts = self.eviction.is_on();
         let Some(served) = self.get(account) else { return self.received };
         served.consumer.count_messages(taken);
+        (served.consumer.is_behind, served.consumer.evicts) = (taken == BURST, evicts);
         let head = if taken == 0 { served.consumer.clear_head() } else { Head::Clear };
-        self.streamed = served.consumer.posts_in_a_row() > 1;
+        (self.streamed, self.was_full) = (served.consumer.posts_in_a_row() > 1, taken == BURST);
         match head {
             Head::Clear => {}
             // Its release may be what a client waits for.
@@ -206,17 +241,31 @@ impl Lanes {
             Head::Garbage => self.finish(account, pool, poller),
         }
         self.received += u64::from(taken);
-        if self.received % MESSAGES_PER_CHECK < taken.into()
-            || self.empty_looks > EMPTY_LOOKS_PER_CHECK
-        {
+        let is_step = self.received % MESSAGES_PER_CHECK < taken.into();
+        if is_step && self.streamed {
+            self.time_stream();
+        }
+        if is_step || self.empty_looks > EMPTY_LOOKS_PER_CHECK {
             self.park_idle(pool, poller);
         }
         self.received
     }
 
+    #[cold]
+    fn time_stream(&mut self) {
+        let now = Instant::now();
+        self.eviction.learn(now - std::mem::replace(&mut self.last_step, now));
+    }
+
     /// Whether the last burst ended in a run of posts.
     pub fn last_burst_streamed(&self) -> bool {
         self.streamed
+    }
+
+    /// Whether the last burst has emptied the only active lane, of a run of posts.
+    #[inline]
+    pub fn has_caught_up_with_stream(&self) -> bool {
+        self.streamed && !self.was_full && self.active.len() == 1
     }
 
     /// Begins a burst on the next active lane that has a message. False if none has.
@@ -249,7 +298,7 @@ impl Lanes {
             && self.get(self.current).is_some_and(|served| served.consumer.has_message())
     }
 
-    /// Call between bursts, for an active lane.
+    /// For an active lane. Its burst must then be ended.
     pub fn withhold(&mut self, account: u32) {
         self.open(account).withheld = true;
     }
@@ -262,9 +311,19 @@ impl Lanes {
         self.active_lanes().any(|served| served.withheld)
     }
 
+    /// Whether a client uses a lane that has yet to come from svcd.
+    pub fn lacks_one_in_use(&mut self, pool: &Pool) -> bool {
+        (0..pool.accounts()).any(|account| {
+            self.get(account).is_none()
+                && pool.is_open(account)
+                && pool.used_by(account) != Quota::NONE
+        })
+    }
+
     /// Whether every lane that may be read rings when it has a message.
     pub fn all_ring(&self) -> bool {
-        self.active_lanes().all(|served| served.withheld || served.consumer.has_announced_sleep())
+        let rings = |served: &ServedLane| served.withheld || served.consumer.has_announced_sleep();
+        !self.watch.is_on() && self.active_lanes().all(rings)
     }
 
     fn active_lanes(&self) -> impl Iterator<Item = &ServedLane> {
@@ -306,7 +365,10 @@ impl Lanes {
         pool: &Pool,
         poller: &Poller,
     ) -> bool {
+        let was_watchful = self.watch.end(pool);
+        // Its barrier also pairs with `Pool::knock`. A faulty client may have erased any knock.
         self.park(state, least, |_| true, pool, poller)
+            & !(was_watchful && self.look_at(0..self.by_account.len() as u32))
     }
 
     pub fn wake_from_nap(&mut self) {
@@ -319,10 +381,15 @@ impl Lanes {
     #[cold]
     pub fn park_idle(&mut self, pool: &Pool, poller: &Poller) {
         self.empty_looks = 0;
-        if self.active.len() < 2 || self.last_check.elapsed() < PARK_AFTER {
+        if self.by_account.len() < 2 || self.last_check.elapsed() < PARK_AFTER {
             return;
         }
         self.last_check = Instant::now();
+        let due = self.watch.review(pool, self.by_account.len() as u32);
+        self.look_at(due);
+        if self.active.len() < 2 {
+            return;
+        }
         let traffic =
             |served: &ServedLane| served.consumer.taken().wrapping_sub(served.taken_at_last_check);
         if self.active.len() > FEW_LANES

@@ -1,6 +1,7 @@
 //! The plain target.
 
 mod dispatcher;
+mod eviction;
 mod handle;
 mod lanes;
 mod line;
@@ -10,6 +11,7 @@ mod request;
 mod stopper;
 mod stream;
 mod stream_news;
+mod watch;
 
 pub use handle::Target;
 pub use lanes::Arrival;

@@ -7,7 +7,7 @@ use super::handle::Target;
 use super::stopper::Stopper;
 use crate::abi::{
     Abilities, BUFFER_BYTES, DEFAULT_TIMEOUT, Elastic, ElasticRow, Entry, Force, MAX_CLIENTS,
-    MAX_ELASTIC_MESSAGE, MAX_MEMORY_LIMIT, Name, Naming,
+    MAX_ELASTIC_MESSAGE, MAX_MEMORY_LIMIT, MessageType, Name, Naming,
 };
 use crate::control::{Address, Registration, Svc};
 use crate::error::{Error, Result};
@@ -61,6 +61,7 @@ pub struct TargetOptions {
     svc: Option<Svc>,
     job: Option<String>,
     kind: [u8; 8],
+    message_type: Option<String>,
     pub(crate) node: String,
     elements: u32,
     buffers: u32,
@@ -84,6 +85,7 @@ impl TargetOptions {
             svc: None,
             job: None,
             kind: [0; 8],
+            message_type: None,
             node: String::new(),
             elements: 200,
             buffers: 16,
@@ -122,6 +124,12 @@ impl TargetOptions {
     /// without sending it anything. Tags that begin with `XM` are crossmem's own.
     pub fn kind(self, kind: [u8; 8]) -> Self {
         Self { kind, ..self }
+    }
+
+    /// Says what its messages are, in up to 64 bytes: a codec, and after a space a name with a version,
+    /// such as `msgpack Quote/2`. A client that states another is refused. [Typed handles](crate::typed) set it.
+    pub fn message_type(self, message_type: impl Into<String>) -> Self {
+        Self { message_type: Some(message_type.into()), ..self }
     }
 
     /// The most messages in flight over all clients, from 20 to 32767. The default is 200.
@@ -187,6 +195,12 @@ impl TargetOptions {
         Self { nap: Some(interval), ..self }
     }
 
+    /// The ID or name to register under, and the NUCID.
+    #[doc(hidden)]
+    pub fn place(&self) -> (Address, u16) {
+        (self.name.clone().map_or(Address::Id(self.id), Address::Name), self.nucid)
+    }
+
     /// Registers. Clients can connect as soon as this returns.
     pub fn register(&self) -> Result<Target> {
         let entry = self.entry()?;
@@ -224,13 +238,15 @@ impl TargetOptions {
     }
 
     fn enter(&self, svc: &Svc, entry: Entry, naming: Option<Naming>) -> Result<Registration> {
+        let message_type = MessageType::new(self.message_type.as_deref())?;
         let attempt = |entry| {
             match naming {
+                _ if message_type.is_stated() => svc.require(Abilities::TYPES, "a typed target")?,
                 Some(_) => svc.require(Abilities::NAMES, "names")?,
                 None if self.elastic => svc.require(Abilities::ELASTIC, "an elastic target")?,
                 None => {}
             }
-            Registration::register(svc, entry, self.force, naming)
+            Registration::register(svc, entry, self.force, naming, message_type)
         };
         let entered = match attempt(entry) {
             // One that was started on demand may just have ended, for want of users.
@@ -284,7 +300,7 @@ impl TargetOptions {
             job: Name::new(&self.job.clone().unwrap_or_else(own_name))?,
             kind: self.kind,
             node: Name::new(&self.node)?,
-            elastic: limits.map(ElasticRow::new).unwrap_or_default(),
+            elastic: limits.map_or(ElasticRow::FIXED, ElasticRow::new),
             ..Entry::default()
         })
     }

@@ -12,7 +12,7 @@ use super::lanes::Arrival;
 use super::peer::Peer;
 use crate::abi::{Answer, Heap, Kind, Terms};
 use crate::error::{Error, Result};
-use crate::handle::{Kept, ProcessCell, plain};
+use crate::handle::{Batch, Kept, ProcessCell, plain};
 use crate::lane::Receipt;
 use crate::sys::Span;
 
@@ -95,6 +95,30 @@ impl<'a> Request<'a> {
         loan.request.answer(Answer::Fault(len as u32))
     }
 
+    /// This message, and the posts of the same client that wait right behind it: up to `most` in all.
+    /// It never waits. They count as received, and finishing this request confirms them all.
+    ///
+    /// It takes the rest of a [batch](crate::BatchLoan), or up to 32 single posts. A call comes alone.
+    ///
+    /// ```no_run
+    /// # fn count(target: &crossmem::Target) -> crossmem::Result<usize> {
+    /// let mut bytes = 0;
+    /// for message in target.receive()?.batch(usize::MAX) {
+    ///     bytes += message.len();
+    /// }
+    /// # Ok(bytes) }
+    /// ```
+    #[inline(always)]
+    pub fn batch(&mut self, most: usize) -> Batch<'_> {
+        let Self { dispatcher, arrival } = self;
+        // SAFETY: rules 3, 5 and 6. The posts are held for as long as this request is.
+        unsafe {
+            Batch::new(arrival.bytes, |singles| {
+                dispatcher.enter()?.gather(arrival, most.checked_sub(1)?, singles)
+            })
+        }
+    }
+
     /// The bytes, for use after the request has been finished.
     pub fn keep(&self) -> Kept {
         let pinned = self.dispatcher.enter().and_then(|mut own| own.pin_request(self.arrival));
@@ -151,21 +175,26 @@ impl<'a> Request<'a> {
     #[inline(always)]
     pub fn loan_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
         // Not in a forked child: the space is the parent's, and a client may be reading it.
-        let Some(bytes) = self.dispatcher.enter().and_then(|mut dispatcher| {
+        let beside = self.dispatcher.enter().and_then(|mut dispatcher| {
             let (lane, place) = (
                 &dispatcher.lanes.open(self.arrival.account).consumer.lane,
                 &self.arrival.delivery.place,
             );
             (self.is_call() && len <= lane.geometry.reply_capacity(place))
                 .then(|| lane.reply(place, len))
-        }) else {
-            return self.loan_large_reply(len);
+        });
+        // Only the bytes come from the other way, or the whole guard would pass through memory.
+        let Self { dispatcher, arrival } = *ManuallyDrop::new(self);
+        let bytes = match beside {
+            Some(bytes) => bytes,
+            None => Self { dispatcher, arrival: Arrival { ..arrival } }.loan_large_reply(len)?,
         };
-        Ok(ReplyLoan { request: self, bytes })
+        Ok(ReplyLoan { request: Self { dispatcher, arrival }, bytes })
     }
 
+    /// After a success, the caller has the duty to finish the request.
     #[cold]
-    fn loan_large_reply(self, len: usize) -> Result<ReplyLoan<'a>> {
+    fn loan_large_reply(self, len: usize) -> Result<Span> {
         if !self.is_call() {
             return Err(Error::Invalid("a post takes no reply; check Request::is_call".into()));
         }
@@ -178,9 +207,30 @@ impl<'a> Request<'a> {
             .consumer
             .loan_large_reply(delivery.place, len);
         match loan {
-            Ok(bytes) => Ok(ReplyLoan { request: self, bytes }),
+            Ok(bytes) => Ok(ReplyLoan { request: self, bytes }.into_span()),
             Err((answer, error)) => Err(self.answer(answer).err().unwrap_or(error)),
         }
+    }
+
+    /// Has `build` write a call's reply while the request is still borrowed. Gives the answer that is then due.
+    #[inline(always)]
+    pub(crate) fn build_reply(
+        &self,
+        len: usize,
+        build: impl FnOnce(&mut [u8]) -> Result<()>,
+    ) -> Result<Answer> {
+        let (mut dispatcher, place) = (self.dispatcher.try_enter()?, self.arrival.delivery.place);
+        let consumer = &mut dispatcher.lanes.open(self.arrival.account).consumer;
+        let bytes = match len <= consumer.lane.geometry.reply_capacity(&place) {
+            true => consumer.lane.reply(&place, len),
+            false => match consumer.loan_large_reply(place, len) {
+                Ok(bytes) => bytes,
+                Err((refusal, _)) => return Ok(refusal),
+            },
+        };
+        drop(dispatcher);
+        // SAFETY: rules 4 and 5. A loan would have taken the request, and `build` makes no reply.
+        build(unsafe { bytes.write() }).map(|()| Answer::Reply(len as u32))
     }
 
     #[inline(always)]
@@ -220,10 +270,24 @@ impl Dispatcher {
 /// Takes only what fits into registers, or every request would be kept in memory.
 #[inline(never)]
 fn finish(dispatcher: &ProcessCell<Dispatcher>, account: u32, receipt: Receipt) {
-    let Some(mut dispatcher) = dispatcher.enter() else { return };
+    let released = dispatcher.enter().and_then(|mut own| own.release_quickly(account, receipt));
+    if released != Some(false) {
+        finish_slowly(dispatcher, account, receipt, released.is_some());
+    }
+}
+
+#[inline(never)]
+fn finish_slowly(
+    cell: &ProcessCell<Dispatcher>,
+    account: u32,
+    receipt: Receipt,
+    is_released: bool,
+) {
+    let Some(mut dispatcher) = cell.enter() else { return };
     match receipt.kind() {
-        Kind::Post => dispatcher.release(account, receipt),
+        _ if is_released => dispatcher.after_message(account),
         Kind::Call => dispatcher.reject(account, receipt),
+        Kind::Post | Kind::Batch => dispatcher.release(account, receipt),
     }
 }
 

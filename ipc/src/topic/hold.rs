@@ -105,6 +105,11 @@ impl Pin {
         Some(Self { hold: Hold { feed, index }, spare: UNCOUNTED - 1 })
     }
 
+    #[inline]
+    pub fn has_given(&self, hold: &Hold) -> bool {
+        (hold.feed, hold.index) == (self.hold.feed, self.hold.index)
+    }
+
     #[inline(always)]
     pub fn hold(&mut self) -> Hold {
         self.spare -= 1;

@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::hold::{Feed, Hold, Pin, SHARE_BYTES};
 use super::log::{Log, garbage};
 use super::seat::Seat;
-use crate::abi::{Block, GRANULE_BYTES, PAYLOAD_ALIGN, Party, log, record, seat};
+use crate::abi::{
+    Block, GRANULE_BYTES, MOST_GATHERED, PAYLOAD_ALIGN, Parts, Party, log, record, seat,
+};
 use crate::error::{Error, Result};
 use crate::handle::Origin;
 use crate::sys::{
@@ -44,6 +46,8 @@ struct Place {
     len: usize,
     /// Where the record of the cursor's message lies, or will.
     at: usize,
+    /// If that is a batch that has been begun: the rest of it, and where the next record lies.
+    batch: Option<(Parts, usize)>,
 }
 
 impl Place {
@@ -53,21 +57,49 @@ impl Place {
         self.memory.word(self.at).load(Ordering::Acquire)
     }
 
-    /// Goes past a record that is written, and gives its payload. `None` if it is the end, or garbage.
+    /// Goes past a message that is written, and gives it. `None` if it is the end, or garbage.
     #[inline(always)]
     fn step_over(&mut self, state: u64) -> Option<Span> {
-        let (len, [_, places]) = (state.wrapping_sub(1) as usize, self.memory.words(self.at));
+        let len = state.wrapping_sub(1) as usize;
         if len > self.len {
-            return None;
+            return self.step_in_batch(len.wrapping_sub(record::BATCH as usize));
         }
+        let bytes;
+        (bytes, self.at) = self.payload_and_next(len)?;
+        Some(bytes)
+    }
+
+    #[inline(never)]
+    fn step_in_batch(&mut self, len: usize) -> Option<Span> {
+        if self.batch.is_none() && len <= self.len {
+            let (payload, next) = self.payload_and_next(len)?;
+            // SAFETY: rules 7 and 8. The place has a pin.
+            self.batch = Some((unsafe { Parts::open(payload) }, next));
+        }
+        self.split_batch(1)?.next()
+    }
+
+    /// Goes past up to `most` messages of the batch that has been begun, and gives them.
+    #[inline]
+    fn split_batch(&mut self, most: usize) -> Option<Parts> {
+        let (rest, next) = self.batch.as_mut()?;
+        let parts = rest.split_off(most);
+        if rest.left() == 0 {
+            (self.at, self.batch) = (*next, None);
+        }
+        Some(parts)
+    }
+
+    #[inline(always)]
+    fn payload_and_next(&self, len: usize) -> Option<(Span, usize)> {
+        let [_, places] = self.memory.words(self.at);
         let (payload, next) = record::payload_and_next(places.load(Ordering::Relaxed));
         let is_aligned =
             payload.is_multiple_of(PAYLOAD_ALIGN) && next.is_multiple_of(GRANULE_BYTES);
         if !(is_aligned && payload + len <= next && self.at < next && next < self.len) {
             return None;
         }
-        self.at = next;
-        Some(self.memory.span(payload, len))
+        Some((self.memory.span(payload, len), next))
     }
 }
 
@@ -139,6 +171,29 @@ impl Reader {
         let bytes = place.step_over(place.state())?;
         let hold = place.pin.hold();
         Some(self.deliver(hold, bytes))
+    }
+
+    /// Whether this is the last message that it has given, and it still reads that block.
+    #[inline]
+    pub fn is_just_after(&self, found: &Found) -> bool {
+        let is_its_block = |place: &Place| place.pin.has_given(&found.hold);
+        !self.is_latest
+            && self.cursor == found.sequence + 1
+            && self.place.as_ref().is_some_and(is_its_block)
+    }
+
+    /// Takes up to `most` further messages of this block. They are the rest of a batch, or else they are added to `singles`.
+    #[inline]
+    pub fn gather(&mut self, most: usize, singles: &mut Vec<Span>) -> Option<Parts> {
+        let place = self.place.as_mut()?;
+        let parts = place.split_batch(most);
+        if parts.is_none() {
+            let at_hand = std::iter::from_fn(|| place.step_over(place.state()));
+            singles.extend(at_hand.take(most.min(MOST_GATHERED - 1)));
+        }
+        let count = parts.map_or(singles.len() as u64, |parts| parts.left().into());
+        self.move_to(self.cursor + count);
+        parts
     }
 
     #[inline(always)]
@@ -251,6 +306,7 @@ impl Reader {
                     number,
                     len: block.bytes(),
                     at: 0,
+                    batch: None,
                 });
                 return Ok(Some(first));
             }

@@ -180,39 +180,40 @@ impl Writer {
         Ok(draft_at(&memory, block, 0, len))
     }
 
+    /// If the draft is a `batch`, that has the count of its messages.
     #[inline(always)]
-    pub fn publish(&mut self, draft: Draft) -> Result<()> {
+    pub fn publish(&mut self, draft: Draft, batch: Option<u32>) -> Result<()> {
         if draft.block != self.block
             || draft.used_end() != self.tail
             || (draft.payload as usize) < self.head
         {
             // Part by part, or the usual way would put them in memory too.
-            return self.publish_unusual(draft.bytes, draft.block, draft.payload, draft.end);
+            return self.publish_unusual(draft.bytes, draft.block, draft.payload, draft.end, batch);
         }
-        self.write_record(draft);
+        self.write_record(draft, batch);
         Ok(())
     }
 
     /// For a draft in the newest block.
-    fn append(&mut self, draft: Draft) {
+    fn append(&mut self, draft: Draft, batch: Option<u32>) {
         if self.is_last(&draft) {
             self.tail = draft.used_end();
         } else if self.tail == self.head {
             self.tail += GRANULE_BYTES;
         }
         self.memory.word(self.tail).store(0, Ordering::Relaxed);
-        self.write_record(draft);
+        self.write_record(draft, batch);
     }
 
     /// The state of the record at `tail` must be 0.
     #[inline(always)]
-    fn write_record(&mut self, draft: Draft) {
-        let (head, tail, len, published) =
-            (self.head, self.tail, draft.bytes.len() as u64, self.published + 1);
+    fn write_record(&mut self, draft: Draft, batch: Option<u32>) {
+        let (head, tail, len) = (self.head, self.tail, draft.bytes.len() as u64);
+        let published = self.published + u64::from(batch.unwrap_or(1));
         let ([state, places], [count, bytes]) =
             (self.memory.words(head), self.log.header.words(log::PUBLISHED));
         places.store(record::places(draft.payload as usize, tail), Ordering::Relaxed);
-        state.store(len + 1, Ordering::Release);
+        state.store(batch.map_or(0, |_| record::BATCH) + len + 1, Ordering::Release);
         failpoint("publisher.topic.wrote_record");
         prefetch_after(state, tail - head);
         count.store(published, Ordering::Release);
@@ -227,10 +228,17 @@ impl Writer {
 
     #[cold]
     #[inline(never)]
-    fn publish_unusual(&mut self, bytes: Span, block: Block, payload: u32, end: u32) -> Result<()> {
+    fn publish_unusual(
+        &mut self,
+        bytes: Span,
+        block: Block,
+        payload: u32,
+        end: u32,
+        batch: Option<u32>,
+    ) -> Result<()> {
         let draft = Draft { bytes, block, payload, end };
         if block == self.block {
-            self.append(draft);
+            self.append(draft, batch);
             return Ok(());
         }
         let len = draft.bytes.len();
@@ -239,7 +247,7 @@ impl Writer {
         if at_hand.is_none() && is_own && (draft.block.units() == 1 || units_for(len) > 1) {
             self.open(draft.block)?;
             (self.tail, self.drafts) = (draft.end as usize, 1);
-            self.append(draft);
+            self.append(draft, batch);
             return Ok(());
         }
         // Its block has been closed meanwhile, or would be nearly empty.
@@ -248,7 +256,7 @@ impl Writer {
         let moved = moved
             .inspect(|moved| unsafe { moved.bytes.write().copy_from_slice(draft.bytes.read()) });
         self.cancel(draft);
-        self.publish(moved?)
+        self.publish(moved?, batch)
     }
 
     #[inline(always)]

@@ -132,6 +132,10 @@ impl Region {
         span
     }
 
+    pub fn evict(&self, offset: usize, len: usize) {
+        self.range(offset, len);
+    }
+
     /// Zeroes a range, as a write that races with any payload access not ordered against it.
     ///
     /// # Safety
@@ -190,6 +194,10 @@ impl Span {
 
     pub fn first(self, len: usize) -> Self {
         Self { len: self.len.min(len), ..self }
+    }
+
+    pub fn after(self, len: usize) -> Self {
+        Self { start: self.start + self.len.min(len), len: self.len.saturating_sub(len) }
     }
 
     /// # Safety

@@ -79,6 +79,10 @@ pub fn descriptor_limits() -> (u64, u64) {
     (41, 41)
 }
 
+pub fn check_file_limit(_: usize) -> std::io::Result<()> {
+    Ok(())
+}
+
 pub fn memory_capacity() -> u64 {
     4096
 }

@@ -56,6 +56,10 @@ impl Poller {
         }
     }
 
+    pub fn check(&self) -> Result<()> {
+        Ok(())
+    }
+
     pub fn wait<const N: usize>(
         &self,
         timeout: Option<Duration>,

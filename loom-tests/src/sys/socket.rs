@@ -85,7 +85,7 @@ fn at(path: &Path) -> Option<Fd> {
 }
 
 #[derive(Debug)]
-pub struct Packets(Fd);
+pub struct Packets(pub Fd);
 
 impl Packets {
     /// The far end of the next connection to `path`, so that a model can answer it first.
@@ -123,6 +123,10 @@ impl Packets {
             (None, true) => Ok((0, Vec::new())),
             (None, false) => Err(ErrorKind::WouldBlock.into()),
         }
+    }
+
+    pub fn has_unread_output(&self) -> bool {
+        peer(self.0).with(|end| !end.packets.is_empty())
     }
 
     pub fn skip(&self) {

@@ -10,6 +10,7 @@ use crossmem_on_loom::daemon::{
 };
 pub use crossmem_on_loom::daemon::{Duty, Life};
 use crossmem_on_loom::lanes::Supervisor;
+use crossmem_on_loom::outlet::InFlight;
 use crossmem_on_loom::sys::{self, Fd, Packets, Parker, Poller};
 pub use crossmem_on_loom::*;
 
@@ -65,7 +66,7 @@ fn build<const N: usize>(
     adjust: impl FnOnce(TargetOptions) -> TargetOptions,
 ) -> ([Client; N], Target, Svcd) {
     let entry = Entry {
-        elastic: limits.map(ElasticRow::new).unwrap_or_default(),
+        elastic: limits.map_or(ElasticRow::FIXED, ElasticRow::new),
         id: ID,
         token: sys::random(),
         elements,
@@ -106,7 +107,8 @@ pub struct Svcd {
 impl Svcd {
     fn new(entry: Entry, socket: Packets, pool: Option<SupervisedPool>) -> Self {
         let (poller, epoch) = (Poller::new().unwrap(), sys::create_sealed("", 8).unwrap());
-        let supervisor = Supervisor::new(0, socket, sys::own_pidfd().ok(), pool, &poller).unwrap();
+        let control = InFlight::new(usize::MAX / 2).outlet(socket);
+        let supervisor = Supervisor::new(0, control, sys::own_pidfd().ok(), pool, &poller).unwrap();
         Self { supervisor, entry, poller, epoch, now: Duration::ZERO, pidfds: Vec::new() }
     }
 
@@ -130,7 +132,7 @@ impl Svcd {
     /// Kills this svcd. The next one connects to the target, and changes the epoch.
     pub fn restart(self) -> Self {
         let Self { supervisor, entry, epoch, pidfds, .. } = self;
-        supervisor.control.shut_down();
+        supervisor.control.socket.shut_down();
         let socket = Packets::connect(&paths().target(&entry)).unwrap();
         let mut next = Self { epoch, pidfds, ..Self::new(entry, socket, None) };
         next.supervisor.adopt(epoch);
@@ -141,8 +143,18 @@ impl Svcd {
     pub fn await_handover(&mut self) {
         while !self.supervisor.is_complete() {
             assert!(self.poller.wait::<8>(None).unwrap().len() > 0);
-            self.supervisor.serve_socket(&mut self.entry, &self.poller);
+            self.serve_socket();
         }
+    }
+
+    pub fn serve_socket(&mut self) {
+        self.supervisor.serve_socket(&mut self.entry, &self.poller);
+    }
+
+    /// Stopped peers have all the descriptors that may be in flight.
+    pub fn use_up_budget(&mut self) {
+        self.supervisor.control =
+            InFlight::new(0).outlet(Packets(self.supervisor.control.socket.0));
     }
 
     /// Looks at the lanes, so long after the last look.

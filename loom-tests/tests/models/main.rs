@@ -1,6 +1,7 @@
 //! One file for each protocol. What precedes `race` in a model only sets the scene.
 
 mod admission;
+mod batches;
 mod death;
 mod delivery;
 mod ending;

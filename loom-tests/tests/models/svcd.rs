@@ -89,3 +89,41 @@ fn a_target_hands_over_to_a_new_svcd_and_loses_no_post() {
         });
     }
 }
+
+#[test]
+fn a_stop_waits_for_a_lane_that_svcd_holds_back_unless_svcd_dies() {
+    for svcd_dies in [false, true] {
+        explore(2, move || {
+            let ([], target, mut svcd) = site(1, 1);
+            svcd.use_up_budget();
+            let client = svcd.connect();
+            post(&client, SMALL, 1);
+            target.stopper().stop();
+            // It reads the probe. The models' sockets tell no sender of that.
+            assert_idle(&target);
+            let drain = || Vec::from_iter(std::iter::from_fn(|| target.receive().ok().map(serve)));
+            let go_on = || match svcd_dies {
+                true => svcd.supervisor.control.socket.shut_down(),
+                false => svcd.serve_socket(),
+            };
+            assert_eq!(race(drain, go_on).0, Vec::from_iter((!svcd_dies).then_some(1)));
+        });
+    }
+}
+
+#[test]
+fn a_first_post_that_races_a_stop_is_not_stranded_in_svcd() {
+    let outcomes = explore(2, || {
+        let ([], target, mut svcd) = site(1, 1);
+        svcd.use_up_budget();
+        let client = svcd.connect();
+        let stop = || {
+            target.stopper().stop();
+            target.try_receive().is_ok()
+        };
+        let (is_sent, goes_on) = race(|| client.post(&[1]).is_ok(), stop);
+        assert!(goes_on || !is_sent);
+        is_sent
+    });
+    assert_eq!(outcomes, [false, true]);
+}

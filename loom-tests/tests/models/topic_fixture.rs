@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crossmem_on_loom::daemon::{Incoming, Message};
+use crossmem_on_loom::outlet::InFlight;
 use crossmem_on_loom::sys::{self, Fd, Packets, Poller};
 use crossmem_on_loom::token::Token;
 use crossmem_on_loom::topics::Topics;
@@ -23,7 +24,11 @@ pub struct Broker {
 impl Broker {
     pub fn new() -> Self {
         let poller = Poller::new().unwrap();
-        Self { topics: Topics::new(poller.try_clone().unwrap()), poller, pidfds: Vec::new() }
+        Self {
+            topics: Topics::new(poller.try_clone().unwrap(), InFlight::new(usize::MAX / 2)),
+            poller,
+            pidfds: Vec::new(),
+        }
     }
 
     pub fn publisher(&mut self) -> Publisher {

@@ -2,14 +2,14 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crossmem::daemon::{
-    Context, Entry, Listener, Message, Packets, Paths, StartLock, failpoint, hangs_up, random,
+    Context, Entry, Fd, Listener, Message, Packets, Paths, StartLock, TABLE_BYTES,
+    check_file_limit, failpoint, hangs_up, random,
 };
 use crossmem::{Error, Result, Svc};
 use nix::unistd::{Group, geteuid};
@@ -29,7 +29,7 @@ pub struct Home {
     svc: Svc,
     group: Option<u32>,
     /// Locked while this svcd runs. Its one word is the epoch, which targets watch.
-    lock: File,
+    lock: Fd,
     socket_inode: u64,
 }
 
@@ -37,6 +37,9 @@ impl Home {
     /// Also gives the targets whose sockets date from before this svcd's time.
     pub fn open(svc: &Svc, group: Option<&str>, is_on_demand: bool) -> Result<(Self, Vec<Entry>)> {
         let paths = Paths::of(svc)?;
+        // The largest of its files. This thread may be the program's, whose signals are not ours.
+        check_file_limit(TABLE_BYTES)
+            .context(format!("create an ID table of {TABLE_BYTES} bytes"))?;
         let group = group.map(find_group).transpose()?;
         make_folders(&paths)?;
         // Whoever starts one on demand holds this.
@@ -89,8 +92,8 @@ impl Home {
     }
 
     /// A descriptor through which a target can read the epoch.
-    pub fn epoch(&self) -> Result<OwnedFd> {
-        File::open(lock_path(&self.paths)).map(OwnedFd::from).context("open the epoch file")
+    pub fn epoch(&self) -> Result<Fd> {
+        File::open(lock_path(&self.paths)).map(Fd::new).context("open the epoch file")
     }
 
     /// Makes every target, even one that spins, look at its sockets.
@@ -99,12 +102,13 @@ impl Home {
     }
 
     fn has_lock(&self) -> bool {
-        inode(&lock_path(&self.paths))
-            .is_ok_and(|named| self.lock.metadata().is_ok_and(|held| held.ino() == named))
+        inode(&lock_path(&self.paths)).is_ok_and(|named| {
+            self.lock.with_file(File::metadata).is_ok_and(|held| held.ino() == named)
+        })
     }
 
     fn has_epoch(&self) -> bool {
-        self.lock.metadata().is_ok_and(|lock| lock.len() >= size_of::<u64>() as u64)
+        self.lock.with_file(File::metadata).is_ok_and(|lock| lock.len() >= size_of::<u64>() as u64)
     }
 
     fn has_socket(&self) -> bool {
@@ -122,7 +126,7 @@ impl Drop for Home {
         self.table.delete();
         failpoint("svcd.exit.deleted_table");
         // A child that is being spawned shares the lock until it executes.
-        let _ = self.lock.unlock();
+        let _ = self.lock.with_file(File::unlock);
     }
 }
 
@@ -143,7 +147,9 @@ fn mark_if_managed(paths: &Paths) -> Result<()> {
         std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|pid| pid == std::process::id().to_string());
     let mark = paths.managed_mark();
     if is_executed || std::env::var_os("NOTIFY_SOCKET").is_some_and(|socket| !socket.is_empty()) {
-        return fs::write(&mark, "").context(format!("create {}", mark.display()));
+        // Sticky, so that `systemd-tmpfiles --clean` spares it.
+        let keep = |()| fs::set_permissions(&mark, Permissions::from_mode(0o1644));
+        return fs::write(&mark, "").and_then(keep).context(format!("create {}", mark.display()));
     }
     let _ = fs::remove_file(mark);
     Ok(())
@@ -188,15 +194,17 @@ fn set_access(path: &Path, mode: u32, group: Option<u32>) -> Result<()> {
         .context(format!("set who has access to {}", path.display()))
 }
 
-fn take_lock(svc: &Svc, paths: &Paths) -> Result<File> {
+fn take_lock(svc: &Svc, paths: &Paths) -> Result<Fd> {
     let path = lock_path(paths);
     let open =
         File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
-    let lock = open.context(format!("open {}", path.display()))?;
-    exclusively(svc, || match lock.try_lock() {
+    let lock = open.map(Fd::new).context(format!("open {}", path.display()))?;
+    exclusively(svc, || match lock.with_file(File::try_lock) {
         Ok(()) => Ok(Some(())),
         Err(TryLockError::WouldBlock) => Ok(None),
-        Err(TryLockError::Error(error)) => Err(error).context(format!("lock {}", path.display())),
+        Err(TryLockError::Error(error)) => {
+            Err(error).context(format!("lock {} with flock(2)", path.display()))
+        }
     })?;
     write_epoch(&lock)?;
     Ok(lock)
@@ -238,11 +246,12 @@ fn listen(paths: &Paths) -> Result<(Listener, u64)> {
     let _ = fs::remove_file(&path);
     Listener::bind(&path)
         .and_then(|listener| Ok((listener, inode(&path)?)))
-        .context(format!("listen at {}", path.display()))
+        .context(format!("listen at {} with socket(2), bind(2) and listen(2)", path.display()))
 }
 
-fn write_epoch(lock: &File) -> Result<()> {
-    lock.write_all_at(&(random() | 1).to_ne_bytes(), 0).context("write the epoch file")
+fn write_epoch(lock: &Fd) -> Result<()> {
+    lock.with_file(|lock| lock.write_all_at(&(random() | 1).to_ne_bytes(), 0))
+        .context("write the epoch file")
 }
 
 fn lock_path(paths: &Paths) -> PathBuf {

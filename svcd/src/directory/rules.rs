@@ -75,7 +75,7 @@ pub fn may_operate(uid: u32, target: &Entry, daemon_uid: u32) -> bool {
 
 /// Whether a client on another node may reach a target.
 pub fn is_offered(target: &Entry) -> bool {
-    target.local == 0 && !target.is_proxy()
+    !target.is_local() && !target.is_proxy()
 }
 
 /// Orders the members of a cluster for a client that names none. The least comes first.

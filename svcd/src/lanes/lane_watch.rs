@@ -51,8 +51,8 @@ pub struct LaneWatch {
     expired: u64,
     messages: MessageCount,
     pub backlog: Backlog,
-    /// The target's counts of bytes and failures, as last read.
-    counts: Option<[u64; 2]>,
+    /// The target's [counts](SupervisedLane::counts), as last read.
+    counts: Option<[u64; 3]>,
     /// The activity at which the last count was made, if the lane was then empty.
     counted_at: Option<u64>,
     /// The time of the last review of its memory, and the count of messages then.
@@ -90,7 +90,7 @@ impl LaneWatch {
             expired: 0,
             messages: MessageCount::starting_after(Some(0)),
             backlog: Backlog::default(),
-            counts: Some([0; 2]),
+            counts: Some([0; 3]),
             counted_at: None,
             reviewed: (Duration::ZERO, 0),
             resident: 0,
@@ -120,11 +120,13 @@ impl LaneWatch {
         self.lane.numbers_shown(self.messages.sent).map_or(0, |shown| self.messages.observe(shown))
     }
 
-    /// Gives how many bytes the target has received, and how many messages it has failed, since the last call.
-    pub fn count_work(&mut self, pool: &SupervisedPool) -> [u64; 2] {
+    /// Gives how much the target's [counts](SupervisedLane::counts) have grown since the last call.
+    pub fn count_work(&mut self, pool: &SupervisedPool) -> [u64; 3] {
         let now = self.lane.counts(pool);
         let before = self.counts.replace(now).unwrap_or(now);
-        [0, 1].map(|index| now[index].wrapping_sub(before[index]))
+        let work = [0, 1, 2].map(|index| now[index].wrapping_sub(before[index]));
+        self.messages.add(work[2]);
+        work
     }
 
     pub fn row(&self, pool: &SupervisedPool, target: &Entry) -> ClientRow {
@@ -246,7 +248,9 @@ impl LaneWatch {
         let is_large = self.resident.saturating_sub(ring) > PAYLOAD_ALLOWANCE;
         if is_large {
             self.lane.ask_to_shrink();
-        } else if ring > RING_ALLOWANCE && self.messages.total() - sent_before < FEW_MESSAGES {
+        } else if ring > RING_ALLOWANCE
+            && self.messages.total().wrapping_sub(sent_before) < FEW_MESSAGES
+        {
             self.lane.trim(pool);
         }
         is_large

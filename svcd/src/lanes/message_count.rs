@@ -22,12 +22,17 @@ impl MessageCount {
         self.total
     }
 
+    /// For the messages of a batch that have no position of their own.
+    pub fn add(&mut self, more: u64) {
+        self.total = self.total.wrapping_add(more);
+    }
+
     /// Takes the oldest and the newest message number that the lane shows. Gives how many are new.
     pub fn observe(&mut self, shown: RangeInclusive<u64>) -> u64 {
         let before = self.sent.replace(*shown.end()).unwrap_or(shown.start().wrapping_sub(1));
         let step = shown.end().wrapping_sub(before);
         let new = if step < MAX_STEP { step } else { 0 };
-        self.total = self.total.wrapping_add(new);
+        self.add(new);
         new
     }
 }

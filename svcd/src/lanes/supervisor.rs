@@ -8,11 +8,12 @@ use std::time::Duration;
 use crossmem::daemon::{
     Awaited, ClientRow, Denial, Details, Duty, Entry, Fd, Incoming, Interest, LaneInfo, Life,
     Message, Packets, Poller, SupervisedLane, SupervisedPool, descriptors, duplicate, failpoint,
-    has_input, is_backpressure,
+    has_input,
 };
 use crossmem::{Absence, Element, Error, Result};
 
 use super::lane_watch::{ELASTIC_TRIM_AFTER, LaneWatch, TRIM_AFTER};
+use crate::outlet::Outlet;
 use crate::token::{Serial, Token};
 
 /// The bytes that an elastic target's lanes may keep warm, however low its memory limit.
@@ -35,7 +36,7 @@ pub struct Supervisor {
     pub serial: Serial,
     /// What the log calls it.
     pub label: String,
-    pub control: Packets,
+    pub control: Outlet,
     pidfd: Option<Fd>,
     /// `None` until a target from before this svcd's time has handed it over.
     pub pool: Option<SupervisedPool>,
@@ -51,7 +52,7 @@ pub struct Supervisor {
     uncounted: u64,
     outbox: VecDeque<Outgoing>,
     /// The bytes that it has received, and the messages that it has failed.
-    work: [u64; 2],
+    work: [u64; 3],
     /// When it was last seen to have finished a message.
     progressed_at: Duration,
 }
@@ -60,12 +61,16 @@ impl Supervisor {
     /// `pool` is `None` for a target that an earlier svcd registered.
     pub fn new(
         serial: Serial,
-        control: Packets,
+        control: Outlet,
         pidfd: Option<Fd>,
         pool: Option<SupervisedPool>,
         poller: &Poller,
     ) -> Result<Self> {
-        poller.add(&control, Interest::InputAndOutput, Token::TargetSocket(serial).into())?;
+        poller.add(
+            &control.socket,
+            Interest::InputAndOutput,
+            Token::TargetSocket(serial).into(),
+        )?;
         let (lanes, outbox) = (BTreeMap::new(), VecDeque::new());
         let mut supervisor = Self {
             serial,
@@ -80,13 +85,13 @@ impl Supervisor {
             uncounted: 0,
             outbox,
             label: String::new(),
-            work: [0; 2],
+            work: [0; 3],
             progressed_at: Duration::ZERO,
         };
         if let Some(pidfd) = pidfd {
             supervisor
                 .watch_process(pidfd, poller)
-                .inspect_err(|_| poller.remove(&supervisor.control))?;
+                .inspect_err(|_| poller.remove(&supervisor.control.socket))?;
         }
         Ok(supervisor)
     }
@@ -102,8 +107,9 @@ impl Supervisor {
         let Some([board, ledger]) = self.pool.as_ref().map(SupervisedPool::for_target) else {
             return;
         };
-        if self.control.send(&Message::Registered(entry), &[board, ledger, epoch]).is_err() {
-            self.control.shut_down();
+        let socket = &self.control.socket;
+        if socket.send(&Message::Registered(entry), &[board, ledger, epoch]).is_err() {
+            socket.shut_down();
         }
     }
 
@@ -146,7 +152,7 @@ impl Supervisor {
         let was_complete = self.complete;
         while !self.hung_up {
             let is_handing_over = !self.complete && self.obstacle.is_none();
-            let outcome = match self.control.receive() {
+            let outcome = match self.control.socket.receive() {
                 Ok(Incoming::Nothing) => break,
                 Ok(Incoming::Message(Message::Denied(Denial::Failed(why)), _)) => {
                     tracing::error!("target {} has turned a client away: {why}", self.label);
@@ -177,6 +183,7 @@ impl Supervisor {
             // A spinning target goes on with its handover only when it is called.
             self.pool.iter().for_each(SupervisedPool::call_attention);
         }
+        self.control.review();
         self.send_outbox();
     }
 
@@ -359,6 +366,7 @@ impl Supervisor {
                 .values_mut()
                 .for_each(|watch| watch.offer_room(pool, entry.timeouts != timeouts_before));
         }
+        self.control.unthrottle();
         self.send_outbox();
     }
 
@@ -375,14 +383,14 @@ impl Supervisor {
         self.waiting_since().is_some_and(|since| now - since.max(self.progressed_at) >= STALL)
     }
 
-    /// But for its token and its name.
+    /// But for its token, its name and its type.
     pub fn details(&self, now: Duration) -> Details {
         let oldest_ms = self
             .waiting_since()
             .map_or(0, |since| (now - since).as_millis())
             .try_into()
             .unwrap_or(u32::MAX);
-        let [bytes, failures] = self.work;
+        let [bytes, failures, _] = self.work;
         Details {
             bytes,
             failures,
@@ -418,7 +426,9 @@ impl Supervisor {
         let Some(pool) = &self.pool else { return };
         self.lanes.values_mut().for_each(|watch| add(&mut self.work, watch.count_work(pool)));
         let new: u64 = self.lanes.values_mut().map(|watch| watch.count_messages(pool)).sum();
-        entry.messages = entry.messages.wrapping_add(new + std::mem::take(&mut self.uncounted));
+        let others = [&mut self.uncounted, &mut self.work[2]].map(std::mem::take);
+        entry.messages =
+            others.into_iter().fold(entry.messages.wrapping_add(new), u64::wrapping_add);
     }
 
     pub fn client_rows(&self, entry: &Entry) -> Vec<ClientRow> {
@@ -455,28 +465,28 @@ impl Supervisor {
         self.pool.iter().for_each(|pool| pool.advance(life));
         failpoint("svcd.force.announced");
         if life == Life::ForcedOut {
-            let _ = self.control.send(&Message::ForcedOut, &[]);
+            let _ = self.control.socket.send(&Message::ForcedOut, &[]);
         }
         self.lanes.values_mut().for_each(|watch| watch.forget_client(poller));
         self.pidfd.iter().for_each(|pidfd| poller.remove(pidfd));
-        poller.remove(&self.control);
-        self.control.shut_down();
+        poller.remove(&self.control.socket);
+        self.control.socket.shut_down();
     }
 }
 
-fn add(sums: &mut [u64; 2], more: [u64; 2]) {
-    *sums = [0, 1].map(|index| sums[index].wrapping_add(more[index]));
+fn add(sums: &mut [u64; 3], more: [u64; 3]) {
+    *sums = [0, 1, 2].map(|index| sums[index].wrapping_add(more[index]));
 }
 
 fn send_all(
     outbox: &mut VecDeque<Outgoing>,
-    control: &Packets,
+    control: &Outlet,
     lanes: &BTreeMap<u32, LaneWatch>,
     pool: &SupervisedPool,
 ) {
     while let Some(outgoing) = outbox.front() {
-        let sent = match outgoing {
-            Outgoing::Lane(account, pidfd) => lanes.get(account).map_or(Ok(()), |watch| {
+        let is_sent = match outgoing {
+            Outgoing::Lane(account, pidfd) => lanes.get(account).is_none_or(|watch| {
                 control.send(
                     &Message::Lane(watch.info),
                     &[watch.lane.memory(), watch.lane.wire(), pidfd.as_fd()],
@@ -485,9 +495,9 @@ fn send_all(
             Outgoing::Nudge(account) => control.send(&Message::Nudge(*account), &[]),
             Outgoing::Adopted(epoch) => control.send(&Message::Adopted, &[epoch.as_fd()]),
         };
-        // Any other failure means a hang-up, which is reported on its own.
-        if sent.is_err_and(|error| is_backpressure(&error)) {
-            return;
+        if !is_sent {
+            // The rest waits for it to read its socket.
+            return pool.call_attention();
         }
         failpoint("svcd.attach.calling_target");
         outbox.pop_front();

@@ -18,6 +18,9 @@ use nix::unistd::{Pid, mkdtemp};
 use super::signals::block_end_signals;
 use crate::Svcd;
 
+/// What starts this program again, if its executable alone does not.
+pub static OWN_WORDS: std::sync::OnceLock<Vec<std::ffi::OsString>> = std::sync::OnceLock::new();
+
 /// Set for children, which then ask the kernel to kill them when their parent ends.
 const END_WITH_PARENT: &str = "CROSSMEM_END_WITH_PARENT";
 /// The subfolder that holds further installations.
@@ -78,7 +81,7 @@ pub struct Installation {
 }
 
 impl Installation {
-    /// Makes a folder in `parent`. Takes over SIGINT and SIGTERM, so call it before any other
+    /// Makes a folder in `parent`. Takes over the signals that end it, so call it before any other
     /// thread is started.
     pub fn new(parent: &Path) -> Result<Self> {
         let signals = block_end_signals()?;
@@ -115,7 +118,12 @@ impl Installation {
 
     /// Starts this program again, with other arguments and its log sent to `stderr`.
     pub fn spawn(&self, arguments: &[&str], stderr: Stdio) -> Result<Process> {
-        let mut command = Command::new(std::env::current_exe()?);
+        let own = OWN_WORDS.get().and_then(|words| words.split_first());
+        let mut command = match own {
+            Some((program, _)) => Command::new(program),
+            None => Command::new(std::env::current_exe()?),
+        };
+        command.args(own.into_iter().flat_map(|own| own.1));
         command.args(arguments).env("CROSSMEM_DIR", self.dir()).env(END_WITH_PARENT, "1");
         // Locked first, so that a signal cannot come between the start and the record of it.
         let mut resources = lock(&self.resources);

@@ -17,6 +17,7 @@ use crossmem::zerocopy::IntoBytes;
 use topic::Topic;
 use watches::Watches;
 
+use crate::outlet::InFlight;
 use crate::token::Serial;
 
 #[derive(Debug)]
@@ -28,8 +29,12 @@ pub struct Topics {
 
 impl Topics {
     /// Its events on `poller` are for [`Self::serve`].
-    pub fn new(poller: Poller) -> Self {
-        Self { topics: BTreeMap::new(), watches: Watches::new(poller), started: Instant::now() }
+    pub fn new(poller: Poller, in_flight: InFlight) -> Self {
+        Self {
+            topics: BTreeMap::new(),
+            watches: Watches::new(poller, in_flight),
+            started: Instant::now(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {

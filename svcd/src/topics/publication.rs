@@ -11,7 +11,11 @@ use crossmem::daemon::{
 };
 
 use super::watches::{Link, Subject, Watches};
+use crate::outlet::Outlet;
 use crate::token::Serial;
+
+/// A publisher that takes no seat for so many ticks counts as stopped, and keeps no newcomer waiting.
+const TICKS_OF_PATIENCE: u32 = 2;
 
 /// When a party first joined, in nanoseconds from this svcd's start, and in which order here.
 pub type Seniority = (i128, Serial);
@@ -62,6 +66,8 @@ pub struct Publication {
     has_lost_a_seat: bool,
     is_answered: bool,
     arrivals: VecDeque<Arrival>,
+    /// For how many ticks the first of those has waited.
+    ticks_waited: u32,
     /// By the subscriber's token.
     pub pairs: BTreeMap<u64, Pair>,
 }
@@ -87,16 +93,18 @@ impl Publication {
             has_lost_a_seat: false,
             is_answered: false,
             arrivals: VecDeque::new(),
+            ticks_waited: 0,
             pairs: BTreeMap::new(),
         }
     }
 
     /// False once it has hung up.
     pub fn listen(&mut self, watches: &mut Watches) -> bool {
+        self.link.iter().for_each(|link| link.outlet.review());
         // Bounded, so that no flood holds svcd up. A socket holds far fewer.
         for _ in 0..4096 {
             let Some(link) = &self.link else { return false };
-            match link.socket.receive() {
+            match link.outlet.socket.receive() {
                 Ok(Incoming::Message(Message::Seat(subscriber), fds)) if !self.is_complete => {
                     if let Err(error) = self.inherit(subscriber, fds, watches) {
                         tracing::error!(
@@ -191,38 +199,48 @@ impl Publication {
         while let Some(&arrival) = self.arrivals.front() {
             match self.seat(arrival, watches) {
                 Ok(true) => {
+                    self.ticks_waited = 0;
                     seated.extend(self.arrivals.pop_front().map(|arrival| arrival.party.token))
                 }
                 waits => {
                     if let Err(error) = waits {
                         tracing::error!("a subscriber of {} has to wait: {error}", self.topic);
                     }
-                    self.arrivals.iter_mut().for_each(|arrival| arrival.is_newcomer = false);
+                    if self.ticks_waited >= TICKS_OF_PATIENCE {
+                        self.arrivals.iter_mut().for_each(|arrival| arrival.is_newcomer = false);
+                    }
                     return seated;
                 }
             }
         }
         if let Some(link) = self.link.as_ref().filter(|_| self.is_complete && !self.is_answered) {
-            self.is_answered = link.send(&Message::Joined, &[]);
+            self.is_answered = link.outlet.send(&Message::Joined, &[]);
         }
         seated
     }
 
-    /// False if the socket is full.
+    pub fn tick(&mut self) {
+        self.ticks_waited = if self.arrivals.is_empty() { 0 } else { self.ticks_waited + 1 };
+    }
+
+    /// Whether a newcomer should wait for its seat, before it is told that it has joined.
+    pub fn soon_seats(&self, subscriber: u64) -> bool {
+        self.arrivals.iter().any(|arrival| arrival.party.token == subscriber && arrival.is_newcomer)
+    }
+
+    /// False if the publisher must first read its socket.
     fn seat(
         &mut self,
         Arrival { party, start, is_newcomer }: Arrival,
         watches: &mut Watches,
     ) -> Result<bool> {
         let (seat, file) = self.log.make_seat(start)?;
-        let (wire, far_end) = Wire::pair().context("create a socket pair")?;
+        let (wire, far_end) = Wire::pair().context("create a socket pair with socketpair(2)")?;
         let serial = self.watch(party.token, &wire, watches)?;
         // A publisher that has gone reuses nothing.
-        if self
-            .link
-            .as_ref()
-            .is_some_and(|link| !link.send(&Message::Seat(party), &[file.as_fd(), wire.as_fd()]))
-        {
+        if self.link.as_ref().is_some_and(|link| {
+            !link.outlet.send(&Message::Seat(party), &[file.as_fd(), wire.as_fd()])
+        }) {
             watches.unwatch_wire(serial, &wire);
             return Ok(false);
         }
@@ -237,10 +255,10 @@ impl Publication {
     }
 
     /// `None` if there is none to send, and false if it must be tried again.
-    pub fn send_feed(&mut self, subscriber: u64, link: &Link) -> Option<bool> {
+    pub fn send_feed(&mut self, subscriber: u64, outlet: &Outlet) -> Option<bool> {
         let pair = self.pairs.get_mut(&subscriber)?;
         let fds = Vec::from_iter(self.files.iter().chain(pair.unsent.as_ref()?).map(AsFd::as_fd));
-        let is_sent = link.send(&Message::Feed(self.party), &fds);
+        let is_sent = outlet.send(&Message::Feed(self.party), &fds);
         Some(pair.unsent.take_if(|_| is_sent).is_some())
     }
 

@@ -41,9 +41,10 @@ impl Subscription {
     }
 
     pub fn listen(&mut self) {
+        self.link.outlet.review();
         // Bounded, so that no flood holds svcd up. A subscriber says little.
         for _ in 0..16 {
-            match self.link.socket.receive() {
+            match self.link.outlet.socket.receive() {
                 Ok(Incoming::Message(Message::Taken, _)) => self.has_untaken_feed = false,
                 Ok(Incoming::Message(..) | Incoming::Unknown(_)) => {}
                 Ok(Incoming::Nothing) | Err(_) => break,
@@ -54,25 +55,26 @@ impl Subscription {
 
     /// Sends what it is owed, as far as it takes it.
     pub fn feed(&mut self, publications: &mut BTreeMap<u64, Publication>) {
-        let link = &self.link;
+        let outlet = &self.link.outlet;
         if self.untold > 0
             && !self.has_untaken_feed
-            && link.send(&Message::Missed(self.untold), &[])
+            && outlet.send(&Message::Missed(self.untold), &[])
         {
             self.untold = 0;
         }
         while let Some(publisher) = self.waiting.front().filter(|_| !self.has_untaken_feed) {
             match publications
                 .get_mut(publisher)
-                .and_then(|one| one.send_feed(self.party.token, link))
+                .and_then(|one| one.send_feed(self.party.token, outlet))
             {
                 Some(false) => return,
                 sent => self.has_untaken_feed = sent.is_some(),
             }
             self.waiting.pop_front();
         }
-        if self.waiting.is_empty() && !self.is_answered {
-            self.is_answered = link.send(&Message::Joined, &[]);
+        let is_due_a_seat = || publications.values().any(|one| one.soon_seats(self.party.token));
+        if self.waiting.is_empty() && !self.is_answered && !is_due_a_seat() {
+            self.is_answered = outlet.send(&Message::Joined, &[]);
         }
     }
 }

@@ -70,7 +70,7 @@ impl Topic {
         };
         let (link, watched) = watches.link(&self.name, subject, socket, pidfd);
         if let Err(error) = watched {
-            deny(&link.socket, error.into());
+            deny(&link.outlet.socket, error.into());
             return watches.unlink(link);
         }
         let seniority = (
@@ -96,6 +96,12 @@ impl Topic {
         waiting.into_iter().chain([party.token]).for_each(|subscriber| self.feed(subscriber));
     }
 
+    fn live_parties(&self) -> impl Iterator<Item = &Party> {
+        let publishers = self.publications.values().filter(|one| one.link.is_some());
+        let subscribers = self.subscriptions.values().filter(|one| !one.has_left);
+        publishers.map(|one| &one.party).chain(subscribers.map(|one| &one.party))
+    }
+
     fn check(&self, party: &Party) -> Result<(), Denial> {
         let (name, count) = (&self.name, self.subscriptions.len());
         let mut publishers =
@@ -107,6 +113,17 @@ impl Topic {
             format!("that party of {name} has joined already")
         } else if party.age_ns != 0 {
             return Ok(());
+        } else if let Some(other) = self.live_parties().find(|other| other.disagrees_with(party)) {
+            let role =
+                |one: &Party| if one.is(Party::PUBLISHES) { "publisher" } else { "subscriber" };
+            return Err(Denial::TypeMismatch(format!(
+                "this {} states {:?}, but a {} in process {} states {:?} for topic {name:?}",
+                role(party),
+                party.message_type,
+                role(other),
+                other.pid,
+                other.message_type
+            )));
         } else if party.is(Party::PUBLISHES) {
             if count <= party.max_seats as usize {
                 return Ok(());
@@ -256,12 +273,13 @@ impl Topic {
         }
     }
 
-    /// Tries again what had failed for want of descriptors.
+    /// Tries again what had failed for want of descriptors, or had waited for a stopped publisher.
     pub fn tick(&mut self, watches: &mut Watches) {
         let links = self.publications.values().flat_map(|one| &one.link);
         links
             .chain(self.subscriptions.values().map(|one| &one.link))
-            .for_each(|link| link.is_throttled.set(false));
+            .for_each(|link| link.outlet.unthrottle());
+        self.publications.values_mut().for_each(Publication::tick);
         for publisher in Vec::from_iter(self.publications.keys().copied()) {
             self.seat_arrivals(publisher, watches);
         }

@@ -1,14 +1,12 @@
 //! Which publisher, subscriber or seat an event is about.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use crossmem::Result;
-use crossmem::daemon::{Fd, Interest, Message, Packets, Poller, Wire, is_backpressure};
+use crossmem::daemon::{Fd, Interest, Packets, Poller, Wire};
 
+use crate::outlet::{InFlight, Outlet};
 use crate::token::{Serial, Token};
 
 /// By their tokens.
@@ -22,35 +20,23 @@ pub enum Subject {
 /// A party's socket and process, which are being watched.
 #[derive(Debug)]
 pub struct Link {
-    pub socket: Packets,
+    pub outlet: Outlet,
     pidfd: Fd,
     /// A later one is greater.
     pub serial: Serial,
-    /// The kernel has refused a send for want of its own resources. Each try would make an event.
-    pub is_throttled: Cell<bool>,
-}
-
-impl Link {
-    /// False if it must be tried again. What a peer that has gone is sent counts as done.
-    pub fn send(&self, message: &Message, fds: &[BorrowedFd<'_>]) -> bool {
-        let is_refused = |error: io::Error| {
-            self.is_throttled.set(is_backpressure(&error) && error.kind() != ErrorKind::WouldBlock);
-            is_backpressure(&error)
-        };
-        !(self.is_throttled.get() || self.socket.send(message, fds).is_err_and(is_refused))
-    }
 }
 
 #[derive(Debug)]
 pub struct Watches {
     poller: Poller,
+    in_flight: InFlight,
     subjects: BTreeMap<Serial, (Arc<str>, Subject)>,
     last: Serial,
 }
 
 impl Watches {
-    pub fn new(poller: Poller) -> Self {
-        Self { poller, subjects: BTreeMap::new(), last: 0 }
+    pub fn new(poller: Poller, in_flight: InFlight) -> Self {
+        Self { poller, in_flight, subjects: BTreeMap::new(), last: 0 }
     }
 
     pub fn subject(&self, serial: Serial) -> Option<(Arc<str>, Subject)> {
@@ -76,9 +62,9 @@ impl Watches {
         pidfd: Fd,
     ) -> (Link, Result<()>) {
         let link =
-            Link { socket, pidfd, serial: self.add(topic, subject), is_throttled: false.into() };
+            Link { outlet: self.in_flight.outlet(socket), pidfd, serial: self.add(topic, subject) };
         let watched = (self.poller.add(
-            &link.socket,
+            &link.outlet.socket,
             Interest::InputAndOutput,
             Token::Topic(link.serial).into(),
         ))
@@ -89,7 +75,7 @@ impl Watches {
     }
 
     pub fn unlink(&mut self, link: Link) {
-        self.poller.remove(&link.socket);
+        self.poller.remove(&link.outlet.socket);
         self.poller.remove(&link.pidfd);
         self.subjects.remove(&link.serial);
     }

@@ -6,13 +6,14 @@ use std::io::Write;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use crossmem::Publisher;
 use crossmem_svcd::server::installation::Installation;
 use fastrand::Rng;
 pub use parts::play;
 use parts::{CAST, Role, TOPICS, audience};
 
+use crate::deaths::{Deaths, Mortal};
 use crate::scoreboard::{Counts, PARTS, Scoreboard};
 use crate::victim::{Faults, LONGEST_LULL, Victim, harm};
 use crate::workload::CT;
@@ -41,9 +42,10 @@ struct Conductor<'a> {
     faults: Faults,
     balances: [Option<Balance>; PARTS],
     exact_balances: u64,
+    deaths: Deaths<'a>,
 }
 
-pub fn conduct(options: &Options, seed: u64) -> Result<()> {
+pub fn conduct(options: &Options, seed: u64, out: &mut Vec<u8>) -> Result<()> {
     if !matches!(options.plant, None | Some(Bug::Tear | Bug::Lose | Bug::Leak)) {
         return Err(crossmem::Error::Invalid(
             "with --topics, the bugs are tear, lose and leak".into(),
@@ -52,16 +54,18 @@ pub fn conduct(options: &Options, seed: u64) -> Result<()> {
     }
     let installation = Installation::new(&std::env::temp_dir())?;
     let scoreboard = Scoreboard::create(installation.dir())?;
+    let patience = Duration::from_secs(options.patience.into());
     let mut conductor = Conductor {
         installation: &installation,
         scoreboard: &scoreboard,
-        patience: Duration::from_secs(options.patience.into()),
+        patience,
         arguments: worker_arguments(seed, options.plant),
         rng: Rng::with_seed(seed),
         victims: Default::default(),
         faults: Faults::new(),
         balances: [None; PARTS],
         exact_balances: 0,
+        deaths: Deaths::new(&installation, patience, options.plant),
     };
     let (started, mut spares_svcd) = (Instant::now(), true);
     conductor.audit(false)?;
@@ -74,7 +78,6 @@ pub fn conduct(options: &Options, seed: u64) -> Result<()> {
         spares_svcd = !spares_svcd;
     }
 
-    let out = &mut std::io::stdout().lock();
     write_faults(out, seed, started, &conductor.faults)?;
     let parts = || scoreboard.parts.iter();
     writeln!(out, "{:>12} published", parts().map(|part| part.published.get()).sum::<u64>())?;
@@ -85,6 +88,7 @@ pub fn conduct(options: &Options, seed: u64) -> Result<()> {
         parts().map(|part| part.overtaken.get()).sum::<u64>()
     )?;
     writeln!(out, "{:>12} balances of received + missed = published", conductor.exact_balances)?;
+    writeln!(out, "{}", conductor.deaths)?;
     writeln!(
         out,
         "None torn, repeated or reordered; no held byte changed; every log within its bound."
@@ -164,6 +168,8 @@ impl Conductor<'_> {
                 topic.name()
             );
         }
+        let svcd = self.victims[PARTS].as_ref().context("svcd is away")?;
+        self.deaths.check(Mortal::Subscriber, &svcd.process)?;
         scoreboard.audit.add_one();
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use crossmem::{Error, Publisher, Sample, Subscriber, Svc, Wait};
+use crossmem::{Error, Publisher, Sample, Subscriber, Svc, Wait, batch_len};
 use fastrand::Rng;
 
 use crate::Bug;
@@ -91,7 +91,8 @@ fn publish(
         fd.read_link().is_ok_and(|file| file.to_string_lossy().contains("crossmem-log"))
     });
     let log = log.next().context("a publisher has no log")?;
-    for sequence in 0..rng.u64(1..20_000) {
+    let mut sequence = 0;
+    for step in 0..rng.u64(1..20_000) {
         while scoreboard.is_audit_due() {
             let audit = scoreboard.audit.get();
             if scoreboard.peace.get() == audit && publisher.subscribers()? == audience(topic) {
@@ -104,18 +105,27 @@ fn publish(
         // A loan beside it, which is cancelled, leaves a hole.
         let _other =
             (rng.u32(..20) == 0).then(|| publisher.loan(rng.usize(..70_000))).transpose()?;
-        let mut loan = publisher.loan(len)?;
-        let stamp = rng.u64(..);
-        loan[..8].copy_from_slice(&stamp.to_ne_bytes());
-        let rest = &mut loan[8..];
-        rest.chunks_mut(8)
-            .zip(words(stamp, sequence, len))
-            .for_each(|(part, word)| part.copy_from_slice(&word[..part.len()]));
-        loan[len - 1] ^= u8::from(bug == Some(Bug::Tear) && sequence == 100);
-        part.begun.add_one();
-        loan.publish()?;
-        part.published.add_one();
-        if sequence % 256 == 255 {
+        let count = if len < 400 && rng.u32(..4) == 0 { rng.usize(2..30) } else { 1 };
+        let mut loan =
+            publisher.loan(if count == 1 { len } else { batch_len(vec![len; count]) })?;
+        let mut write_next = |bytes: &mut [u8]| {
+            write(bytes, rng.u64(..), sequence);
+            bytes[len - 1] ^= u8::from(bug == Some(Bug::Tear) && sequence == 100);
+            sequence += 1;
+            part.begun.add_one();
+        };
+        if count == 1 {
+            write_next(&mut loan);
+            loan.publish()?;
+        } else {
+            let mut batch = loan.into_batch();
+            while let Some(bytes) = batch.push(len) {
+                write_next(bytes);
+            }
+            batch.publish()?;
+        }
+        part.published.set(part.published.get() + count as u64);
+        if step % 256 == 255 {
             if bug == Some(Bug::Lose) {
                 _ = (part.begun.add_one(), part.published.add_one());
             }
@@ -136,9 +146,17 @@ fn words(stamp: u64, sequence: u64, len: usize) -> impl Iterator<Item = [u8; 8]>
     (1..).map(move |index: u64| first.wrapping_add(index).to_ne_bytes())
 }
 
-fn is_whole(sample: &Sample) -> bool {
-    sample.split_first_chunk().is_some_and(|(stamp, rest)| {
-        let words = words(u64::from_ne_bytes(*stamp), sample.sequence(), sample.len());
+fn write(bytes: &mut [u8], stamp: u64, sequence: u64) {
+    let words = [stamp.to_ne_bytes()].into_iter().chain(words(stamp, sequence, bytes.len()));
+    bytes
+        .chunks_mut(8)
+        .zip(words)
+        .for_each(|(part, word)| part.copy_from_slice(&word[..part.len()]));
+}
+
+fn is_whole(bytes: &[u8], sequence: u64) -> bool {
+    bytes.split_first_chunk().is_some_and(|(stamp, rest)| {
+        let words = words(u64::from_ne_bytes(*stamp), sequence, bytes.len());
         rest.chunks(8).zip(words).all(|(part, word)| *part == word[..part.len()])
     })
 }
@@ -166,10 +184,15 @@ fn subscribe(subscriber: &Subscriber, is_lossless: bool, part: &Part, mut rng: R
             last_audit = *audit;
             continue;
         }
-        part.received.add_one();
-        let sequence = sample.sequence();
-        ensure!(is_whole(&sample), "message {sequence} is torn");
-        let next = expected.insert(sample.publisher(), sequence + 1).unwrap_or(sequence);
+        let (sequence, batch) = (sample.sequence(), subscriber.batch(&sample, rng.usize(1..40)));
+        let count = batch.len() as u64;
+        for (bytes, sequence) in batch.zip(sequence..) {
+            ensure!(is_whole(bytes, sequence), "message {sequence} is torn");
+            part.received.add_one();
+        }
+        received += count - 1;
+        part.accounted.set(received + subscriber.missed());
+        let next = expected.insert(sample.publisher(), sequence + count).unwrap_or(sequence);
         ensure!(sequence >= next, "message {sequence} is repeated or reordered");
         gaps += sequence - next;
         ensure!(gaps <= subscriber.missed(), "a loss before message {sequence} was not counted");
@@ -179,7 +202,10 @@ fn subscribe(subscriber: &Subscriber, is_lossless: bool, part: &Part, mut rng: R
         );
         if rng.u32(..300) == 0 {
             held.push_back(sample);
-            ensure!(held.iter().all(is_whole), "held bytes have changed");
+            ensure!(
+                held.iter().all(|held: &Sample| is_whole(held, held.sequence())),
+                "held bytes have changed"
+            );
             held.drain(..held.len().saturating_sub(MOST_HELD));
         }
     }

@@ -1,18 +1,21 @@
 //! The target's end of a lane: take, answer, release.
 
+mod batches;
 mod large;
 
 use std::collections::VecDeque;
+
+use batches::{GROUPED, Group};
 
 use super::doorbell::{Barrier, Ringer, Sleeper};
 use super::memory::{Lane, Party};
 use super::reply_heap::ReplyHeap;
 use crate::abi::{
-    Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Phase,
-    Place, Tally, memory_cost, pool_cost, verdict,
+    Answer, BellState, FIRST_POSITION, GRANULE_BYTES, INLINE_BYTES, Kind, Link, Outcome, Parts,
+    Phase, Place, Quota, Tally, memory_cost, pool_cost, verdict,
 };
 use crate::quota::Pool;
-use crate::sys::{Ordering, Pinned, failpoint, light_barrier, prefetch_to_read};
+use crate::sys::{Ordering, Pinned, Span, failpoint, light_barrier, prefetch_to_read};
 
 /// A message that the target has taken. It must be answered or released exactly once.
 #[derive(Clone, Copy, Debug)]
@@ -81,9 +84,9 @@ pub struct Consumer {
     position: u64,
     released: Tally,
     progress: Pinned<2>,
-    /// The bytes taken so far, and the copy of that count and of the failures for svcd.
+    /// The bytes taken so far, and the counts for svcd, of which that is the first.
     bytes: u64,
-    counts: Pinned<2>,
+    counts: Pinned<3>,
     /// An elastic target's memory pool.
     memory: Option<Box<Pool>>,
     /// From the first large reply on.
@@ -91,9 +94,17 @@ pub struct Consumer {
     /// Taken, and not yet answered.
     calls_held: u32,
     last_call: u64,
+    /// Whether more posts seem to wait. Otherwise a prefetch would take lines that the client is about to write.
+    pub is_behind: bool,
+    /// Whether to evict posts that have been read.
+    pub evicts: bool,
     /// The position of the oldest post that is not yet released, and those of the others.
     oldest_post: u64,
     later_posts: VecDeque<u64>,
+    /// What is left of the last post that was taken, if that is a batch.
+    batch: Parts,
+    /// In the order of their positions.
+    groups: VecDeque<Group>,
     ringer: Ringer,
     sleeper: Sleeper,
 }
@@ -109,9 +120,13 @@ impl Consumer {
             bytes: 0,
             counts: pool.pin_counts(lane.account),
             calls_held: 0,
+            is_behind: false,
+            evicts: false,
             last_call: FIRST_POSITION - 1,
             oldest_post: NO_POST,
             later_posts: VecDeque::new(),
+            batch: Parts::none_of(lane.request(&Place::new(0, 0, 0, 0))),
+            groups: VecDeque::new(),
             ringer: Ringer::default(),
             sleeper: Sleeper::default(),
             lane,
@@ -123,7 +138,7 @@ impl Consumer {
         let link = self.lane.link(self.position);
         // So that the rest of a small request comes with its link, and not after it.
         prefetch_to_read(link, GRANULE_BYTES);
-        Link(link.load(Ordering::Relaxed)).is_at(self.position)
+        Link(link.load(Ordering::Relaxed)).is_at(self.position) || self.has_open_batch()
     }
 
     /// Whether the head of the ring names a position that the client cannot have reached.
@@ -153,17 +168,31 @@ impl Consumer {
     /// Takes the next message, if it is an ordinary one. After `None`, a lane that
     /// [has a message](Self::has_message) needs [`Self::clear_head`].
     #[inline(always)]
-    pub fn next(&mut self) -> Option<Delivery> {
-        let (place, kind, verdict) = self.head()?;
-        (verdict == verdict::NONE && (self.lane.geometry.contains(&place) || self.is_mapped(place)))
-            .then(|| self.take(place, kind))
-            .flatten()
+    pub fn next(&mut self) -> Option<(Delivery, Span)> {
+        // Each way has its own end, so that the first is compiled for its one case.
+        if let Some(delivery) = self.next_small_post() {
+            return Some((delivery, self.lane.request(&delivery.place)));
+        }
+        if !self.has_open_batch() {
+            let (place, kind, verdict) = self.head()?;
+            if verdict != verdict::NONE
+                || !(self.lane.geometry.contains(&place) || self.is_mapped(place))
+            {
+                return None;
+            }
+            let (delivery, bytes) = (self.take(place, kind)?, self.lane.request(&place));
+            if kind != Kind::Batch {
+                return Some((delivery, bytes));
+            }
+            self.open_batch(delivery.receipt(), bytes);
+        }
+        self.next_of_batch()
     }
 
-    /// Like [`Self::next`], but only for the message that costs its sender least: a small
+    /// The message that costs its sender least: a small
     /// post in its position's own slot. A few comparisons then check all its words.
     #[inline(always)]
-    pub fn next_small_post(&mut self) -> Option<Delivery> {
+    fn next_small_post(&mut self) -> Option<Delivery> {
         let position = self.position;
         let slot = self.lane.wrap(position as u32);
         let cqe = self.lane.cqe(slot);
@@ -189,7 +218,9 @@ impl Consumer {
     /// Deals with a message that [`Self::next`] would not take.
     #[cold]
     pub fn clear_head(&mut self) -> Head {
-        let Some((place, kind, verdict)) = self.head() else { return Head::Clear };
+        let Some((place, kind, verdict)) = self.head().filter(|_| !self.has_open_batch()) else {
+            return Head::Clear;
+        };
         if !(self.lane.geometry.contains(&place) || self.map_request(place))
             || verdict > verdict::EXPIRED
             || self.holds_too_many()
@@ -236,8 +267,18 @@ impl Consumer {
         if kind == Kind::Call {
             return Some(Delivery { place, position: NO_POST });
         }
-        self.lane.prefetch_stream(position, &place, prefetch_to_read);
+        self.tend_caches(position, &place);
         Some(Delivery { place, position })
+    }
+
+    #[inline(always)]
+    fn tend_caches(&self, position: u64, place: &Place) {
+        if self.is_behind {
+            self.lane.prefetch_stream(position, place, prefetch_to_read);
+        }
+        if self.evicts {
+            self.lane.evict_stream(position, place.request, place.granules);
+        }
     }
 
     #[cold]
@@ -254,7 +295,7 @@ impl Consumer {
     fn skip(&mut self, delivery: &Delivery) {
         match delivery.kind() {
             Kind::Call => self.answer(delivery.receipt(), Answer::Nothing),
-            Kind::Post => {
+            Kind::Post | Kind::Batch => {
                 // The client waits for an answer, and then reuses the slot. So it must
                 // get exactly one, and an early release stores its own.
                 let is_early = delivery.position != self.oldest_post;
@@ -286,41 +327,89 @@ impl Consumer {
     }
 
     /// Releases a post. The caller must then look for a ring from a waiting client.
-    #[inline(always)]
+    #[inline]
     pub fn release(&mut self, post: Receipt) {
+        if post.slot() & GROUPED == 0 {
+            self.release_with(post, Quota::NONE);
+        } else {
+            self.leave_group(post.position);
+        }
+    }
+
+    /// Whether this is the only post that is held, and an ordinary one.
+    #[inline(always)]
+    pub fn holds_only(&self, post: Receipt) -> bool {
+        post.slot() & GROUPED == 0
+            && memory_cost(post.granules()).is_none()
+            && post.kind() == Kind::Post
+            && post.position == self.oldest_post
+            && self.later_posts.is_empty()
+    }
+
+    /// Like [`Self::release`], for the [only](Self::holds_only) post. It calls nothing.
+    #[inline(always)]
+    pub fn release_only(&mut self, post: Receipt) {
+        self.refund(Quota::one(post.granules()));
+        self.release_all();
+    }
+
+    /// Its `followers` are posts that came after it, and are not listed as held.
+    fn release_with(&mut self, post: Receipt, followers: Quota) {
         if let Some(cost) = memory_cost(post.granules()) {
             self.release_memory(cost);
         }
-        self.released = self.released.plus(pool_cost(post.granules()));
-        let [released, watermark] = &*self.progress;
-        failpoint("target.receive.processed");
-        // Quota first, so that svcd can never count too little.
-        // Release, both: pair with `Pool::released` and `Pool::watermark`.
-        released.store(self.released.0, Ordering::Release);
-        failpoint("target.receive.refunded");
+        self.refund(pool_cost(post.granules()).plus(followers));
         if post.position == self.oldest_post && self.later_posts.is_empty() {
-            self.oldest_post = NO_POST;
-            watermark.store(self.position, Ordering::Release);
+            self.release_all();
         } else {
-            self.release_among_others(post.slot(), post.position);
+            self.release_among_others(post, followers.elements);
         }
+    }
+
+    /// Quota goes back before its slot, so that svcd can never count too little.
+    #[inline(always)]
+    fn refund(&mut self, cost: Quota) {
+        self.released = self.released.plus(cost);
+        failpoint("target.receive.processed");
+        // Release: pairs with `Pool::released`.
+        self.progress[0].store(self.released.0, Ordering::Release);
+        failpoint("target.receive.refunded");
+    }
+
+    #[inline(always)]
+    fn release_all(&mut self) {
+        self.oldest_post = NO_POST;
+        self.move_watermark(self.position);
+    }
+
+    #[inline(always)]
+    fn move_watermark(&self, position: u64) {
+        // Release: pairs with `Pool::watermark`.
+        self.progress[1].store(position, Ordering::Release);
         failpoint("target.receive.released");
         // Pairs with `Producer::announce_sleep`.
         light_barrier();
     }
 
     #[inline(never)]
-    fn release_among_others(&mut self, slot: u32, position: u64) {
-        match self.later_posts.binary_search(&position) {
+    fn release_among_others(&mut self, post: Receipt, followers: u32) {
+        match self.later_posts.binary_search(&post.position) {
             // An older post holds the watermark back, so the client is told in the CQE.
             Ok(index) => {
                 self.later_posts.remove(index);
-                self.store_answer(slot, Answer::Nothing);
+                self.store_answer(post.slot(), Answer::Nothing);
+                for follower in 1..=followers {
+                    self.store_answer(
+                        (post.position as u32).wrapping_add(follower),
+                        Answer::Nothing,
+                    );
+                }
+                // Pairs with `Producer::announce_sleep`.
+                light_barrier();
             }
             Err(_) => {
                 self.oldest_post = self.later_posts.pop_front().unwrap_or(NO_POST);
-                // Release: pairs with `Pool::watermark`.
-                self.progress[1].store(self.oldest_post.min(self.position), Ordering::Release);
+                self.move_watermark(self.oldest_post.min(self.position));
             }
         }
     }
@@ -333,6 +422,13 @@ impl Consumer {
 
     #[inline(always)]
     pub fn alert_client(&mut self) {
+        if !Ringer::is_streaming(self.lane.bell(Party::Client)) {
+            self.wake_client();
+        }
+    }
+
+    #[inline(never)]
+    fn wake_client(&mut self) {
         if self.ringer.must_ring(self.lane.bell(Party::Client), || true) {
             // A closed end shows up as an event of its own.
             self.lane.ring(Party::Client);

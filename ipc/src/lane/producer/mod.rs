@@ -4,10 +4,14 @@
 //! svcd changes the notice and passes a heavy barrier before it judges a step overdue.
 //! So one of the two sees the other, and the fast path needs no atomic exchange.
 
+mod batches;
 mod large;
 mod sleep;
 
+use batches::SentBatch;
 use large::Large;
+
+use std::collections::VecDeque;
 
 use super::arena::{Arena, Owner, spare_for};
 use super::doorbell::{Ringer, Sleeper};
@@ -40,8 +44,10 @@ pub enum Refusal {
     Expired,
     /// The target or the lane has ended.
     CutOff,
-    /// It ended as a post was being sent. So many, with that one, may not be processed.
-    Unconfirmed(u32),
+    /// It ended as a post was being sent, which may not be processed.
+    Unconfirmed,
+    /// The target is of the first release.
+    TakesNoBatches,
 }
 
 impl Refusal {
@@ -64,6 +70,8 @@ pub struct Producer {
     is_held_back: bool,
     /// Slots that no guard refers to, and that the target has yet to finish with.
     orphans: Vec<u32>,
+    /// Oldest first. The target may have released some.
+    batches: VecDeque<SentBatch>,
     position: u64,
     watermark: u64,
     /// What the target's count of released posts will read once it has released all.
@@ -93,6 +101,7 @@ impl Producer {
             large: None,
             is_held_back: false,
             orphans: Vec::new(),
+            batches: VecDeque::new(),
             position: FIRST_POSITION,
             watermark: FIRST_POSITION,
             posted: pool.released(lane.account).count_after(0),
@@ -252,18 +261,24 @@ impl Producer {
     #[inline(always)]
     pub fn publish(&mut self, place: &Place, kind: Kind, terms: Terms) -> Result<(), Refusal> {
         let slot = place.slot;
+        if kind == Kind::Batch && !self.lane.geometry.takes_batches {
+            return self.release(slot).and(Err(Refusal::TakesNoBatches));
+        }
         if self.has_notice() || !self.pool.is_active() || self.slots[slot].has_expired() {
             self.check_loan(slot)?;
         }
         if terms == Terms::Stream {
             self.begin_stream(slot);
         }
+        if kind == Kind::Batch {
+            self.note_batch(*place);
+        }
         let position = self.position;
         self.position += 1;
         let state = &mut self.slots[slot];
-        let mark =
-            state.mark.in_phase(if kind == Kind::Post { Phase::Posted } else { Phase::Called });
-        if kind == Kind::Post {
+        let is_post = kind != Kind::Call;
+        let mark = state.mark.in_phase(if is_post { Phase::Posted } else { Phase::Called });
+        if is_post {
             state.free_at = position + 1;
             self.posted = self.posted.wrapping_add(1);
         }
@@ -279,12 +294,12 @@ impl Producer {
         // Release: pairs with `Consumer::next`, and with svcd's look at the link.
         link.store(Link::new(position, slot, kind).0, Ordering::Release);
         failpoint("client.send.published");
-        if kind == Kind::Post {
+        if is_post {
             self.lane.prefetch_stream(position, place, prefetch_to_write);
         }
         // Its light barrier also pairs with `Overseer::expire`, and with the one that a
         // stopping target passes before it reads its lanes to their ends.
-        self.alert_target(kind == Kind::Call);
+        self.alert_target(!is_post);
         if self.has_notice() || !self.pool.is_active() {
             self.check_sent(slot, kind)
         } else {
@@ -309,15 +324,15 @@ impl Producer {
         if !cqe.contest_expiry() || cqe.answer().is_some_and(|answer| answer != Answer::Nothing) {
             // A caller hears of the end when it waits.
             let has_ended = self.lane.notice().is_ended() || !self.pool.is_active();
-            return match (kind == Kind::Post && has_ended).then(|| self.refresh()) {
+            return match (kind != Kind::Call && has_ended).then(|| self.refresh()) {
                 None | Some(0) => Ok(()),
-                Some(posts) => Err(Refusal::Unconfirmed(posts)),
+                Some(_) => Err(Refusal::Unconfirmed),
             };
         }
         // The target reads the same verdict, skips the message and answers it.
         match kind {
             Kind::Call => self.abandon(slot),
-            Kind::Post => {
+            Kind::Post | Kind::Batch => {
                 self.slots[slot].free_at = kept::EXPIRED;
                 self.orphans.push(slot);
             }
@@ -520,7 +535,7 @@ impl Producer {
         self.slots[slot].free_at <= self.watermark
     }
 
-    /// Reads the target's progress. Gives the posts that it has yet to release.
+    /// Reads the target's progress. Gives the elements of the posts that it has yet to release.
     pub fn refresh(&mut self) -> u32 {
         self.watermark = self.pool.watermark(self.lane.account).min(self.position);
         self.account.refresh(&self.pool).count_until(self.posted)

@@ -2,7 +2,7 @@
 
 use super::Producer;
 use crate::abi::{BellState, Notice, Phase, Want};
-use crate::lane::doorbell::Barrier;
+use crate::lane::doorbell::{Barrier, Ringer};
 use crate::lane::memory::Party;
 use crate::sys::{Ordering, failpoint, fence};
 
@@ -39,12 +39,26 @@ impl Producer {
     /// `urgent` or the queue is filling up.
     #[inline(always)]
     pub fn alert_target(&mut self, urgent: bool) {
+        if !Ringer::is_streaming(self.lane.bell(Party::Target)) {
+            self.wake_target(urgent);
+        }
+    }
+
+    #[inline(never)]
+    fn wake_target(&mut self, urgent: bool) {
         let (account, pool) = (&mut self.account, &self.pool);
         let cuts_nap_short = || {
             account.refresh(pool);
             urgent || !account.used().fits(pool.geometry.pool.share(2))
         };
-        if self.ringer.must_ring(self.lane.bell(Party::Target), cuts_nap_short) {
+        if !self.ringer.must_ring(self.lane.bell(Party::Target), cuts_nap_short) {
+            return;
+        }
+        // A target that waits for room in a stream heeds no knock, and yet must pass on room in the pool.
+        if !self.pool.is_crowded() && self.pool.knock(self.lane.account) {
+            // The lane may stay parked, so the next message must be announced too.
+            self.ringer = Ringer::default();
+        } else {
             self.ring_target();
         }
     }

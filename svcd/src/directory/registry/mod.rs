@@ -4,20 +4,23 @@ mod recovery;
 mod requests;
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Denial, Entry, Life, MAX_TARGETS, Naming, Packets, Poller, Roster, SupervisedPool, failpoint,
+    Denial, Entry, Fd, Life, MAX_TARGETS, MessageType, Naming, Packets, Poller, Roster,
+    SupervisedPool, failpoint,
 };
 use crossmem::{Force, Result};
 use nix::unistd::geteuid;
 
 use super::home::Home;
-use super::names::{self, Names};
+use super::names::Names;
+use super::registration::{self, Registration};
 use super::rules;
 use crate::connections::deny;
 use crate::lanes::{Supervisor, tick_interval};
+use crate::outlet::InFlight;
 use crate::token::Serial;
 
 /// ID and NUCID, or for a named target its token.
@@ -34,16 +37,24 @@ const ROWS_PER_SEARCH: usize = 64;
 struct Listed {
     entry: Entry,
     naming: Naming,
+    message_type: MessageType,
     row: usize,
     /// `None` for a stale entry.
     supervisor: Option<Supervisor>,
     next_tick: Duration,
 }
 
+impl Listed {
+    fn registration(&self) -> Registration {
+        Registration { entry: self.entry, naming: self.naming, message_type: self.message_type }
+    }
+}
+
 #[derive(Debug)]
 pub struct Registry {
     pub home: Home,
     pub poller: Poller,
+    pub in_flight: InFlight,
     targets: BTreeMap<Key, Listed>,
     keys: BTreeMap<Serial, Key>,
     names: Names,
@@ -60,26 +71,29 @@ impl Registry {
     /// Enters a target or turns it down, and answers it.
     pub fn register(
         &mut self,
-        (entry, naming): (Entry, Naming),
+        registration: Registration,
         force: Force,
         socket: Packets,
-        pidfd: OwnedFd,
+        pidfd: Fd,
     ) {
         self.owes_sweep = true;
+        let Registration { entry, naming, message_type } = registration;
         let key = key(&entry);
-        let (row, pool, epoch, rivals) = match self.prepare(&entry, &naming, force) {
+        let (row, pool, epoch, rivals) = match self.prepare(&registration, force) {
             Ok(prepared) => prepared,
             Err(denial) => return deny(&socket, denial),
         };
+        pool.set_message_type(message_type);
         let supervisor = match Supervisor::new(
             self.next_serial(),
-            socket,
+            self.in_flight.outlet(socket),
             Some(pidfd),
             Some(pool),
             &self.poller,
         ) {
             Ok(supervisor) => supervisor,
             Err(error) => {
+                registration::forget(&self.home.paths, &entry);
                 return tracing::error!(
                     "cannot supervise target {}: {error}",
                     label(&entry, &naming)
@@ -100,7 +114,7 @@ impl Registry {
             entry.job.text(),
             entry.pid
         );
-        self.insert(entry, naming, row, Some(supervisor));
+        self.insert(registration, row, Some(supervisor));
         self.announce_members(&naming);
         failpoint("svcd.register.entered");
         self.targets[&key]
@@ -112,10 +126,9 @@ impl Registry {
     /// Also gives the targets that must go.
     fn prepare(
         &mut self,
-        entry: &Entry,
-        naming: &Naming,
+        registration @ Registration { entry, naming, .. }: &Registration,
         force: Force,
-    ) -> Result<(usize, SupervisedPool, OwnedFd, Vec<Key>), Denial> {
+    ) -> Result<(usize, SupervisedPool, Fd, Vec<Key>), Denial> {
         let (own_key, own_uid) = (key(entry), geteuid().as_raw());
         let rivals = match (entry.is_named(), naming.name()) {
             (true, Some(_)) if !self.targets.contains_key(&own_key) => {
@@ -144,8 +157,10 @@ impl Registry {
             Denial::Failed(format!("the ID table is full, with {MAX_TARGETS} entries"))
         })?;
         let (pool, epoch) = (SupervisedPool::create(entry)?, self.home.epoch()?);
-        if entry.is_named() {
-            names::save(&self.home.paths, entry, naming)?;
+        match registration.save(&self.home.paths) {
+            // A handover tells the next svcd everything but the name.
+            Err(error) if !entry.is_named() => tracing::warn!("{error}"),
+            saved => saved?,
         }
         Ok((row, pool, epoch, rivals))
     }
@@ -178,12 +193,12 @@ impl Registry {
         if successors_row != Some(row) {
             self.home.table.write(row, Entry::default());
         }
-        self.forget_name(&entry, &naming);
+        self.forget(&entry, &naming);
     }
 
-    fn forget_name(&mut self, entry: &Entry, naming: &Naming) {
+    fn forget(&mut self, entry: &Entry, naming: &Naming) {
+        registration::forget(&self.home.paths, entry);
         if entry.is_named() {
-            let _ = std::fs::remove_file(self.home.paths.name(entry));
             self.names.remove(naming, entry.token);
             self.announce_members(naming);
         }
@@ -284,6 +299,10 @@ impl Registry {
         let (was_complete, naming) = (supervisor.is_complete(), target.naming);
         supervisor.serve_socket(&mut target.entry, &self.poller);
         let has_handed_over = supervisor.is_complete() && !was_complete;
+        if let Some(pool) = supervisor.pool.as_ref().filter(|_| has_handed_over) {
+            target.message_type = pool.message_type();
+            target.registration().restore(&self.home.paths);
+        }
         let Some(mut supervisor) =
             target.supervisor.take_if(|supervisor| supervisor.life().is_over())
         else {
@@ -312,7 +331,7 @@ impl Registry {
             self.home.table.write(target.row, Entry::default());
             let entry = target.entry;
             self.targets.remove(&key);
-            self.forget_name(&entry, &naming);
+            self.forget(&entry, &naming);
             return false;
         }
         tracing::warn!(
@@ -326,8 +345,7 @@ impl Registry {
 
     fn insert(
         &mut self,
-        entry: Entry,
-        naming: Naming,
+        Registration { entry, naming, message_type }: Registration,
         row: usize,
         mut supervisor: Option<Supervisor>,
     ) {
@@ -338,8 +356,10 @@ impl Registry {
         let entry = Entry { stale: supervisor.is_none().into(), ..entry.unused() };
         self.keys.extend(supervisor.as_ref().map(|supervisor| (supervisor.serial, key)));
         self.home.table.write(row, entry);
-        self.targets
-            .insert(key, Listed { entry, naming, row, supervisor, next_tick: Duration::ZERO });
+        self.targets.insert(
+            key,
+            Listed { entry, naming, message_type, row, supervisor, next_tick: Duration::ZERO },
+        );
     }
 
     fn free_row(&mut self) -> Option<usize> {
@@ -364,6 +384,7 @@ impl Drop for Registry {
     fn drop(&mut self) {
         for target in self.targets.values().filter(|target| target.supervisor.is_none()) {
             let _ = std::fs::remove_file(self.home.paths.target(&target.entry));
+            registration::forget(&self.home.paths, &target.entry);
         }
     }
 }

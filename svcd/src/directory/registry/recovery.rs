@@ -5,21 +5,29 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use crossmem::Result;
-use crossmem::daemon::{Context, Entry, Life, Listener, Packets, Poller, failpoint};
+use crossmem::daemon::{Context, Entry, Fd, Life, Listener, Packets, Poller, failpoint};
 use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
 
 use super::{Listed, Registry, key, label};
 use crate::directory::home::Home;
-use crate::directory::names::{self, Names};
+use crate::directory::names::Names;
+use crate::directory::registration::{self, Registration};
 use crate::lanes::Supervisor;
+use crate::outlet::InFlight;
 
 impl Registry {
     /// Takes over what an earlier svcd left: its table, and the targets that still listen.
-    pub fn recover(home: Home, earlier_targets: Vec<Entry>, poller: Poller) -> Result<Self> {
+    pub fn recover(
+        home: Home,
+        earlier_targets: Vec<Entry>,
+        poller: Poller,
+        in_flight: InFlight,
+    ) -> Result<Self> {
         let mut registry = Self {
             home,
             poller,
+            in_flight,
             targets: BTreeMap::new(),
             keys: BTreeMap::new(),
             names: Names::default(),
@@ -37,22 +45,26 @@ impl Registry {
         for entry in unlisted {
             registry.recover_target(entry, None)?;
         }
-        names::sweep(&registry.home.paths, |token| registry.targets.contains_key(&(0, 0, token)));
+        let listed = registry.targets.values().map(|target| &target.entry);
+        registration::forget_all_but(&registry.home.paths, listed);
+        registry.restore_registrations();
         failpoint("svcd.handover.connected");
         registry.home.advance_epoch()?;
         Ok(registry)
     }
 
-    fn recover_target(&mut self, mut entry: Entry, row: Option<usize>) -> Result<()> {
-        let path = self.home.paths.target(&entry);
-        let naming = entry.is_named().then(|| names::load(&self.home.paths, &entry)).flatten();
+    fn recover_target(&mut self, found: Entry, row: Option<usize>) -> Result<()> {
+        let path = self.home.paths.target(&found);
+        let registration @ Registration { mut entry, naming, .. } =
+            Registration::recall(&self.home.paths, found);
         let supervisor = match (Packets::connect(&path), row) {
             (Ok(control), _) => {
-                let credentials =
-                    getsockopt(&control, sockopt::PeerCredentials).context("identify a target")?;
+                let credentials = getsockopt(&control, sockopt::PeerCredentials)
+                    .context("identify a target with getsockopt(2)")?;
                 (entry.pid, entry.uid) = (credentials.pid() as u32, credentials.uid());
                 // Before Linux 6.5 the socket alone shows a death, until the handover.
-                let pidfd = getsockopt(&control, sockopt::PeerPidfd).ok();
+                let pidfd = getsockopt(&control, sockopt::PeerPidfd).ok().map(Fd::new);
+                let control = self.in_flight.outlet(control);
                 let mut supervisor =
                     Supervisor::new(self.next_serial(), control, pidfd, None, &self.poller)?;
                 supervisor.adopt(self.home.epoch()?);
@@ -63,11 +75,11 @@ impl Registry {
                 self.home.table.write(row, Entry::default());
                 return Ok(());
             }
-            // What svcd is short of says nothing of the target.
-            (Err(error), _) if is_shortage(&error) => {
+            // What svcd is short of, or may not do, says nothing of the target.
+            (Err(error), _) if is_own_fault(&error) => {
                 return Err(error).context(format!(
-                    "reach target {}",
-                    label(&entry, &naming.unwrap_or_default())
+                    "reach target {} with socket(2) and connect(2)",
+                    label(&entry, &naming)
                 ));
             }
             (Err(_), Some(row)) if entry.is_proxy() || entry.is_named() => {
@@ -79,7 +91,7 @@ impl Registry {
         };
         let is_free = !self.targets.contains_key(&key(&entry));
         match row.or_else(|| self.free_row().filter(|_| is_free && supervisor.is_some())) {
-            Some(row) => self.insert(entry, naming.unwrap_or_default(), row, supervisor),
+            Some(row) => self.insert(Registration { entry, ..registration }, row, supervisor),
             None => {
                 supervisor
                     .into_iter()
@@ -108,12 +120,12 @@ impl Registry {
     /// Puts back whatever has been deleted underneath. True if svcd's own files had been.
     pub fn restore(&mut self) -> Result<bool> {
         if self.home.is_intact() {
-            self.restore_names()?;
+            self.restore_registrations();
             return self.restore_target_sockets().map(|()| false);
         }
         tracing::warn!("the ID table or the runtime folder was deleted; restoring it");
         self.home.restore()?;
-        self.restore_names()?;
+        self.restore_registrations();
         self.next_tick = Some(Duration::ZERO);
         self.refresh();
         for supervisor in self.targets.values_mut().filter_map(|target| target.supervisor.as_mut())
@@ -123,10 +135,8 @@ impl Registry {
         Ok(true)
     }
 
-    fn restore_names(&self) -> Result<()> {
-        let is_lost = |entry: &Entry| entry.is_named() && !self.home.paths.name(entry).exists();
-        let mut lost = self.targets.values().filter(|target| is_lost(&target.entry));
-        lost.try_for_each(|target| names::save(&self.home.paths, &target.entry, &target.naming))
+    fn restore_registrations(&self) {
+        self.targets.values().for_each(|target| target.registration().restore(&self.home.paths));
     }
 
     /// The next svcd would take a target without its socket for one that has ended.
@@ -147,7 +157,17 @@ impl Registry {
     }
 }
 
-fn is_shortage(error: &std::io::Error) -> bool {
+fn is_own_fault(error: &std::io::Error) -> bool {
     let errno = error.raw_os_error().map(Errno::from_raw);
-    matches!(errno, Some(Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM | Errno::ENOBUFS))
+    matches!(
+        errno,
+        Some(
+            Errno::EMFILE
+                | Errno::ENFILE
+                | Errno::ENOMEM
+                | Errno::ENOBUFS
+                | Errno::EPERM
+                | Errno::ENOSYS
+        )
+    )
 }

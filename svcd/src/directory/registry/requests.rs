@@ -1,10 +1,10 @@
 //! What clients and tools ask: the way to a target, and its figures.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use crossmem::daemon::{
-    Context, Denial, Details, LaneInfo, Life, Message, Naming, Packets, file_holding,
+    Context, Denial, Details, Fd, LaneInfo, Life, Message, Naming, Packets, file_holding,
 };
 use crossmem::zerocopy::IntoBytes;
 use crossmem::{Absence, Result};
@@ -22,9 +22,10 @@ impl Registry {
     }
 
     pub fn show_details(&self, socket: &Packets, now: Duration) -> Result<()> {
-        let details = |Listed { entry, naming, supervisor, .. }: &Listed| Details {
+        let details = |Listed { entry, naming, message_type, supervisor, .. }: &Listed| Details {
             token: entry.token,
             naming: *naming,
+            message_type: *message_type,
             ..supervisor.as_ref().map(|supervisor| supervisor.details(now)).unwrap_or_default()
         };
         let file = file_holding(Vec::from_iter(self.targets.values().map(details)).as_bytes())?;
@@ -89,7 +90,7 @@ impl Registry {
         key: Key,
         socket: &Packets,
         info: LaneInfo,
-        pidfd: OwnedFd,
+        pidfd: Fd,
     ) -> Result<(), Denial> {
         let Some(Listed { entry, supervisor: Some(supervisor), .. }) = self.targets.get_mut(&key)
         else {
