@@ -185,6 +185,7 @@ mod tests {
             name: matches!(key, Key::Name(_))
                 .then(|| format!("{key:?}{}", "n".repeat(255))[..255].into()),
             is_member: false,
+            message_type: Some("t".repeat(64)),
             token,
             job: "j".repeat(32),
             max_message,

@@ -6,23 +6,26 @@
 //! target with LOCAL=NO is an *export* (`inbound`). `topics` carries topics both ways.
 //! Everything runs on one thread.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 #![forbid(unsafe_code)]
 
 mod broker;
+mod credentials;
 mod directory;
+mod failure_log;
 mod inbound;
+mod lock;
 mod node;
 mod options;
 mod outbound;
+mod pace;
 mod security;
 mod store;
 mod subjects;
 mod topics;
 mod wire;
 
-use std::fs::{File, TryLockError};
-
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use crossmem::Svc;
 pub use options::Options;
 pub use tokio_util::sync::CancellationToken as Stop;
@@ -32,32 +35,27 @@ pub use tokio_util::sync::CancellationToken as Stop;
 pub fn run(svc: &Svc, options: &Options, stop: Stop, ready: fn()) -> Result<()> {
     let access = security::Access::read(&options.security)?;
     svc.targets()?;
-    let _lock = lock_installation(svc)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let ended = tokio::task::LocalSet::new().block_on(&runtime, async {
+    let mut lock = lock::Lock::take(svc)?;
+    let serve = async {
         let connect = broker::Broker::connect(&options.node, access);
         let Some(broker) = stop.run_until_cancelled(connect).await else { return Ok(()) };
         let node = node::Node::join(svc, options, broker?).await?;
         ready();
-        node.run(stop).await;
+        node.run(stop.clone()).await;
         Ok(())
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let ended = tokio::task::LocalSet::new().block_on(&runtime, async {
+        let mut serve = std::pin::pin!(serve);
+        tokio::select! {
+            ended = &mut serve => ended,
+            lost = lock.keep() => {
+                stop.cancel();
+                serve.await.and(Err(lost))
+            }
+        }
     });
     // A thread may be waiting for a svcd that is stopped.
     runtime.shutdown_background();
     ended
-}
-
-/// Two gateways would offer the same targets under two names.
-fn lock_installation(svc: &Svc) -> Result<File> {
-    let path = svc.dir().join(format!("svc{}/gateway.lock", svc.number()));
-    // Another user's file can still be locked, if it is opened only for reading.
-    let file = File::open(&path).or_else(|_| File::create(&path));
-    let file = file.with_context(|| format!("cannot open {}", path.display()))?;
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => {
-            bail!("another gateway serves SVC {} in {}", svc.number(), svc.dir().display())
-        }
-        locked => locked.with_context(|| format!("cannot lock {}", path.display()))?,
-    }
-    Ok(file)
 }

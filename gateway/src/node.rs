@@ -12,8 +12,9 @@ use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::broker::{Broker, FailureLog};
+use crate::broker::Broker;
 use crate::directory::{self, Conflict, Directory, HEARTBEAT, OwnTargets};
+use crate::failure_log::FailureLog;
 use crate::inbound::Exports;
 use crate::outbound::Proxy;
 use crate::topics::Topics;
@@ -42,6 +43,8 @@ pub struct Node<'a> {
     topics: Topics,
     tasks: TaskTracker,
     next_heartbeat: Instant,
+    /// What the broker had sent at the last tick.
+    received: (u64, u64),
     failures: FailureLogs,
     announcements: Subscriber,
     roll_calls: Subscriber,
@@ -81,6 +84,7 @@ impl<'a> Node<'a> {
             wanted: BTreeMap::new(),
             tasks,
             next_heartbeat: Instant::now(),
+            received: (0, 0),
             failures: FailureLogs::default(),
         };
         // First, or an empty list would withdraw what an earlier gateway of this node offered.
@@ -137,8 +141,11 @@ impl<'a> Node<'a> {
         if Instant::now() >= self.next_heartbeat {
             self.announce().await;
         }
-        let is_new =
-            self.broker.is_connected() && self.directory.pass(TICK, self.options.forget_after);
+        let (bytes, messages) = std::mem::replace(&mut self.received, self.broker.received());
+        // Announcements wait behind a long message that is coming in.
+        let is_held_up = self.received.0 > bytes && self.received.1 == messages;
+        let could_hear = self.broker.is_connected() && !is_held_up;
+        let is_new = could_hear && self.directory.pass(TICK, self.options.forget_after);
         is_new || self.proxies.values().any(Proxy::has_ended)
     }
 
@@ -265,11 +272,7 @@ impl<'a> Node<'a> {
         if timeout(GRACE, self.tasks.wait()).await.is_err() {
             tracing::warn!("ending with messages in flight; their senders are told");
         }
-        // The answer shows that the broker has had all that was sent before.
-        let last = self.broker.ask(self.broker.client.new_inbox().into(), Default::default());
-        if self.broker.is_connected() {
-            let _ = timeout(NAMESAKE_PATIENCE, async { last.await.answer().await }).await;
-        }
+        let _ = timeout(NAMESAKE_PATIENCE, async { self.broker.round_trip().await.await }).await;
         tracing::info!("gateway {} has ended", self.options.node);
     }
 }
@@ -288,6 +291,7 @@ fn offer(node: &str, target: &TargetInfo) -> Offer {
         job: wire::job_name(&job).into(),
         name: target.name().map(Into::into),
         is_member: target.is_member(),
+        message_type: target.message_type(),
         max_message: remote::fixed_max_message(target),
         elastic: target.memory_limit().map(|limit| {
             limit.min(target.max_message()).min(wire::MAX_ELASTIC_MESSAGE as usize) as u32

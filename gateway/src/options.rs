@@ -1,8 +1,10 @@
 //! The gateway's flags.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use clap::value_parser;
+use sha2::{Digest, Sha256};
 
 use crate::security::SecurityFlags;
 use crate::subjects;
@@ -10,8 +12,9 @@ use crate::subjects;
 /// How to join the network.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// This node's name: up to 32 letters, digits, - and _
+    /// This node's name: up to 32 letters, digits, - and _ [default: from the host name]
     #[arg(long, value_name = "NAME", value_parser = node_name)]
+    #[arg(default_value = HOST_NODE.as_str(), hide_default_value = true)]
     pub(crate) node: String,
     /// Let other nodes give operator commands to this node's targets
     #[arg(long)]
@@ -28,12 +31,32 @@ pub struct Options {
     /// Their payload, in buffers of 4096 bytes. It is raised to fit a target's largest message
     #[arg(long, value_name = "N", default_value_t = 512, value_parser = value_parser!(u32).range(1..=262_144))]
     pub(crate) nab: u32,
-    /// How many servers of a NATS cluster keep the posts to this node, if its stream is new
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=5))]
-    pub(crate) replicas: u8,
+    #[command(flatten)]
+    pub(crate) stream: StreamFlags,
     #[command(flatten)]
     pub(crate) security: SecurityFlags,
 }
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub(crate) struct StreamFlags {
+    /// How many servers of a NATS cluster keep the posts to this node, if its stream is new
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=5))]
+    pub replicas: u8,
+    /// The most that a new stream holds, in MiB [default: no limit, unless the account demands one]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub stream_mib: Option<u32>,
+}
+
+/// The host name up to its first dot. One that is no node name is cut, and a digest keeps it apart.
+static HOST_NODE: LazyLock<String> = LazyLock::new(|| {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let host = host.split(['.', '\n']).next().unwrap_or_default();
+    if host.is_empty() || subjects::is_node_name(host) {
+        return host.into();
+    }
+    let start = host.matches(|one: char| one.is_ascii_alphanumeric() || one == '-').take(23);
+    format!("{}-{:.8x}", String::from_iter(start), Sha256::digest(host))
+});
 
 fn node_name(name: &str) -> Result<String, &'static str> {
     let is_sound = subjects::is_node_name(name);

@@ -1,14 +1,14 @@
 //! Where the broker is, and how to get in. No secret reaches a log or an error.
 
 use std::fmt;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Mutex;
 
 use async_nats::{ConnectOptions, ServerAddr};
 use crossmem::{Error, Result};
 use percent_encoding::percent_decode_str;
 
-const MAX_SECRET_BYTES: u64 = 64 * 1024;
+use crate::credentials::{Credentials, Kind, unreadable};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "NATS")]
@@ -80,29 +80,30 @@ impl Access {
             url.set_username("").and(url.set_password(None)).map_err(|()| not_a_url())?;
             servers.push(ServerAddr::from_url(url).map_err(|_| not_a_url())?);
         }
-        let password =
-            secret("--password-file", &flags.password_file, "NATS_PASSWORD")?.or(password);
-        let mut token = secret("--token-file", &flags.token_file, "NATS_TOKEN")?;
-        let mut options = with_tls(ConnectOptions::new(), flags)?;
-        match (user, password) {
-            (Some(user), Some(password)) => options = options.user_and_password(user, password),
+        let mut credentials = Credentials::default();
+        credentials.auth.password = variable("NATS_PASSWORD").or(password);
+        credentials.auth.token = variable("NATS_TOKEN");
+        for (kind, path) in [
+            (Kind::Password, &flags.password_file),
+            (Kind::Token, &flags.token_file),
+            (Kind::Nkey, &flags.nkey),
+            (Kind::Creds, &flags.creds),
+        ] {
+            path.iter().try_for_each(|path| credentials.add_file(kind, path))?;
+        }
+        let auth = &mut credentials.auth;
+        match (user, &auth.password) {
+            (Some(user), Some(_)) => auth.username = Some(user),
             // In a URL, a name alone is a token.
-            (name, None) if flags.user.is_none() => token = token.or(name),
+            (name, None) if flags.user.is_none() => auth.token = auth.token.take().or(name),
             (_, None) => return Err(invalid("--user needs --password-file or NATS_PASSWORD")),
             (None, Some(_)) => return Err(invalid("a password needs --user")),
         }
-        if let Some(token) = token {
-            options = options.token(token);
-        }
-        if let Some(path) = &flags.nkey {
-            options = options.nkey(read_text("--nkey", path)?);
-        }
-        if let Some(path) = &flags.creds {
-            let unsound = |_| invalid(format!("{} is not a credentials file", path.display()));
-            options =
-                options.credentials(&(read_text("--creds", path)? + "\n")).map_err(unsound)?;
-        }
-        Ok(Self { servers, options })
+        let credentials = Mutex::new(credentials);
+        let options = ConnectOptions::with_auth_callback(move |nonce| {
+            std::future::ready(credentials.lock().expect("no login panics").log_in(&nonce))
+        });
+        Ok(Self { servers, options: with_tls(options, flags)? })
     }
 
     /// For a log.
@@ -112,6 +113,7 @@ impl Access {
     }
 }
 
+/// The client reads these files for each handshake.
 fn with_tls(mut options: ConnectOptions, flags: &SecurityFlags) -> Result<ConnectOptions> {
     let files = [&flags.tls_ca, &flags.tls_cert, &flags.tls_key];
     for (flag, path) in ["--tls-ca", "--tls-cert", "--tls-key"].into_iter().zip(files) {
@@ -127,46 +129,10 @@ fn with_tls(mut options: ConnectOptions, flags: &SecurityFlags) -> Result<Connec
     Ok(if flags.tls_first { options.tls_first() } else { options })
 }
 
-fn secret(flag: &str, file: &Option<PathBuf>, variable: &str) -> Result<Option<String>> {
-    let from_environment = || std::env::var(variable).ok().filter(|value| !value.is_empty());
-    Ok(file.as_ref().map(|path| read_text(flag, path)).transpose()?.or_else(from_environment))
-}
-
-/// Without a byte-order mark.
-fn read_text(flag: &str, path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_SECRET_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(unreadable(flag))?;
-    let text = tidy(&encoding_rs::UTF_8.decode(&bytes).0);
-    if text.is_empty() || bytes.len() as u64 > MAX_SECRET_BYTES {
-        return Err(invalid(format!("{} must hold 1 to {MAX_SECRET_BYTES} bytes", path.display())));
-    }
-    Ok(text)
-}
-
-/// Without the line ends, padding and blank lines that editors add.
-fn tidy(text: &str) -> String {
-    let lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
-    lines.collect::<Vec<_>>().join("\n")
-}
-
-/// It names the flag, as a path that does not open may be the secret itself.
-fn unreadable(flag: &str) -> impl Fn(std::io::Error) -> Error {
-    move |cause| invalid(format!("cannot read the file that {flag} names: {cause}"))
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 fn invalid(message: impl Into<String>) -> Error {
     Error::Invalid(message.into())
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_file_of_several_lines_reads_the_same_however_they_end() {
-        for end in ["\n", "\r\n", "\r", "  \n", "\t\r\n\r\n"] {
-            let text = ["", "BEGIN KEY", "abc", "END KEY", ""].join(end);
-            assert_eq!(super::tidy(&text), "BEGIN KEY\nabc\nEND KEY");
-        }
-    }
 }

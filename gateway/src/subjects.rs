@@ -51,6 +51,10 @@ pub fn batches(node: &str, key: Key) -> String {
     format!("crossmem.store.{node}.batch.{}", words(key).join("."))
 }
 
+pub fn all_batches(node: &str) -> String {
+    format!("crossmem.store.{node}.batch.>")
+}
+
 fn words(key: Key) -> [String; 2] {
     match key {
         Key::Id(id, nucid) => [id.to_string(), nucid.to_string()],
@@ -60,4 +64,14 @@ fn words(key: Key) -> [String; 2] {
 
 pub fn annex(node: &str, batch: BatchName, which: &str) -> String {
     format!("crossmem.store.{node}.annex.{:x}.{}.{which}", batch.link, batch.number)
+}
+
+pub fn annexes(node: &str) -> String {
+    format!("crossmem.store.{node}.annex.>")
+}
+
+pub fn batch_of_annex(subject: &str) -> Option<BatchName> {
+    let mut words = subject.split('.').skip(4);
+    let link = u64::from_str_radix(words.next()?, 16).ok()?;
+    Some(BatchName { link, number: words.next()?.parse().ok()? })
 }

@@ -11,7 +11,8 @@ use futures_util::StreamExt;
 use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 use tokio::time::Instant;
 
-use crate::broker::{Broker, FailureLog, RETRY};
+use crate::broker::{Broker, RETRY};
+use crate::failure_log::FailureLog;
 use crate::subjects;
 
 const NODE: &str = "Crossmem-Node";
@@ -111,6 +112,7 @@ impl Route {
                 let (headers, payload) =
                     (self.headers_of(&sample), Bytes::copy_from_slice(&sample));
                 drop(sample);
+                self.broker.wait_for_uplink(payload.len()).await;
                 let _ = client.publish_with_headers(subject.clone(), headers, payload).await;
             }
         }

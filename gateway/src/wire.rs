@@ -66,6 +66,7 @@ pub struct Offer {
     pub elastic: Option<u32>,
     pub name: Option<String>,
     pub is_member: bool,
+    pub message_type: Option<String>,
 }
 
 impl Offer {
@@ -82,7 +83,7 @@ impl Offer {
 
     /// More than it takes in an announcement.
     pub fn bytes(&self) -> usize {
-        180 + self.name.as_ref().map_or(0, String::len)
+        180 + self.name.iter().chain(&self.message_type).map(|text| text.len() + 2).sum::<usize>()
     }
 }
 
@@ -120,8 +121,18 @@ impl Announcement {
         let ((node, run, first, last, offers), payload) = decode::<Released>(body)?;
         let key = |(id, nucid)| Key::Id(id, nucid);
         let offer = |(numbers, token, job, max_message, timeout_ms)| {
-            let (key, elastic, name) = (key(numbers), None, None);
-            Offer { key, token, job, max_message, timeout_ms, elastic, name, is_member: false }
+            let (key, elastic, name, message_type) = (key(numbers), None, None, None);
+            Offer {
+                key,
+                token,
+                job,
+                max_message,
+                timeout_ms,
+                elastic,
+                name,
+                is_member: false,
+                message_type,
+            }
         };
         let mut heard = postcard::from_bytes(&payload).unwrap_or_else(|_| {
             let offers = offers.into_iter().map(offer).collect();
@@ -188,7 +199,7 @@ impl From<Failure> for Verdict {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct BatchName {
     pub link: u64,
     /// Ascends within the link.

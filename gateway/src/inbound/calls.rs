@@ -19,6 +19,7 @@ use tokio_util::task::TaskTracker;
 
 use super::clients::{Clients, IDLE_LIMIT, Origin};
 use crate::broker::Broker;
+use crate::pace::Pace;
 use crate::wire::{self, CallFrame, Step, Verdict};
 
 /// The most that waits here for room in the target's pool. Beyond it, calls get response 151.
@@ -44,8 +45,16 @@ struct Partial {
     deadline: Instant,
 }
 
-/// A reply of which some parts have gone. Dropping the sender ends its call's task.
-type Unfetched = (Reply, oneshot::Sender<()>);
+/// A reply of which some parts have gone.
+struct Unfetched {
+    reply: Reply,
+    /// That of its caller's replies.
+    pace: Rc<Pace>,
+    /// The length of the latest part, and when it went.
+    last_part: Option<(usize, Instant)>,
+    /// Dropping it ends the call's task.
+    _waiting: oneshot::Sender<()>,
+}
 
 pub struct Desk {
     broker: Broker,
@@ -53,6 +62,7 @@ pub struct Desk {
     /// The same, but for members.
     posters: Rc<Clients>,
     tasks: TaskTracker,
+    end: CancellationToken,
     room: Arc<Semaphore>,
     /// By link and number.
     unfetched: RefCell<HashMap<(u64, u64), Unfetched>>,
@@ -63,12 +73,13 @@ impl Desk {
         broker: Broker,
         [clients, posters]: [Rc<Clients>; 2],
         tasks: TaskTracker,
+        end: CancellationToken,
     ) -> Rc<Self> {
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
-        Rc::new(Self { broker, clients, posters, tasks, room, unfetched: RefCell::default() })
+        Rc::new(Self { broker, clients, posters, tasks, end, room, unfetched: RefCell::default() })
     }
 
-    pub async fn serve(self: Rc<Self>, mut frames: Subscriber, end: CancellationToken) {
+    pub async fn serve(self: Rc<Self>, mut frames: Subscriber) {
         let mut queues = HashMap::<Origin, mpsc::UnboundedSender<Frame>>::new();
         let mut sweeps = interval(IDLE_LIMIT / 10);
         loop {
@@ -79,7 +90,7 @@ impl Desk {
                     self.posters.forget_idle();
                     queues.retain(|_, queue| !queue.is_closed());
                 }
-                () = end.cancelled() => break,
+                () = self.end.cancelled() => break,
             }
         }
         // What has already arrived is still answered.
@@ -105,8 +116,7 @@ impl Desk {
         let reply_to = message.reply?;
         // Not in the queue, where a loan may be waiting for the room that this reply holds.
         if let Step::Fetch { offset } = header.step {
-            let body = self.next_part((header.link, header.number), offset as usize);
-            self.broker.tell(reply_to, body).await;
+            self.send_part(reply_to, (header.link, header.number), offset as usize).await;
             return Some(());
         }
         let bytes = payload.len().max(LEAST_FRAME_BYTES).try_into().ok()?;
@@ -129,6 +139,7 @@ impl Desk {
 
     async fn deliver_in_order(self: Rc<Self>, mut inbox: mpsc::UnboundedReceiver<Frame>) {
         let (mut partial, mut last_begun) = (None::<Partial>, 0);
+        let pace = Rc::new(Pace::default());
         loop {
             let limit = partial.as_ref().map_or(Instant::now() + IDLE_LIMIT, |part| part.deadline);
             let frame = match timeout_at(limit, inbox.recv()).await {
@@ -161,7 +172,7 @@ impl Desk {
                         let relay = Rc::clone(&self).relay(
                             pending,
                             (link, number),
-                            frame.reply_to,
+                            (frame.reply_to, Rc::clone(&pace)),
                             deadline,
                         );
                         self.tasks.spawn_local(relay);
@@ -194,7 +205,7 @@ impl Desk {
         self: Rc<Self>,
         mut pending: Pending,
         call: (u64, u64),
-        reply_to: Subject,
+        (reply_to, pace): (Subject, Rc<Pace>),
         deadline: Instant,
     ) {
         let reply = match timeout_at(deadline, pending.wait_async()).await {
@@ -206,21 +217,38 @@ impl Desk {
             Ok(Err(error)) => return self.say(reply_to, verdict(&error, Failure::NoReply)).await,
             Err(_) => return,
         };
-        let (waiting, fetched) = oneshot::channel();
-        self.unfetched.borrow_mut().insert(call, (reply, waiting));
-        self.broker.tell(reply_to, self.next_part(call, 0)).await;
+        let (_waiting, fetched) = oneshot::channel();
+        let unfetched = Unfetched { reply, pace, last_part: None, _waiting };
+        self.unfetched.borrow_mut().insert(call, unfetched);
+        self.send_part(reply_to, call, 0).await;
         if timeout_at(deadline, fetched).await.is_err() {
             self.unfetched.borrow_mut().remove(&call);
         }
     }
 
+    async fn send_part(&self, reply_to: Subject, call: (u64, u64), offset: usize) {
+        let body = self.next_part(call, offset);
+        self.broker.wait_for_uplink(body.len()).await;
+        self.broker.tell(reply_to, body).await;
+    }
+
     fn next_part(&self, call: (u64, u64), offset: usize) -> Bytes {
         let mut unfetched = self.unfetched.borrow_mut();
-        let Some((reply, _)) = unfetched.get(&call).filter(|(reply, _)| offset <= reply.len())
+        let Some(Unfetched { reply, pace, last_part, .. }) =
+            unfetched.get_mut(&call).filter(|unfetched| offset <= unfetched.reply.len())
         else {
             return wire::encode(&Verdict::from(Failure::NoReply), &[]);
         };
-        let end = reply.len().min(offset + self.broker.part_bytes());
+        if let Some((bytes, sent)) = last_part {
+            pace.note(*bytes, sent.elapsed());
+        }
+        let bytes = match self.end.is_cancelled() {
+            // Nobody could ask for the rest.
+            true => self.broker.part_bytes(),
+            false => self.broker.step_bytes(pace),
+        };
+        let end = reply.len().min(offset + bytes);
+        *last_part = Some((end - offset, Instant::now()));
         let body = wire::encode(&Verdict::Reply(reply.len() as u32), &reply[offset..end]);
         if end == reply.len() {
             unfetched.remove(&call);

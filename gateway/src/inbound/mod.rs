@@ -16,6 +16,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::broker::Broker;
+use crate::options::StreamFlags;
 use crate::store::Store;
 use crate::wire::{Key, Offer};
 use crate::{Options, subjects};
@@ -24,7 +25,7 @@ pub struct Exports {
     svc: Svc,
     node: String,
     allow_operators: bool,
-    replicas: u8,
+    stream: StreamFlags,
     broker: Broker,
     tasks: TaskTracker,
     /// Each with its target's token.
@@ -39,7 +40,7 @@ impl Exports {
             svc: svc.clone(),
             node: options.node.clone(),
             allow_operators: options.allow_operators,
-            replicas: options.replicas,
+            stream: options.stream,
             broker: broker.clone(),
             tasks: tasks.clone(),
             running: BTreeMap::new(),
@@ -78,15 +79,16 @@ impl Exports {
                 self.broker.clone(),
                 [callers, Rc::clone(&clients)],
                 self.tasks.clone(),
+                end.clone(),
             );
-            self.tasks.spawn_local(desk.serve(frames, end.clone()));
+            self.tasks.spawn_local(desk.serve(frames));
         }
         let store = Store { broker: self.broker.clone(), node: self.node.clone(), key, target };
         let progress = Rc::clone(self.progress.entry(key).or_default());
-        let (replicas, end) = (self.replicas, end.clone());
+        let (stream, end) = (self.stream, end.clone());
         self.tasks.spawn_local(async move {
             let progress = &mut *progress.lock().await;
-            posts::Delivery { store, clients, progress, end }.run(replicas).await;
+            posts::Delivery { store, clients, progress, end }.run(stream).await;
         });
         tracing::info!("target {} is offered to the other nodes", offer.address());
     }

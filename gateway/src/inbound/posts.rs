@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use anyhow::Result;
-use async_nats::jetstream::consumer::PullConsumer;
 use async_nats::jetstream::{AckKind, Message};
 use crossmem::{Error, shared};
 use tokio::time::sleep;
@@ -13,8 +12,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::clients::Clients;
 use super::progress::{ALL, Progress};
-use crate::broker::{FailureLog, RETRY};
-use crate::store::{ACK_WAIT, Store};
+use crate::broker::RETRY;
+use crate::failure_log::FailureLog;
+use crate::options::StreamFlags;
+use crate::store::{ACK_WAIT, Reader, Store};
 use crate::subjects;
 use crate::wire::{self, BatchHeader, BatchName, Caller, Unreadable};
 
@@ -26,11 +27,11 @@ pub struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    pub async fn run(mut self, replicas: u8) {
-        let (mut consumer, mut failure) = (None, FailureLog::default());
+    pub async fn run(mut self, flags: StreamFlags) {
+        let (mut reader, mut failure) = (None, FailureLog::default());
         // A batch that was left unfinished is the next to come.
         let (end, mut may_be_begun) = (self.end.clone(), true);
-        while let Some(next) = end.run_until_cancelled(self.next(&mut consumer, replicas)).await {
+        while let Some(next) = end.run_until_cancelled(self.next(&mut reader, flags)).await {
             let outcome = match next {
                 Ok(Some(batch)) => {
                     let outcome = self.take(&batch, may_be_begun).await;
@@ -52,16 +53,16 @@ impl Delivery<'_> {
     }
 
     /// After anything but a batch, the consumer is looked up anew, in case it has been lost.
-    async fn next(&self, kept: &mut Option<PullConsumer>, replicas: u8) -> Result<Option<Message>> {
+    async fn next(&self, kept: &mut Option<Reader>, flags: StreamFlags) -> Result<Option<Message>> {
         let pull = async {
-            let consumer = match kept.take() {
-                Some(consumer) => consumer,
-                None => self.store.open(replicas).await?,
+            let reader = match kept.take() {
+                Some(reader) => reader,
+                None => self.store.open(flags).await?,
             };
-            let batch = Store::next(&consumer).await?;
+            let batch = reader.next().await?;
             match batch {
-                Some(_) => *kept = Some(consumer),
-                None => self.store.drop_consumer_if_stuck().await?,
+                Some(_) => *kept = Some(reader),
+                None => self.store.unblock(&reader).await?,
             }
             Ok(batch)
         };
@@ -114,10 +115,11 @@ impl Delivery<'_> {
             if may_be_begun { broker.while_connected(store.bookmark(name)).await? } else { None };
         let before = self.progress.look_up(&header).max(bookmark.unwrap_or(0));
         self.progress.record(name, before);
+        let mut places = Vec::new();
         if before != ALL {
             let payload = match header.parts {
                 0 => Some(inline),
-                _ => broker.while_connected(store.join_parts(&header)).await?,
+                _ => broker.while_connected(store.join_parts(&header, &mut places)).await?,
             };
             let payload = payload.ok_or(Unreadable::Partial)?;
             let (processed, outcome) = self.deliver(name.link, wire::runs(&payload)?, before).await;
@@ -128,7 +130,7 @@ impl Delivery<'_> {
             outcome?;
         }
         if header.parts > 0 || bookmark.is_some() {
-            broker.while_connected(store.delete_annexes(name)).await?;
+            broker.while_connected(store.delete_annexes(name, &places)).await?;
         }
         Ok(name)
     }

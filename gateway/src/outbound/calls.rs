@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::held::Held;
 use crate::broker::{Asked, Broker};
+use crate::pace::Pace;
 use crate::wire::{self, CallFrame, Caller, Step, Verdict};
 
 /// The way to one remote target.
@@ -22,6 +23,7 @@ pub struct Route {
     subject: Subject,
     link: u64,
     last_number: Cell<u64>,
+    pace: Pace,
     /// The run of its gateway, while that can be reached.
     gateway: watch::Receiver<Option<u64>>,
     pub reply_timeout: Duration,
@@ -52,7 +54,8 @@ impl Route {
         gateway: watch::Receiver<Option<u64>>,
         reply_timeout: Duration,
     ) -> Self {
-        Self { broker, subject, link, last_number: Cell::new(0), gateway, reply_timeout }
+        let (last_number, pace) = Default::default();
+        Self { broker, subject, link, last_number, pace, gateway, reply_timeout }
     }
 
     pub fn begin<'a>(
@@ -106,10 +109,12 @@ impl Exchange<'_> {
         };
         tokio::select! {
             biased;
-            done = work => Ok(done),
-            () = sleep_until(self.deadline) => Err(Failure::NoReply),
-            () = is_lost => Err(Failure::NoReply),
+            done = work => return Ok(done),
+            () = sleep_until(self.deadline) => {}
+            () = is_lost => {}
         }
+        self.route.pace.start_over();
+        Err(Failure::NoReply)
     }
 
     /// Sends all of a request.
@@ -120,16 +125,20 @@ impl Exchange<'_> {
             reply_capacity: reply_capacity as u32,
             millis_left: left.as_millis() as u64,
         };
-        let mut offset = 0;
+        let (Route { broker, pace, .. }, mut offset) = (self.route, 0);
         loop {
-            let end = request.len().min(offset + self.route.broker.part_bytes());
+            let end = request.len().min(offset + broker.step_bytes(pace));
             let asked = self.ask(step, &request[offset..end]).await?;
             if end == request.len() {
                 let Self { number, deadline, gateway, .. } = self;
                 return Ok(Sent { number, deadline, gateway, asked });
             }
+            let sent = Instant::now();
             match self.hear(asked).await?.0 {
-                Verdict::GoOn => (offset, step) = (end, Step::Continue { offset: end as u32 }),
+                Verdict::GoOn => {
+                    pace.note(end - offset, sent.elapsed());
+                    (offset, step) = (end, Step::Continue { offset: end as u32 });
+                }
                 Verdict::Failed(code) => {
                     return Err(Failure::from_code(code).unwrap_or(Failure::Gone));
                 }

@@ -2,6 +2,7 @@
 
 use crossmem::remote::{self, Failure};
 use crossmem::shared::Request;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 /// Dropping a bare request would confirm a post. Dropping this does not: the post stays
@@ -12,11 +13,13 @@ pub struct Held {
     fate: Failure,
     /// Counts it as in flight for its client.
     _busy: TaskTrackerToken,
+    /// And for its proxy.
+    _room: OwnedSemaphorePermit,
 }
 
 impl Held {
-    pub fn new(request: Request, busy: TaskTrackerToken) -> Self {
-        Self { request: Some(request), fate: Failure::Gone, _busy: busy }
+    pub fn new(request: Request, busy: TaskTrackerToken, room: OwnedSemaphorePermit) -> Self {
+        Self { request: Some(request), fate: Failure::Gone, _busy: busy, _room: room }
     }
 
     pub fn request(&self) -> &Request {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use calls::Route;
-use crossmem::{Force, Stopper, Svc, Target, Wait, remote};
+use crossmem::{Force, Stopper, Svc, Target, TargetOptions, Wait, remote};
 use posts::Poster;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -63,6 +63,7 @@ impl Proxy {
             .wait(Wait::Sleep)
             // Over an earlier proxy only: svcd lets none replace a target of this node.
             .force(Force::Yes);
+        let entry = offer.message_type.iter().fold(entry, TargetOptions::message_type);
         let entry = remote::standing_in(entry, node);
         let link = fastrand::u64(..);
         let store =

@@ -21,8 +21,10 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::held::Held;
-use crate::broker::{FailureLog, RETRY};
-use crate::store::Store;
+use crate::broker::RETRY;
+use crate::failure_log::FailureLog;
+use crate::pace::Pace;
+use crate::store::{NoRoom, Store};
 use crate::wire::{self, BatchName, Caller, Entry};
 
 /// With more batches than this under way, the receiver is behind, and fewer and larger
@@ -46,9 +48,13 @@ pub struct Post {
 struct Batch {
     posts: Vec<Post>,
     payload: Bytes,
+    /// The most payload for one message.
+    part_bytes: usize,
+    /// When it was last sent to the broker.
+    sent: Instant,
     /// Where it lies, once it has been accepted.
     place: Option<u64>,
-    /// How often it has gone missing.
+    /// How often it has gone missing, or found no room.
     copy: u32,
 }
 
@@ -60,15 +66,29 @@ pub struct Poster {
     batches: RefCell<BTreeMap<u64, Batch>>,
     /// When the first of them became the first, or was last asked after.
     last_progress: Cell<Instant>,
+    last_confirmation: Cell<Instant>,
+    /// From the sending of a batch to its confirmation, so it knows the other node's link too.
+    pace: Pace,
+    /// Lowered for a stream that is too small for whole steps.
+    most_batch_bytes: Cell<usize>,
     has_work: Notify,
     has_confirmed: Notify,
 }
 
 impl Poster {
     pub fn new(store: Store, link: u64) -> Self {
-        let (queue, batches, has_work, has_confirmed) = Default::default();
-        let last_progress = Cell::new(Instant::now());
-        Self { store, link, queue, batches, last_progress, has_work, has_confirmed }
+        Self {
+            store,
+            link,
+            queue: RefCell::default(),
+            batches: RefCell::default(),
+            last_progress: Cell::new(Instant::now()),
+            last_confirmation: Cell::new(Instant::now()),
+            pace: Pace::default(),
+            most_batch_bytes: Cell::new(usize::MAX),
+            has_work: Notify::new(),
+            has_confirmed: Notify::new(),
+        }
     }
 
     pub fn send(&self, post: Post) {
@@ -89,10 +109,17 @@ impl Poster {
         loop {
             let work = self.store_while_all_is_well(&mut last_number, &mut failure);
             let Err(error) = self.store.broker.while_connected(work).await;
+            if !self.store.broker.is_connected() {
+                self.pace.start_over();
+                for batch in self.batches.borrow_mut().values_mut() {
+                    batch.part_bytes = batch.part_bytes.min(self.pace.bytes());
+                }
+            }
             if !self.batches.borrow().is_empty() {
                 let Store { node, target: id, .. } = &self.store;
                 failure.warn(format!("posts to target {id} of node {node} must wait: {error}"));
-                sleep(RETRY).await;
+                // Uneven, or two that have room only by turns could go on colliding.
+                sleep(RETRY.mul_f64(0.5 + fastrand::f64())).await;
             }
         }
     }
@@ -104,6 +131,7 @@ impl Poster {
     ) -> Result<Infallible> {
         // First, or a new batch would overtake one that the broker has lost.
         self.inquire().await?;
+        let mut was_full = false;
         loop {
             let inquiry_is_due = self.last_progress.get() + INQUIRY_INTERVAL;
             let under_way = self.batches.borrow().len();
@@ -120,12 +148,13 @@ impl Poster {
             } else {
                 if under_way == 0 {
                     self.last_progress.set(Instant::now());
-                } else if under_way > FEW_BATCHES {
+                } else if under_way > FEW_BATCHES && !was_full {
                     let linger = (LINGER * (under_way - FEW_BATCHES) as u32).min(LONGEST_LINGER);
                     let _ = timeout(linger, self.has_confirmed.notified()).await;
                 }
                 *last_number += 1;
                 let batch = self.pack();
+                was_full = !self.queue.borrow().is_empty();
                 self.batches.borrow_mut().insert(*last_number, batch);
             }
         }
@@ -137,7 +166,9 @@ impl Poster {
 
     /// As many posts as fit one message, and at least one.
     fn pack(&self) -> Batch {
-        let (mut queue, limit) = (self.queue.borrow_mut(), self.store.broker.part_bytes());
+        let part_bytes = self.store.broker.step_bytes(&self.pace);
+        let (mut queue, limit) =
+            (self.queue.borrow_mut(), part_bytes.min(self.most_batch_bytes.get()));
         let (mut posts, mut payload) = (Vec::<Post>::new(), Vec::new());
         while let Some(post) = queue.pop_front() {
             let bytes: &[u8] = post.held.request();
@@ -151,20 +182,58 @@ impl Poster {
             Entry::Post(bytes).append_to(&mut payload);
             posts.push(post);
         }
-        Batch { posts, payload: payload.into(), place: None, copy: 0 }
+        Batch {
+            posts,
+            payload: payload.into(),
+            part_bytes,
+            sent: Instant::now(),
+            place: None,
+            copy: 0,
+        }
     }
 
     async fn put(&self, number: u64) -> Result<()> {
-        let (copy, payload, done_below) = {
-            let batches = self.batches.borrow();
-            let Batch { copy, payload, .. } = &batches[&number];
-            (*copy, payload.clone(), batches.keys().next().copied().unwrap_or(number))
+        let (copy, payload, part_bytes, done_below) = {
+            let mut batches = self.batches.borrow_mut();
+            let done_below = batches.keys().next().copied().unwrap_or(number);
+            let batch = batches.get_mut(&number).expect("it has just been found");
+            batch.sent = Instant::now();
+            // The broker may have come back with another limit.
+            let part_bytes = batch.part_bytes.min(self.store.broker.part_bytes());
+            (batch.copy, batch.payload.clone(), part_bytes, done_below)
         };
-        let place = self.store.put((self.name(number), copy), done_below, &payload).await?;
-        if let Some(batch) = self.batches.borrow_mut().get_mut(&number) {
-            batch.place = Some(place);
+        let stored =
+            self.store.put((self.name(number), copy), done_below, (&payload, part_bytes)).await;
+        let mut batches = self.batches.borrow_mut();
+        let is_last = batches.keys().next_back() == Some(&number);
+        let Some(batch) = batches.get_mut(&number) else { return Ok(()) };
+        match stored.as_ref().map_err(anyhow::Error::downcast_ref) {
+            // The posts of an earlier batch cannot go back without losing their order.
+            Err(Some(&NoRoom::Ever(most))) if is_last || batch.posts.len() == 1 => {
+                self.undo(std::mem::take(&mut batch.posts), payload.len(), most);
+                batches.remove(&number);
+                return Ok(());
+            }
+            Err(Some(_)) => batch.copy += 1,
+            _ => {}
         }
+        batch.place = Some(stored?);
         Ok(())
+    }
+
+    /// For a batch that can never be stored. Several posts go into smaller ones, and one alone fails.
+    fn undo(&self, mut posts: Vec<Post>, batch_bytes: usize, most: u64) {
+        if posts.len() > 1 {
+            self.most_batch_bytes.set(batch_bytes.min(most as usize) / 2);
+            let mut queue = self.queue.borrow_mut();
+            posts.into_iter().rev().for_each(|post| queue.push_front(post));
+        } else if let Some(Post { held, .. }) = posts.pop() {
+            let (len, node, why) = (held.request().len(), &self.store.node, NoRoom::Ever(most));
+            let text =
+                format!("a post of {len} bytes cannot go to node {node}, as {why}; raise them");
+            // That logs the text, and counts the failure.
+            let _ = held.release().fail(&text);
+        }
     }
 
     fn name(&self, number: u64) -> BatchName {
@@ -215,8 +284,12 @@ impl Poster {
         if batches.keys().next() == Some(&number) {
             self.last_progress.set(Instant::now());
         }
-        let batch = batches.remove(&number);
-        batch.into_iter().flat_map(|batch| batch.posts).for_each(|post| drop(post.held.release()));
+        if let Some(batch) = batches.remove(&number) {
+            // It had the path to itself only once the one before was through.
+            let began = batch.sent.max(self.last_confirmation.replace(Instant::now()));
+            self.pace.note(batch.payload.len(), began.elapsed());
+            batch.posts.into_iter().for_each(|post| drop(post.held.release()));
+        }
         self.has_confirmed.notify_waiters();
     }
 }

@@ -3,12 +3,13 @@
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crossmem::remote::{self, Failure};
 use crossmem::shared::Target;
 use crossmem::{Error, Peer};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 use tokio_util::task::TaskTracker;
@@ -21,10 +22,13 @@ use crate::wire::{self, Caller};
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A message, with its deadline if it is a call.
+/// More than any NC. A batch takes one element, but each of its messages takes memory here.
+const MOST_HELD: usize = 65_536;
+
 type Queued = (Held, Option<Instant>);
 
 struct Session {
-    /// The proxy's NC bounds it.
+    /// The proxy's NC bounds it, and for batches `MOST_HELD`.
     queue: mpsc::UnboundedSender<Queued>,
     busy: TaskTracker,
     /// Whether a message has come since the last sweep.
@@ -37,13 +41,20 @@ pub async fn serve(target: &Target, route: Rc<Route>, poster: Rc<Poster>) {
     let mut tasks = JoinSet::new();
     let mut sweeps = interval(SWEEP_INTERVAL);
     sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let all_room = Arc::new(Semaphore::new(MOST_HELD));
+    let receive = async || {
+        let room = Arc::clone(&all_room).acquire_owned().await.expect("it is never closed");
+        target.receive_async().await.map(|request| (request, room))
+    };
     let end = loop {
-        let request = tokio::select! {
-            received = target.receive_async() => match received {
-                Ok(request) => request,
+        let (request, room) = tokio::select! {
+            received = receive() => match received {
+                Ok(received) => received,
                 Err(error) => break error,
             },
             _ = sweeps.tick(), if !sessions.is_empty() => {
+                // Only a receive shows that the proxy has ended.
+                all_room.add_permits(usize::from(all_room.available_permits() == 0));
                 sweep(&mut sessions, &target.clients().unwrap_or_default());
                 while tasks.try_join_next().is_some() {}
                 continue;
@@ -61,7 +72,7 @@ pub async fn serve(target: &Target, route: Rc<Route>, poster: Rc<Poster>) {
         });
         session.is_fresh = true;
         let deadline = request.is_call().then(|| Instant::now() + route.reply_timeout);
-        let _ = session.queue.send((Held::new(request, session.busy.token()), deadline));
+        let _ = session.queue.send((Held::new(request, session.busy.token(), room), deadline));
     };
     if matches!(end, Error::Stopped) {
         sessions.clear();
