@@ -11,11 +11,12 @@
 //! | `command_log` | `monitor` | Stored records. |
 //! | `operator` | `monitor` | Commands and questions to a running hub or nucleus. |
 //! | `deck` | `monitor` | ADARUN parameters. |
-//! | `trace` | `trace` | Commands from CSV or JSON Lines. |
+//! | `trace` | `trace` | Commands from CSV, JSON Lines or PostgreSQL's logs. |
 //!
 //! All are on by default, and `hub` stands for `monitor` and `sqlite` together. Each turns on
 //! `text`, which converts fields to and from text. A program that only logs needs none of them.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 #![forbid(unsafe_code)]
 // What a nucleus shares with a hub is written whole, and has only one user without it.
 #![cfg_attr(not(feature = "monitor"), allow(dead_code))]
@@ -41,6 +42,7 @@ pub mod record;
 #[cfg(feature = "monitor")]
 pub mod report;
 mod rule;
+mod source;
 #[cfg(feature = "trace")]
 pub mod trace;
 mod wire;

@@ -16,26 +16,30 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::record::text::nearest;
-use crate::report::{Cell, Definitions, Report};
+use crate::report::{Cell, Definition, Definitions, Report};
 pub use crate::wire::Response;
 use crate::wire::{self, Question};
 use crate::{Error, Result, printable};
 
 /// Each with what it takes after `=`, if anything.
-const COMMANDS: [(&str, Option<&str>); 12] = [
+const COMMANDS: [(&str, Option<&str>); 15] = [
     ("ADAEND", None),
     ("CANCEL", None),
     ("DCLIENT", Some("ALL or a DBID")),
     ("DCQ", None),
+    ("DELETE", Some("a report's name")),
+    ("DMETRICS", None),
     ("DNC", None),
     ("DREPORTS", None),
     ("RESET", Some("a report's name")),
     ("REVIEWHUBID", Some("a hub's ID or name")),
+    ("SHOW", Some("a report's name")),
     ("START", Some("a report's name")),
     ("STARTCLIENT", Some("ALL or a DBID")),
     ("STOP", Some("a report's name")),
     ("STOPCLIENT", Some("ALL or a DBID")),
 ];
+const QUEUE_MESSAGE_ID: &str = "AREV07";
 /// How long a change order waits for the nuclei to take it up.
 const ORDER_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -106,7 +110,7 @@ impl Operator {
         let question =
             Question::Command { name: name.into(), value: value.map(Into::into), definition };
         let mut response: Response = self.ask(&target, &question)?;
-        if name.starts_with("START") || name.starts_with("STOP") {
+        if name.starts_with("START") || name.starts_with("STOP") || name == "DELETE" {
             let stragglers = self.await_nuclei(&target)?;
             if let Some(object) = response.json.as_object_mut() {
                 object.insert("pending".into(), stragglers.into());
@@ -117,6 +121,25 @@ impl Operator {
             }
         }
         Ok(response)
+    }
+
+    /// How many records a running report would lose if this command defined it anew.
+    ///
+    /// # Errors
+    /// If the command is unknown, or the target cannot be reached.
+    pub fn records_at_stake(&self, text: &str) -> Result<u64> {
+        let (("START", Some(name)), Some(known)) = (parse(text)?, &self.definitions) else {
+            return Ok(0);
+        };
+        let new = &known.reports[known.position(name)?].0;
+        let shown = match self.command(&format!("SHOW={name}")) {
+            // It knows no such report, or is too old to show one.
+            Err(error) if error.is_invalid() => return Ok(0),
+            shown => shown?.json,
+        };
+        let old = Definition::parse(shown["definition"].as_str().unwrap_or_default());
+        let goes_on = old.is_ok_and(|old| new.continues(&old));
+        Ok(shown["records"].as_u64().filter(|_| !goes_on).unwrap_or(0))
     }
 
     /// Gives how many have yet to take up the newest orders.
@@ -231,7 +254,13 @@ fn show_queue(elements: &[Element], lists: bool) -> Response {
     let next = elements.iter().find(is_queued).and_then(Element::sequence);
     let shown = next.map_or("none is queued".into(), |next| next.to_string());
     Response {
-        text: format!("Next expected sequence number: {shown}\n{}", table.to_table()),
-        json: json!({ "next_sequence": next, "queued": queued, "requests": table.json_rows() }),
+        text: format!(
+            "Next expected sequence number: {shown}\n{}{QUEUE_MESSAGE_ID} End of the queue\n",
+            table.to_table()
+        ),
+        json: json!({
+            "message_id": QUEUE_MESSAGE_ID, "next_sequence": next, "queued": queued,
+            "requests": table.json_rows(),
+        }),
     }
 }

@@ -4,62 +4,15 @@ use std::ops::{Bound, RangeBounds};
 
 use serde::{Deserialize, Serialize};
 
-use crate::record::{Field, Record, UserField, Value};
-
-/// A standard field or a user-defined one.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub enum Source {
-    Standard(#[serde(with = "by_name")] Field),
-    User(String, UserField),
-}
-
-impl Source {
-    /// A number, or a time or duration in nanoseconds.
-    #[inline(always)]
-    pub fn integer(&self, record: &Record<'_>) -> u64 {
-        match self {
-            Self::Standard(field) => record.integer(*field),
-            Self::User(_, field) => field.get(record).to_integer().unwrap_or(0),
-        }
-    }
-
-    pub fn text<'a>(&self, record: &Record<'a>) -> &'a [u8] {
-        let value = match self {
-            Self::Standard(field) => record.get(*field),
-            Self::User(_, field) => field.get(record),
-        };
-        if let Value::Text(text) = value { text } else { &[] }
-    }
-}
-
-impl Source {
-    pub fn name(&self) -> &str {
-        match self {
-            Self::Standard(field) => field.name(),
-            Self::User(name, _) => name,
-        }
-    }
-
-    #[inline]
-    pub fn kind(&self) -> crate::record::Kind {
-        match self {
-            Self::Standard(field) => field.kind(),
-            Self::User(_, field) => field.kind(),
-        }
-    }
-
-    pub fn buffer(&self) -> Option<crate::record::Buffer> {
-        match self {
-            Self::Standard(field) => field.buffer(),
-            Self::User(..) => Some(crate::record::Buffer::User),
-        }
-    }
-}
+use crate::record::Record;
+use crate::source::Source;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub enum Pattern {
     Prefix(Vec<u8>),
     Between(Bound<Vec<u8>>, Bound<Vec<u8>>),
+    /// The text before, between and after the stars.
+    Wildcards(Vec<Vec<u8>>),
 }
 
 impl Pattern {
@@ -70,8 +23,22 @@ impl Pattern {
                 let bounds = (low.as_ref().map(Vec::as_slice), high.as_ref().map(Vec::as_slice));
                 RangeBounds::<[u8]>::contains(&bounds, text)
             }
+            Self::Wildcards(pieces) => {
+                let [first, middle @ .., last] = &pieces[..] else { return false };
+                let inside = text.strip_prefix(&first[..]).and_then(|t| t.strip_suffix(&last[..]));
+                let mut middle = middle.iter().filter(|piece| !piece.is_empty());
+                inside.and_then(|inside| middle.try_fold(inside, after)).is_some()
+            }
         }
     }
+}
+
+/// What follows the first `piece` in `text`.
+fn after<'a>(text: &'a [u8], piece: &impl AsRef<[u8]>) -> Option<&'a [u8]> {
+    let piece = piece.as_ref();
+    let at =
+        text.windows(piece.len()).position(|window| window[0] == piece[0] && window == piece)?;
+    Some(&text[at + piece.len()..])
 }
 
 /// The values that a rule names.
@@ -97,33 +64,29 @@ impl Rule {
             Values::Integers(ranges) => {
                 let value = self.source.integer(record);
                 ranges.iter().any(|&(low, high)| low <= value && value <= high)
+                    && !self.source.is_absent(record)
             }
-            Values::Texts(patterns) => {
-                let text = self.source.text(record);
-                patterns.iter().any(|pattern| pattern.matches(text))
-            }
+            Values::Texts(patterns) => self.matches_text(patterns, record),
         };
         is_named != self.is_negated
+    }
+
+    fn matches_text(&self, patterns: &[Pattern], record: &Record<'_>) -> bool {
+        self.source.with_text(record, |text| patterns.iter().any(|pattern| pattern.matches(text)))
+    }
+
+    /// Whether a nucleus of any release can read it.
+    pub fn suits_every_nucleus(&self) -> bool {
+        let is_plain = |pattern: &Pattern| !matches!(pattern, Pattern::Wildcards(_));
+        matches!(self.source, Source::Standard(_) | Source::User(..))
+            && match &self.values {
+                Values::Integers(_) => true,
+                Values::Texts(patterns) => patterns.iter().all(is_plain),
+            }
     }
 }
 
 #[inline(always)]
 pub fn all_hold(rules: &[Rule], record: &Record<'_>) -> bool {
     rules.is_empty() || rules.iter().all(|rule| rule.holds(record))
-}
-
-mod by_name {
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    use crate::record::Field;
-
-    pub fn serialize<S: Serializer>(field: &Field, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_str(field.name())
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Field, D::Error> {
-        Field::from_name(&String::deserialize(from)?)
-            .ok_or_else(|| D::Error::custom("no such field"))
-    }
 }

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use crossmem::{Address, Client, ClientOptions, Pending, Request, Size, Svc};
+use crossmem::{Address, Client, ClientOptions, Peer, Pending, Request, Size, Svc};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,11 @@ const LENGTH_BYTES: usize = size_of::<u64>();
 const PAGE_BYTES: usize = 64 * 1024;
 /// Answers that are kept at once. A caller whose answer is pushed out gets response 22.
 const MAX_KEPT: usize = 16;
+/// How often such a caller asks afresh, each time after a longer pause.
+const MAX_RESTARTS: u32 = 30;
+const RESTART_PAUSE: Duration = Duration::from_millis(20);
+/// The commands that change nothing, which anyone with access can give.
+const DISPLAYS: [&str; 4] = ["DCLIENT", "DMETRICS", "DREPORTS", "SHOW"];
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub enum Question {
@@ -147,11 +152,14 @@ impl Answers {
             }
             let sender = call.sender();
             let why = match &question {
-                _ if sender.may_operate() => return Some((question, call)),
-                Question::Command { .. } if sender.is_remote() => {
+                Question::Command { .. } if sender.is_remote() && !sender.may_operate() => {
                     "another node can operate a target only if the gateway beside it has --allow-operators"
                 }
-                Question::Command { name, .. } if !name.starts_with('D') => {
+                Question::Command { name, value, .. } if !DISPLAYS.contains(&name.as_str()) => {
+                    if sender.may_operate() {
+                        log_command(name, value.as_deref(), &sender);
+                        return Some((question, call));
+                    }
                     "only the target's user or svcd's can operate it"
                 }
                 _ => return Some((question, call)),
@@ -189,6 +197,20 @@ impl Answers {
     }
 }
 
+#[cfg(feature = "monitor")]
+fn log_command(name: &str, value: Option<&str>, sender: &Peer) {
+    let value = value.map(|value| format!("={value}")).unwrap_or_default();
+    let [command, job] =
+        [format!("{name}{value}"), sender.job()].map(|t| crate::printable::quote(&t));
+    let node = if sender.is_remote() { ", for another node" } else { "" };
+    let (pid, uid) = (sender.pid(), sender.uid());
+    tracing::info!("operator command {command} from job {job}, pid {pid}, uid {uid}{node}");
+}
+
+/// Such a build has no log.
+#[cfg(not(feature = "monitor"))]
+fn log_command(_: &str, _: Option<&str>, _: &Peer) {}
+
 /// For one run of a target, and with no wait. A nucleus must know when its hub changes.
 pub fn dial(svc: &Svc, target: &Address) -> ClientOptions {
     Client::at(target).svc(svc).reconnect(false).patience(Duration::ZERO)
@@ -222,15 +244,25 @@ pub fn ask<T: DeserializeOwned>(
     mut is_patient: impl FnMut() -> bool,
 ) -> Result<T> {
     let stranger = || Error::foreign("the target is not a hub or a nucleus");
-    let mut whole = Vec::new();
+    let (mut whole, mut restarts) = (Vec::new(), 0);
     loop {
         let mut pending = put(client, question, whole.len())?;
         let reply = loop {
             match pending.wait_timeout(slice) {
                 Err(crossmem::Error::TimedOut) if is_patient() => {}
-                reply => break reply?,
+                reply => break reply,
             }
         };
+        let is_pushed_out = reply.as_ref().is_err_and(|error| error.response() == Some(22));
+        if is_pushed_out && !whole.is_empty() && restarts < MAX_RESTARTS {
+            restarts += 1;
+            whole.clear();
+            // By chance, so that those who push each other out do not come back together.
+            let longest = RESTART_PAUSE * restarts;
+            std::thread::sleep(longest.mul_f64(new_run() as f64 / u64::MAX as f64));
+            continue;
+        }
+        let reply = reply?;
         let (length, part) =
             reply.split_first_chunk().filter(|_| !reply.starts_with(MAGIC)).ok_or_else(stranger)?;
         whole.extend_from_slice(part);

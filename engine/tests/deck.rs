@@ -30,10 +30,8 @@ fn a_deck_gives_its_values_and_the_defaults() {
         .iter()
         .for_each(|(key, value)| assert_eq!(json[key], *value, "{key}"));
     let warnings = Vec::from_iter(deck.warnings());
-    assert!(
-        warnings.len() == 1 && warnings[0].ends_with("AREXCLUDE, DEVICE, LBP, UEX5"),
-        "{warnings:?}"
-    );
+    let [exits, idle] = warnings[..] else { panic!("{warnings:?}") };
+    assert!(exits.ends_with("function: UEX5") && idle.ends_with("AREXCLUDE, DEVICE, LBP"));
 }
 
 #[test]
@@ -76,7 +74,7 @@ fn an_error_names_the_line_the_column_and_what_is_allowed() {
         ("ADARUN DEVICE=(3390", "lacks its closing"),
         ("ADARUN NAB=1,LU=4097", "column 14: LU is 4097, but must be at most NAB x 4096"),
         ("ADARUN REVLOGBMAX=15000", "at least REVLOGBMAX + 2000"),
-        ("ADARUN PROG=ADAREV", "a hub needs its ID in REVIEW"),
+        ("ADARUN PROG=ADAREV,REVIEW=NO", "a hub needs its ID in REVIEW"),
         ("ADARUN PROG=ADANUC,DB=5,REVIEW=5", "must differ from DBID"),
         ("ADARUN IDTNAME=ADA../..", "ADA and five letters or digits"),
         ("ADARUN NC=\x1b[2J", "\\u{1b}[2J"),

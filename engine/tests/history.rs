@@ -61,6 +61,20 @@ fn intervals_add_up_to_the_live_report_also_once_compressed() {
 }
 
 #[test]
+fn the_manuals_query_adds_up_any_durations() {
+    let (_dir, path) = folder();
+    for _ in 0..2 {
+        let mut monitor = MonitorOptions::default().repository(&path).start().unwrap();
+        feed(&mut monitor, &["FILENAME=F ADADURA=9000000000", "FILENAME=F"]);
+        monitor.close().unwrap();
+    }
+    let manual = include_str!("../../docs/history.md");
+    let query = manual.split_once("```sql").unwrap().1.split_once("```").unwrap().0;
+    let row = Connection::open(&path).unwrap().query_row(query, [], |row| row.try_into());
+    assert_eq!(row, Ok(("F".to_owned(), 2, 18e9)));
+}
+
+#[test]
 fn users_can_query_it() {
     let (_dir, path) = folder();
     store(&path, 2);

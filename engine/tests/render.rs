@@ -92,3 +92,18 @@ fn a_received_report_must_be_rectangular() {
     let error = serde_json::from_value::<Report>(ragged).unwrap_err();
     assert!(error.to_string().contains("one cell per column"));
 }
+
+#[test]
+fn a_fitted_table_cuts_text_and_keeps_every_figure() {
+    let name = "車両".repeat(5);
+    let report = summarise(&[command(7, name.as_bytes(), b"L3", 1_234_567)]);
+    assert_eq!(report.fit(200), std::slice::from_ref(&report));
+    for width in 40..140 {
+        let table: String = report.fit(width).iter().map(|part| render(part, "table")).collect();
+        let columns =
+            |line: &str| line.chars().map(|c| 1 + usize::from("車両".contains(c))).sum::<usize>();
+        assert!(table.lines().all(|line| columns(line) <= width), "{width}:\n{table}");
+        assert_eq!(table.matches("1.234567").count(), 4, "{table}");
+    }
+    assert!(render(&report.fit(40)[0], "table").contains('…'));
+}

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 
 use common::{command, csv, feed, options};
 use crossmem_engine::monitor::MonitorOptions;
-use crossmem_engine::record::{Command, UserField, Value};
+use crossmem_engine::record::{Buffer, Command, UserField, Value};
 use crossmem_engine::report::{Cell, Definitions, Report};
 use proptest::prelude::*;
 
@@ -50,6 +50,95 @@ fn percentiles_are_within_one_percent() {
 }
 
 #[test]
+fn percentiles_do_not_limit_the_rows() {
+    let records = Vec::from_iter((0..20_000).map(|isn| format!("ISN={isn} ADADURA={isn}")));
+    let records = Vec::from_iter(records.iter().map(String::as_str));
+    let table = csv(&run("REPORT\nDISPLAY ISN\nPERCENTILE ADADURA,50", &records));
+    assert!(table.lines().count() == 20_001 && table.ends_with("\n19999,19999.000000\n"));
+}
+
+#[test]
+fn absent_times_count_in_no_figure() {
+    let statements = "REPORT\nDISPLAY CMD\nSUM COMMANDS,ADADURA\nAVERAGE ADADURA,TOTDURA,CMDRESP
+                      MINIMUM ADADURA,STRTTIME\nPERCENTILE ADADURA,50";
+    let records = ["CMD=L3 ADADURA=1 STRTTIME=2024-03-31", "CMD=L3", "CMD=L3 CQDURA=3", "CMD=ET"];
+    let table = csv(&run(statements, &records));
+    assert_eq!(
+        Vec::from_iter(table.lines().skip(1)),
+        [
+            "ET,1,0.000000,,,,,,",
+            "L3,3,1.000000,1.000000,2.000000,2.000000,1.000000,2024-03-31T00:00:00Z,1.000000"
+        ]
+    );
+}
+
+#[test]
+fn a_summary_is_ordered_and_cut_to_its_top() {
+    let shown = |more: &str| {
+        let report = run(&format!("REPORT {more}\nDISPLAY JOBNAME\nSUM IOS,ADADURA"), RECORDS);
+        let jobs = csv(&report).lines().skip(1).map(|row| row[..4].to_owned()).collect::<String>();
+        (jobs, report.omitted())
+    };
+    assert_eq!(shown("\nORDER sum(ios)"), ("PAY,PAYRSHOP".into(), 0));
+    assert_eq!(shown("\nORDER JOBNAME DESCENDING"), ("SHOPPAYRPAY,".into(), 0));
+    assert_eq!(shown("TOP=2\nORDER SUM(ADADURA) ASC"), ("PAYRPAY,".into(), 1));
+}
+
+#[test]
+fn buckets_follow_the_records_clock() {
+    let times = ["10:00:59", "10:01:00", "10:04:59", "10:05:00"]
+        .map(|t| format!("STRTTIME=2024-03-31T{t}Z"));
+    let report =
+        run("REPORT INTERVAL=300\nDISPLAY INTERVAL,MINUTE", &times.each_ref().map(String::as_str));
+    assert_eq!(
+        csv(&report).replace("2024-03-31T10:", "").replace(":00Z", ""),
+        "INTERVAL,MINUTE,SUM(COMMANDS)\n00,00,1\n00,01,1\n00,04,1\n05,05,1\n"
+    );
+}
+
+fn statement_of(definitions: &str, text: &[u8]) -> Cell {
+    let mut monitor =
+        options(&format!("{definitions}\nREPORT\nDISPLAY STATEMENT")).start().unwrap();
+    monitor.add(&Command::new().set_buffer(Buffer::Record, text).unwrap().as_record());
+    monitor.close().unwrap()[0].rows().next().unwrap()[0].clone()
+}
+
+#[test]
+fn a_statement_loses_its_literals_and_lists() {
+    for (text, normal) in [
+        (
+            "SELECT a1\n FROM t2 -- why\nWHERE x = -1.5e-3 AND y = 'it''s';",
+            "SELECT a1 FROM t2 WHERE x = ? AND y = ?",
+        ),
+        (
+            "UPDATE t SET a = a + -5, b = b - 5, c = NULL",
+            "UPDATE t SET a = a + ?, b = b - ?, c = ?",
+        ),
+        (r"SELECT E'a\'b', $x$ ' $x$, $12, x'FF' /* a /* b */ c */", "SELECT ?, ?, ?, ?"),
+        (
+            r#"SELECT "col 1", f( 1,2 ) FROM t WHERE a IS NULL"#,
+            r#"SELECT "col 1", f(?, ?) FROM t WHERE a IS NULL"#,
+        ),
+        (
+            "a in (1) or b IN ('x'::text, NULL) or c = ANY(ARRAY[1,2])",
+            "a in (...) or b IN (...) or c = ANY(ARRAY[...])",
+        ),
+        ("a IN ((1,2), (3,4)) AND b IN (SELECT 1)", "a IN ((...)) AND b IN (SELECT ?)"),
+        (
+            "INSERT INTO t VALUES (1,'a'),(2,DEFAULT), (3,'c') RETURNING 1",
+            "INSERT INTO t VALUES (...) RETURNING ?",
+        ),
+        ("VALUES (1, now()), (2, now()), (3, now())", "VALUES (?, now())"),
+        ("VALUES (1,'a'),(2,'cut sho", "VALUES (...)"),
+        ("a\u{a0}IN\u{a0}(1, 2,", "a IN (...)"),
+        ("DO $$ BEGIN PERFORM f(1); END $$", "DO $$ BEGIN PERFORM f(?); END $$"),
+    ] {
+        assert_eq!(statement_of("", text.as_bytes()), normal.into(), "{text}");
+    }
+    assert_eq!(statement_of("FIELD NAME=STATEMENT,OFFSET=0,LENGTH=4", b"SELECT 1"), "".into());
+}
+
+#[test]
 fn rules_choose_the_records() {
     for (rule, chosen) in [
         ("RULE RSP EQ 3", "2"),
@@ -70,6 +159,13 @@ fn rules_choose_the_records() {
         ("RULE RB EQ 'it''s,*'", "3"),
         ("RULE RB EQ 'it''s'*", "3"),
         ("RULE RB EQ 'it*'", ""),
+        ("RULE JOBNAME EQ *O*", "13"),
+        ("RULE JOBNAME NE *P,*LL", "2"),
+        ("RULE JOBNAME EQ P*Y", "2"),
+        ("RULE JOBNAME EQ PAY*Y", ""),
+        ("RULE RB EQ *'s,*'*", "3"),
+        ("RULE MINUTE EQ 2024-03-31T10:00Z", "123"),
+        ("RULE CQDURA LT 1", ""),
         ("RULE FILE=1\nRULE RSP=0", "1"),
     ] {
         let report = run(&format!("REPORT TYPE=DETAIL\nDISPLAY SEQ\n{rule}"), RECORDS);
@@ -179,7 +275,15 @@ fn an_error_names_the_line_and_the_cause() {
         ("REPORT TYPE=DETAIL\nSUM IOS", "only TYPE=SUMMARY adds up"),
         ("REPORT TYPE=DETAIL\nREPORT", "line 1: a detail report needs a DISPLAY"),
         ("REPORT\nPERCENTILE ADADURA", "PERCENTILE takes fields, and numbers"),
-        ("REPORT ROWS=100000\nPERCENTILE ADADURA,50", "ROWS can be at most"),
+        (
+            "REPORT ROWS=1000000\nSUM ISN,ISNQ,IOS,RSP,SEQ,FILE,DBID,THREAD,UQUID,CQDURA,ADADURA",
+            "ROWS can be at most",
+        ),
+        ("REPORT\nDISPLAY STATMENT", "did you mean STATEMENT?"),
+        ("REPORT\nDISPLAY INTERVAL", "REPORT INTERVAL=seconds"),
+        ("REPORT\nORDER SUM(IOS)\nSUM ISN", "line 2: there is no column \"SUM(IOS)\""),
+        ("REPORT\nDISPLAY CMD\nEXPORT CMD", "EXPORT takes figures"),
+        ("REPORT TYPE=DETAIL,TOP=3", "TOP is for TYPE=SUMMARY"),
         ("REPORT\nRULE RSP LIKE 3", "a rule is a field, then EQ"),
         ("REPORT\nRULE ADADURA GT 0,5", "write decimals with a point"),
         ("REPORT\nRULE FILE EQ 9-3", "is empty"),
@@ -206,6 +310,19 @@ proptest! {
         (0..30).for_each(|file| monitor.add(&command(&format!("FILE={file}")).as_record()));
         let expected: String = (0..30).filter(holds).map(|file| format!("{file}\n")).collect();
         prop_assert_eq!(csv(&monitor.close().unwrap()[0]), format!("FILE\n{expected}"));
+    }
+
+    #[test]
+    fn any_text_makes_a_statement(text in r#"( |IN|VALUES|DO|\(|\)|\[|\]|,|'|"|E|\\|\$|-|\.|1|e|/|\*|::|é){0,80}"#) {
+        let statement = statement_of("", text.as_bytes());
+        prop_assert!(matches!(statement, Cell::Text(normal) if normal.len() <= 4 * text.len()));
+    }
+
+    #[test]
+    fn a_percentile_is_at_most_a_hundredth_too_high(value in (0..64_u32, any::<u64>()).prop_map(|(by, all)| all >> by)) {
+        let report = run("REPORT\nPERCENTILE ISN,50", &[&format!("ISN={value}"), &format!("ISN={}", u64::MAX)]);
+        let (Cell::Integer(median), value) = (report.rows().next().unwrap()[0].clone(), u128::from(value)) else { panic!() };
+        prop_assert!((value..=value + value / 100).contains(&median));
     }
 
     #[test]

@@ -45,6 +45,28 @@ fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(to_bytes).collect()
 }
 
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    flate2::read::GzEncoder::new(bytes, Default::default()).read_to_end(&mut packed).unwrap();
+    packed
+}
+
+#[test]
+fn gzip_that_is_cut_short_is_an_error() {
+    let packed = gzip(CLEAN.as_bytes());
+    assert!(error_of(&packed[..packed.len() - 3]).ends_with("its gzip data is cut short"));
+}
+
+#[test]
+fn a_byte_that_is_not_utf8_is_kept() {
+    for input in [&b"RB\ncaf\xe9 \xf0\x9f!\nok\n"[..], b"{\"RB\":\"caf\xe9 \xf0\x9f!\"}\n{}"] {
+        for commands in [read_all(input).unwrap(), read_all(Trickle(input)).unwrap()] {
+            let text = commands[0].as_record().get(Field::RecordBuffer);
+            assert_eq!((text, commands.len()), (Value::Text(b"caf\xe9 \xf0\x9f!"), 2));
+        }
+    }
+}
+
 #[test]
 fn a_clean_file_gives_its_values() {
     let commands = read_all(CLEAN.as_bytes()).unwrap();
@@ -72,6 +94,12 @@ fn files_as_people_save_them_read_the_same() {
         CLEAN.replace('\n', "\r"),
         CLEAN.replace("Büro", "Bu\u{308}ro\0\0").replace("L3", "l3"),
         CLEAN.trim_end().to_owned(),
+        format!(
+            ",CMD,FILE,FILENAME,ADADURA,RB\n0,L3,11,Büro,1e-05,{rb}\n1,ET,NaN,NULL,1.234,\\N\n"
+        ),
+        format!(
+            "cmd|file|filename|adadura|rb\nL3|11|Büro|0.00001|{rb}\nET|\\N||1.234|\n(2 rows)\n"
+        ),
         format!("# exported\nAnn's \"trace,,\n,,,\n\n{CLEAN}\n,,,,\n \n\u{1a}"),
         format!("{CLEAN}\u{feff}CMD,FILE,FILENAME,ADADURA,RB\n"),
         format!(
@@ -92,6 +120,8 @@ fn files_as_people_save_them_read_the_same() {
     for text in [CLEAN, &format!("\u{feff}{CLEAN}")] {
         files.extend([utf16(text, u16::to_le_bytes), utf16(text, u16::to_be_bytes)]);
     }
+    let halves = CLEAN.as_bytes().split_at(40);
+    files.push([gzip(halves.0), gzip(halves.1)].concat());
     let expected = read_all(CLEAN.as_bytes()).unwrap();
     for file in &files {
         assert_eq!(read_all(&file[..]).unwrap(), expected, "{}", file.escape_ascii());
@@ -124,6 +154,7 @@ fn errors_name_the_line_column_value_and_cause() {
             r#"line 2, column 2: "FILENAM" is not a field name; did you mean FILENAME?"#,
         ),
         ("Title\nfoo,bar\n1,2\n", r#"line 2, column 1: "foo" is not a field name"#),
+        ("when,what\n1,\"a, b\"\n", r#"line 1, column 1: "when" is not a field name"#),
         ("CMD,FILE,cmd\n", "line 1, column 3: CMD is repeated; it is also column 1"),
         ("CMD,FILE\nL3\n", "line 2, column FILE: the row ends after 1 of the header's 2 columns"),
         (
@@ -147,7 +178,6 @@ fn errors_name_the_line_column_value_and_cause() {
         let message = error_of(input.as_bytes());
         assert!(message.starts_with(start), "{input:?}: {message}");
     }
-    assert!(error_of(&b"FILENAME\nok\nB\xfcro\n"[..]).starts_with("line 3: this is not UTF-8"));
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub struct Arguments {
     /// Only print the effective parameters, as JSON
     #[arg(long)]
     check: bool,
-    /// Further flags of `crossmem hub`, `nucleus` or `gateway`, such as --repository or --nats
+    /// Further flags of `crossmem hub`, `nucleus` or `gateway`, such as --repository or --nats. --review gives a hub its ID
     #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAGS")]
     rest: Vec<OsString>,
 }
@@ -24,7 +24,7 @@ pub struct Arguments {
 /// `None` if there is nothing more to do.
 pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, Vec<OsString>)>> {
     let deck = Deck::read(&arguments.deck)?;
-    deck.warnings().for_each(|warning| eprintln!("crossmem: {warning}"));
+    deck.warnings().for_each(|warning| crossmem_svcd::say!("crossmem: {warning}"));
     let is_given = |flag: &str| {
         arguments.rest.iter().any(|word| word.to_string_lossy().split('=').next() == Some(flag))
     };
@@ -37,8 +37,14 @@ pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, 
     };
     let mut keywords = vec!["NC", "NAB", "CT", "FORCE", "LOCAL"];
     keywords.extend(deck.gives("LU").then_some("LU"));
+    let mut rest = arguments.rest.clone();
     let (command, id) = match deck.word("PROGRAM").unwrap_or_default() {
-        "ADAREV" => ("hub", Some(value("REVIEW"))),
+        "ADAREV" => {
+            keywords.extend(["REVLOGBMAX", "REVLOGMAX"].into_iter().filter(|one| deck.gives(one)));
+            let of_deck = deck.number("REVIEW").map(|id| id.to_string());
+            let lack = "a hub needs its ID: put REVIEW=202 in the deck, or add --review 202";
+            ("hub", Some(take_hub_id(&mut rest).or(of_deck).ok_or(Error::Invalid(lack.into()))?))
+        }
         "ADANUC" => {
             keywords.extend(["NUCID", "REVIEW", "REVFILTER", "REVLOGBMAX", "REVLOGMAX"]);
             ("nucleus", Some(value("DBID")))
@@ -85,8 +91,16 @@ pub fn translate(flags: &SvcFlag, arguments: &Arguments) -> Result<Option<(Svc, 
         return Err(Error::Invalid("put --svc and --idtname before the other flags".into()).into());
     }
     let number = deck.number("SVC").filter(|_| deck.gives("SVC")).map(|number| number as u8);
-    Ok(Some((
-        flags.svc_or(number, deck.word("IDTNAME")),
-        words.chain(arguments.rest.clone()).collect(),
-    )))
+    Ok(Some((flags.svc_or(number, deck.word("IDTNAME")), words.chain(rest).collect())))
+}
+
+/// Takes `--review ID` out of the flags.
+fn take_hub_id(flags: &mut Vec<OsString>) -> Option<String> {
+    let at = flags
+        .iter()
+        .position(|word| word.to_string_lossy().split('=').next() == Some("--review"))?;
+    match flags.remove(at).to_string_lossy().split_once('=') {
+        Some((_, id)) => Some(id.into()),
+        None => (at < flags.len()).then(|| flags.remove(at).to_string_lossy().into()),
+    }
 }

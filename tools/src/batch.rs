@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use crossmem_engine::command_log::{self, LogReader};
 use crossmem_engine::monitor::MonitorOptions;
-use crossmem_engine::report::Format;
 
+use crate::monitor_flags;
+use crate::output::OutputFlags;
 use crate::progress::Progress;
-use crate::{monitor_flags, report};
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
@@ -21,9 +21,8 @@ pub struct Arguments {
     /// Run only this report
     #[arg(long, value_name = "NAME")]
     report: Option<String>,
-    /// table, csv or json
-    #[arg(long, default_value = "table")]
-    format: Format,
+    #[command(flatten)]
+    output: OutputFlags,
     /// Run no reports, but close a log that was cut short after its last whole record
     #[arg(long, conflicts_with_all = ["reports", "report"])]
     close: bool,
@@ -33,7 +32,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if arguments.close {
         return arguments.logs.iter().try_for_each(|log| {
             let outcome = if command_log::close(log)? { "is now closed" } else { "was closed" };
-            eprintln!("{log:?} {outcome}");
+            crossmem_svcd::say!("{log:?} {outcome}");
             Ok(())
         });
     }
@@ -46,14 +45,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     while records < limit
         && let Some(record) = log.next_record()?
     {
-        monitor.add(&record);
+        monitor.add_logged(&record);
         records += 1;
         if records % 4096 == 0 {
             progress.show(records, Some(log.progress()));
         }
     }
     drop(progress);
-    log.remarks().for_each(|remark| eprintln!("crossmem: {remark}"));
-    eprintln!("{records} records read");
-    report::print(&monitor.close()?, arguments.format)
+    log.remarks().for_each(|remark| crossmem_svcd::say!("crossmem: {remark}"));
+    crossmem_svcd::say!("{records} records read");
+    arguments.output.print(&monitor.close()?)
 }

@@ -142,7 +142,7 @@ fn be_nucleus(dbid: u16, records: u32) -> Result<()> {
         logged += 1;
     }
     nucleus.flush(Duration::MAX)?;
-    println!("done");
+    writeln!(std::io::stdout(), "done")?;
     Ok(())
 }
 
@@ -169,12 +169,12 @@ fn be_dawdler() -> Result<()> {
     let client = Client::options(HUB).job("dawdler").connect()?;
     let loan = client.loan(4096)?;
     await_cue()?;
-    println!("{}", loan.post().err().context("the late message was accepted")?);
+    writeln!(std::io::stdout(), "{}", loan.post().err().context("the late message was accepted")?)?;
     Ok(())
 }
 
 fn await_cue() -> Result<()> {
-    println!("ready");
+    writeln!(std::io::stdout(), "ready")?;
     ensure!(std::io::stdin().read_line(&mut String::new())? > 0, "the demo has ended");
     Ok(())
 }

@@ -112,6 +112,12 @@ impl TargetFlags {
         self.lu.into_iter().fold(options, TargetOptions::max_message)
     }
 
+    /// With the most elements and buffers that were found in use.
+    pub fn tell_high_water(&self, (elements, buffers): (u32, u32)) {
+        let Self { nc, nab, .. } = self;
+        tracing::info!("high-water marks: NC {elements} of {nc}, NAB {buffers} of {nab}");
+    }
+
     pub fn job<'a>(&'a self, command: &'a str) -> &'a str {
         self.job.as_deref().unwrap_or(command)
     }
@@ -146,6 +152,9 @@ pub struct PublisherFlags {
     /// The name in `crossmem topics` [default: the command's]
     #[arg(long, value_name = "NAME")]
     job: Option<String>,
+    /// The topic's type, as `crossmem topics` shows it. The messages must be encoded so already
+    #[arg(long = "type", value_name = "TYPE")]
+    message_type: Option<String>,
 }
 
 impl PublisherFlags {
@@ -156,6 +165,7 @@ impl PublisherFlags {
             .lossless(self.lossless)
             .timeout(CT_UNIT * self.ct)
             .local(self.local == YesNo::Yes);
+        let options = self.message_type.iter().fold(options, PublisherOptions::message_type);
         self.backlog.into_iter().fold(options, PublisherOptions::backlog)
     }
 

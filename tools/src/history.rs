@@ -1,5 +1,6 @@
 //! `crossmem history`
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -7,9 +8,9 @@ use anyhow::{Result, bail};
 use crossmem::Error;
 use crossmem_engine::history::{History, Selection};
 use crossmem_engine::record::{Field, Value};
-use crossmem_engine::report::Format;
 
-use crate::{flags, report};
+use crate::flags;
+use crate::output::OutputFlags;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Action {
@@ -20,9 +21,8 @@ pub enum Action {
         /// Keep each interval's rows apart
         #[arg(long, requires = "report")]
         intervals: bool,
-        /// table, csv or json
-        #[arg(long, default_value = "table")]
-        format: Format,
+        #[command(flatten)]
+        output: OutputFlags,
     },
     /// Merge intervals into longer ones. No total changes
     Compress {
@@ -60,6 +60,10 @@ pub struct Scope {
 }
 
 fn time(text: &str) -> Result<SystemTime> {
+    if ["GMT+", "GMT-", "UTC+", "UTC-"].iter().any(|zone| text.to_ascii_uppercase().contains(zone))
+    {
+        crossmem_svcd::say!("crossmem: {text:?} is ambiguous; + is read as east of Greenwich");
+    }
     match Field::StartTime.parse_value(text) {
         Ok(Value::Time(time)) => Ok(time),
         _ => bail!("expected a time such as 2026-03-31, or 2026-03-31T13:00Z"),
@@ -78,19 +82,22 @@ impl Scope {
 
 pub fn run(action: &Action) -> Result<()> {
     match action {
-        Action::View { scope, intervals, format } => {
+        Action::View { scope, intervals, output } => {
             let (mut history, selection) = scope.open()?;
+            history.catch_up().unwrap_or_else(|error| crossmem_svcd::say!("crossmem: {error}"));
             let shown = match scope.report {
                 None => history.list(),
-                Some(_) if *intervals => history.view_intervals(&selection),
+                Some(_) if *intervals => {
+                    return output.print_pages(history.interval_pages(&selection)?);
+                }
                 Some(_) => history.view(&selection),
             };
-            return report::print(&[shown?], *format);
+            return output.print(&[shown?]);
         }
         Action::Compress { scope, into } => {
             let (mut history, selection) = scope.open()?;
             let (before, after) = history.compress(&selection, Duration::from_secs(*into))?;
-            println!("{before} intervals are now {after}");
+            writeln!(std::io::stdout(), "{before} intervals are now {after}")?;
         }
         Action::Delete { scope, all } => {
             if let (Scope { report: None, hub: None, from: None, before: None, .. }, false) =
@@ -102,7 +109,7 @@ pub fn run(action: &Action) -> Result<()> {
                 .into());
             }
             let (mut history, selection) = scope.open()?;
-            println!("{} intervals are deleted", history.delete(&selection)?);
+            writeln!(std::io::stdout(), "{} intervals are deleted", history.delete(&selection)?)?;
         }
     }
     Ok(())

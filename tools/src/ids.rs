@@ -7,6 +7,7 @@ use crossmem::{Svc, TargetInfo};
 use serde::Serialize;
 
 use crate::bytes;
+use crate::type_column::TypeColumn;
 
 /// A longer name pushes only its own row aside.
 const NAME_WIDTH: usize = 32;
@@ -24,6 +25,7 @@ struct Row {
     id: u16,
     name: Option<String>,
     member: bool,
+    r#type: Option<String>,
     nucid: u16,
     job: String,
     pid: u32,
@@ -49,6 +51,7 @@ impl From<&TargetInfo> for Row {
             id: target.id(),
             name: target.name().map(Into::into),
             member: target.is_member(),
+            r#type: target.message_type(),
             nucid: target.nucid(),
             job: target.job(),
             pid: target.pid(),
@@ -83,10 +86,12 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
 pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
     let names = targets.iter().filter_map(TargetInfo::name);
     let width = names.map(|name| name.chars().count().min(NAME_WIDTH)).fold(5, usize::max);
+    let types = TypeColumn::of(targets.iter().map(TargetInfo::message_type));
     writeln!(
         out,
-        "{:>width$}  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  BYTES/LIMIT  JOB",
-        "ID"
+        "{:>width$}  NUCID  STATE   LOCAL      PID      CQES/NC   BUFFERS/NAB  CLIENTS  TOP CLIENT  TIMEOUTS  BYTES/LIMIT  {}JOB",
+        "ID",
+        types.heading()
     )?;
     for target in targets {
         let Row {
@@ -115,7 +120,8 @@ pub fn write_table(out: &mut impl Write, targets: &[TargetInfo]) -> Result<()> {
         let (cqes, buffers) = (format!("{cqes_in_use}/{nc}"), format!("{buffers_in_use}/{nab}"));
         writeln!(
             out,
-            "{id:>width$}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {bytes:>11}  {job}{place}"
+            "{id:>width$}  {nucid:5}  {state:6}  {local:5}  {pid:7}  {cqes:>11}  {buffers:>12}  {clients:7}  {top_client:>10}  {timeouts:8}  {bytes:>11}  {}{job}{place}",
+            types.cell(target.message_type())
         )?;
     }
     Ok(())

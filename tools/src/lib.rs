@@ -4,27 +4,33 @@
 //! It holds flags and output, and the release profile does not optimise it. Work that is done
 //! for each message or record belongs in the other crates, in functions that are not generic.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
 #![forbid(unsafe_code)]
 
 mod adarun;
+mod analyze;
 mod batch;
 mod bytes;
 mod call;
 mod completions;
 mod demo;
 mod echo;
+mod feed;
 mod flags;
+mod following;
 #[cfg(feature = "gateway")]
 mod gateway;
 #[cfg(feature = "sqlite")]
 mod history;
 mod hub;
 mod ids;
+mod input;
 mod metrics;
 mod missing;
 mod monitor_flags;
 mod nucleus;
 mod oper;
+mod output;
 mod progress;
 mod publish;
 #[cfg(feature = "record")]
@@ -34,10 +40,12 @@ mod subscribe;
 #[cfg(feature = "top")]
 mod top;
 mod topics;
+mod type_column;
 // Some of its figures only `top` shows.
 #[cfg_attr(not(feature = "top"), allow(dead_code))]
 mod watch;
 
+use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
@@ -87,9 +95,11 @@ enum Command {
     /// Publish the messages of an MCAP file
     #[cfg(feature = "record")]
     Replay(recording::ReplayArguments),
+    /// Find the costliest statements of a PostgreSQL log, or run any report over a trace
+    Analyze(analyze::Arguments),
     /// Run a hub, which keeps reports on the log records that it is sent
     Hub(hub::Arguments),
-    /// Log each row of a CSV or JSON Lines trace to a hub
+    /// Log each row of a trace, or each statement of a PostgreSQL log, to a hub
     Nucleus(nucleus::Arguments),
     /// Print one of a hub's running reports
     Report(report::Arguments),
@@ -119,11 +129,15 @@ enum Command {
 }
 
 impl Command {
-    fn is_server(&self) -> bool {
+    /// Whether it is a server, or runs a library that has warnings to give.
+    fn logs(&self) -> bool {
         match self {
             Self::Svcd(_) | Self::Echo(_) | Self::Hub(_) | Self::Nucleus(_) | Self::Metrics(_) => {
                 true
             }
+            Self::Analyze(_) | Self::Batch(_) | Self::Oper(_) => true,
+            #[cfg(feature = "sqlite")]
+            Self::History(_) => true,
             #[cfg(feature = "gateway")]
             Self::Gateway(_) => true,
             _ => false,
@@ -133,27 +147,34 @@ impl Command {
 
 /// Runs the command with this process's arguments.
 pub fn main() -> ExitCode {
+    let program = std::env::current_exe().ok().map(|program| vec![program.into()]);
+    main_within(program, std::env::args_os().collect()).into()
+}
+
+/// The same as part of another program, which `own_words` start again. It gives the exit status.
+pub fn main_within(own_words: Option<Vec<OsString>>, arguments: Vec<OsString>) -> u8 {
     server::installation::end_with_parent();
-    if let Ok(program) = std::env::current_exe() {
-        crossmem::bring_svcd(vec![program.into(), "svcd".into()]);
+    if let Some(words) = own_words {
+        crossmem::bring_svcd([&words[..], &["svcd".into()]].concat());
+        let _ = server::installation::OWN_WORDS.set(words);
     }
-    let Arguments { svc, command } = Arguments::parse();
-    let Err(error) = run(&svc, svc.svc(), command) else { return ExitCode::SUCCESS };
+    let Arguments { svc, command } = Arguments::parse_from(arguments);
+    let Err(error) = run(&svc, svc.svc(), command) else { return 0 };
     // Whoever reads the output has had enough.
     if error
         .downcast_ref::<std::io::Error>()
         .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
         && error.chain().len() == 1
     {
-        return ExitCode::SUCCESS;
+        return 0;
     }
-    eprintln!("crossmem: {error:#}");
+    crossmem_svcd::say!("crossmem: {error:#}");
     let is_invalid = error.downcast_ref().is_some_and(crossmem_engine::Error::is_invalid);
-    ExitCode::from(if is_invalid { 2 } else { error.downcast_ref().map_or(1, cli::exit_code) })
+    if is_invalid { 2 } else { error.downcast_ref().map_or(1, cli::exit_code) }
 }
 
 fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
-    if command.is_server() {
+    if command.logs() {
         server::log_to_stderr();
     }
     match command {
@@ -172,6 +193,7 @@ fn run(flags: &cli::SvcFlag, svc: Svc, command: Command) -> Result<()> {
         Command::Record(arguments) => recording::record(&svc, &arguments),
         #[cfg(feature = "record")]
         Command::Replay(arguments) => recording::replay(&svc, &arguments),
+        Command::Analyze(arguments) => analyze::run(&arguments),
         Command::Hub(arguments) => hub::run(&svc, &arguments),
         Command::Nucleus(arguments) => nucleus::run(&svc, &arguments),
         Command::Report(arguments) => report::run(&svc, &arguments),

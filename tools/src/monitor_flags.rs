@@ -46,12 +46,12 @@ pub struct MonitorFlags {
     /// The buffers to log, out of FRSVIM, or - for none
     #[arg(long, value_name = "LETTERS", default_value = "FRSVIM", allow_hyphen_values = true, value_parser = buffer_letters)]
     clog_buffers: String,
-    /// Where the log cuts each buffer
-    #[arg(long, value_name = "BYTES", default_value_t = 4096, value_parser = value_parser!(u32).range(368..))]
-    clogbmax: u32,
-    /// Where the log cuts each record
-    #[arg(long, value_name = "BYTES", default_value_t = 16_384, value_parser = value_parser!(u32).range(368..))]
-    clogmax: u32,
+    /// Where the log cuts each buffer [default: nowhere]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(368..))]
+    clogbmax: Option<u32>,
+    /// Where the log cuts each record [default: nowhere]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(368..))]
+    clogmax: Option<u32>,
 }
 
 fn buffer_letters(text: &str) -> Result<String, &'static str> {
@@ -82,8 +82,8 @@ impl MonitorFlags {
             CommandLogOptions::new(path)
                 .rotate(self.nclog, self.clog_size)
                 .buffers(buffers.map(|buffer| buffer.1))
-                .max_buffer(self.clogbmax as usize)
-                .max_record(self.clogmax as usize)
+                .max_buffer(self.clogbmax.unwrap_or(u32::MAX) as usize)
+                .max_record(self.clogmax.unwrap_or(u32::MAX) as usize)
         });
         let interval = Duration::from_secs(self.interval.into());
         let options = MonitorOptions::default().reports(definitions).interval(interval);

@@ -1,25 +1,23 @@
 //! `crossmem nucleus`
 
-use std::cell::Cell;
-use std::fs::File;
-use std::io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write};
-use std::os::fd::AsFd;
+use std::io::{self, PipeWriter, Write};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use crossmem::{Address, Error, Svc, Target};
 use crossmem_engine::nucleus::{Action, Desk, End, Event, Nucleus, NucleusOptions, Outcome};
-use crossmem_engine::report::{Definitions, Format};
-use crossmem_engine::trace::TraceReader;
+use crossmem_engine::operator::Operator;
+use crossmem_engine::record::Command;
+use crossmem_engine::report::Definitions;
 use crossmem_svcd::server::EndSignals;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use crate::feed::Feed;
 use crate::flags::{self, CANCELLED, STARTUP_PATIENCE, TargetFlags, YesNo};
+use crate::input::{Input, TraceFlags};
 use crate::monitor_flags::MonitorFlags;
-use crate::progress::Progress;
-use crate::report;
+use crate::output::OutputFlags;
 
 /// How often a nucleus that waits for its hub looks whether it should end.
 const WAIT_SLICE: Duration = Duration::from_millis(100);
@@ -49,9 +47,12 @@ pub struct Arguments {
     /// The hub's ID or name, or `local` to run the reports here and print them at the end
     #[arg(long, value_name = "HUB|local", value_parser = review)]
     review: Review,
-    /// The trace. Its header names any of the log record's fields [default: standard input]
-    #[arg(long, value_name = "FILE")]
-    input: Option<PathBuf>,
+    /// A PostgreSQL log, CSV or JSON Lines, plain or in gzip. Repeat it for several [default: standard input]
+    #[arg(long, value_name = "FILE", default_value = "-", hide_default_value = true)]
+    input: Vec<PathBuf>,
+    /// Keep reading the last input as it grows and is rotated. A folder stands for its newest log
+    #[arg(long)]
+    follow: bool,
     /// Drop and count what the hub cannot take, and at the end wait at most 2 s for it
     #[arg(long)]
     drop: bool,
@@ -67,9 +68,10 @@ pub struct Arguments {
     /// With --review local, run only this report
     #[arg(long, value_name = "NAME")]
     report: Option<String>,
-    /// With --review local: table, csv or json
-    #[arg(long, default_value = "table")]
-    format: Format,
+    #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
+    trace: TraceFlags,
     #[command(flatten)]
     target: TargetFlags,
     #[command(flatten)]
@@ -79,7 +81,9 @@ pub struct Arguments {
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let has_named_hub = matches!(arguments.review, Review::Hub(Address::Name(_)));
     let svc = &if has_named_hub { svc.clone().on_demand(true) } else { svc.clone() };
-    let (name, file) = open_input(arguments)?;
+    let follows = |index| arguments.follow && index == arguments.input.len();
+    let inputs = (1..).zip(&arguments.input).map(|(index, path)| Input::open(path, follows(index)));
+    let (inputs, mut feed) = (inputs.collect::<Result<Vec<_>>>()?, Feed::default());
     let signals = EndSignals::hold()?;
     let (woken, wake) = io::pipe()?;
     let ending = Arc::new(Ending { cause: OnceLock::new(), wake });
@@ -93,18 +97,22 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let (stopper, desk, on_signal) = (target.stopper(), nucleus.desk(), Arc::clone(&ending));
     signals.on_arrival(move || on_signal.begin(None));
     crossmem_svcd::server::notify_ready();
-    let (logged, flushed) = std::thread::scope(|scope| {
-        scope.spawn(|| hold_entry(target, desk, &ending));
-        let input = Input { file, woken, bytes_read: &Cell::new(0) };
-        let logged = log_trace(&mut nucleus, input, arguments.drop).with_context(|| name);
+    let (logged, flushed, high_water) = std::thread::scope(|scope| {
+        let holding = scope.spawn(|| hold_entry(target, desk, &ending));
+        let (options, take) = (arguments.trace.options(), &mut |command: &Command| {
+            log(&mut nucleus, command, arguments.drop).map(|()| true)
+        });
+        let logged =
+            inputs.into_iter().try_for_each(|input| feed.run(input, &options, Some(&woken), take));
         let flushed = flush(&mut nucleus, &ending, arguments.drop);
         stopper.stop();
-        (logged, flushed)
+        (logged, flushed, holding.join().unwrap_or_default())
     });
-    let unconfirmed = sum_up(&nucleus, &arguments.review);
+    arguments.target.tell_high_water(high_water);
+    let unconfirmed = sum_up(&nucleus, &arguments.review, &feed);
     let reports = nucleus.close_reports()?;
     if arguments.review == Review::Local {
-        report::print(&reports, arguments.format)?;
+        arguments.output.print(&reports)?;
     }
     if let Some((_, Some(error))) = ending.cause.get() {
         bail!("{error}");
@@ -115,16 +123,6 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         bail!("response 148: a hub ended before it had processed every record");
     }
     Ok(())
-}
-
-fn open_input(arguments: &Arguments) -> Result<(String, File)> {
-    match arguments.input.as_ref().filter(|path| path.as_os_str() != "-") {
-        Some(path) => Ok((
-            path.display().to_string(),
-            File::open(path).with_context(|| format!("cannot open {path:?}"))?,
-        )),
-        None => Ok(("standard input".into(), io::stdin().as_fd().try_clone_to_owned()?.into())),
-    }
 }
 
 fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<NucleusOptions> {
@@ -147,10 +145,12 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
     if !arguments.drop {
         options = options.lossless(true).exit(patient_exit(Arc::clone(ending)));
     }
+    let holder = Operator::new(svc, arguments.dbid).nucid(target.nucid);
+    let local = |definitions| anyhow::Ok(monitor.options(definitions)?.take_over_from(&holder)?);
     if arguments.review == Review::Local {
         let mut definitions = monitor.definitions()?;
         arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
-        return Ok(options.local(monitor.options(definitions)?));
+        return Ok(options.local(local(definitions)?));
     }
     if monitor.asks_for_reports() || arguments.report.is_some() {
         return Err(Error::Invalid(
@@ -159,7 +159,7 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
         .into());
     }
     if monitor.clog.is_some() {
-        options = options.local(monitor.options(Definitions::none())?);
+        options = options.local(local(Definitions::none())?);
     }
     Ok(if let Review::Hub(hub) = &arguments.review { options.hub_at(hub) } else { options })
 }
@@ -181,42 +181,30 @@ fn patient_exit(ending: Arc<Ending>) -> impl Fn(&Event<'_>) -> Action {
     }
 }
 
-/// Keeps the nucleus in the ID table. It serves operator commands, and rejects other calls.
-fn hold_entry(target: Target, mut desk: Desk, ending: &Ending) {
+/// Keeps the nucleus in the ID table. It serves operator commands, and rejects other calls. Gives
+/// the most elements and buffers that those took.
+fn hold_entry(target: Target, mut desk: Desk, ending: &Ending) -> (u32, u32) {
+    let mut most = (0, 0);
     loop {
         match target.receive() {
-            Ok(request) => drop(desk.serve(request)),
-            Err(Error::Stopped) => return,
-            Err(error) => return ending.begin(Some(error)),
+            Ok(request) => {
+                let now = target.in_use();
+                most = (now.0.max(most.0), now.1.max(most.1));
+                drop(desk.serve(request));
+            }
+            Err(Error::Stopped) => return most,
+            Err(error) => {
+                ending.begin(Some(error));
+                return most;
+            }
         }
     }
 }
 
-fn log_trace(nucleus: &mut Nucleus, input: Input<'_>, may_drop: bool) -> Result<()> {
-    let metadata = input.file.metadata()?;
-    let mut progress = (!input.file.is_terminal()).then(Progress::new);
-    let (bytes_read, mut shown_at) = (input.bytes_read, 0);
-    let mut trace = TraceReader::new(input);
-    for records in 1.. {
-        let command = match trace.next_command() {
-            Ok(Some(command)) => command,
-            Ok(None) => break,
-            Err(error) if error.io_error_kind() != Some(Input::ENDED) => return Err(error.into()),
-            // A stream has no end of its own, so a signal is its normal end.
-            Err(_) if metadata.is_file() => bail!("interrupted before the end of the trace"),
-            Err(_) => break,
-        };
-        if nucleus.log(command) == Outcome::Dropped && !may_drop {
-            let cause = nucleus
-                .last_error()
-                .map_or("an operator has stopped this nucleus".into(), Error::to_string);
-            return Err(anyhow!(cause).context(format!("line {}", trace.line())));
-        }
-        if let Some(progress) = &mut progress
-            && std::mem::replace(&mut shown_at, bytes_read.get()) != shown_at
-        {
-            progress.show(records, metadata.is_file().then_some((shown_at, metadata.len())));
-        }
+fn log(nucleus: &mut Nucleus, command: &Command, may_drop: bool) -> Result<()> {
+    if nucleus.log(command) == Outcome::Dropped && !may_drop {
+        let stopped = "an operator has stopped this nucleus".into();
+        bail!("{}", nucleus.last_error().map_or(stopped, Error::to_string));
     }
     Ok(())
 }
@@ -232,7 +220,7 @@ fn flush(nucleus: &mut Nucleus, ending: &Ending, may_drop: bool) -> Result<()> {
 }
 
 /// Says what became of the records. Gives how many are unconfirmed.
-fn sum_up(nucleus: &Nucleus, review: &Review) -> u64 {
+fn sum_up(nucleus: &Nucleus, review: &Review, feed: &Feed) -> u64 {
     let counts = nucleus.counts();
     let unconfirmed = counts.unconfirmed + nucleus.queued();
     let mut outcome = match review {
@@ -251,7 +239,7 @@ fn sum_up(nucleus: &Nucleus, review: &Review) -> u64 {
             .filter(|other| other.0 > 0)
             .map(|(count, joint, fate)| format!("{joint} {count} {fate}")),
     );
-    eprintln!("{outcome}");
+    crossmem_svcd::say!("{outcome}{}", feed.remark());
     unconfirmed
 }
 
@@ -271,29 +259,5 @@ impl Ending {
 
     fn is_overdue(&self) -> bool {
         self.cause.get().is_some_and(|cause| cause.0.elapsed() > LAST_WAIT)
-    }
-}
-
-/// A file whose reads fail once the end has begun, even those that are waiting.
-struct Input<'a> {
-    file: File,
-    woken: PipeReader,
-    bytes_read: &'a Cell<u64>,
-}
-
-impl Input<'_> {
-    const ENDED: io::ErrorKind = io::ErrorKind::ConnectionAborted;
-}
-
-impl Read for Input<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut watched =
-            [self.woken.as_fd(), self.file.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        poll(&mut watched, PollTimeout::NONE)?;
-        if watched[0].any() == Some(true) {
-            Err(Self::ENDED.into())
-        } else {
-            self.file.read(buffer).inspect(|&len| self.bytes_read.update(|sum| sum + len as u64))
-        }
     }
 }

@@ -1,10 +1,10 @@
 //! `crossmem oper`
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use crossmem::{Address, Svc};
 use crossmem_engine::operator::Operator;
 
@@ -37,7 +37,8 @@ pub struct Arguments {
     #[command(flatten)]
     target: Addressee,
     /// DCLIENT=ALL|dbid, DCQ, DNC, STOPCLIENT=ALL|dbid, STARTCLIENT=ALL|dbid, DREPORTS,
-    /// START=report, STOP=report, RESET=report, REVIEWHUBID=id, ADAEND or CANCEL
+    /// DMETRICS, START=report, STOP=report, RESET=report, SHOW=report, DELETE=report,
+    /// REVIEWHUBID=id, ADAEND or CANCEL
     command: String,
     /// Print JSON instead of a table
     #[arg(long)]
@@ -45,6 +46,9 @@ pub struct Arguments {
     /// Make START take the report's definition from this file
     #[arg(long, value_name = "FILE")]
     reports: Option<PathBuf>,
+    /// Do not ask before a new definition empties a report
+    #[arg(long)]
+    yes: bool,
 }
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
@@ -52,7 +56,22 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     if arguments.reports.is_some() {
         operator = operator.definitions(monitor_flags::definitions(arguments.reports.as_ref())?);
     }
+    let at_stake = operator.records_at_stake(&arguments.command)?;
+    if at_stake > 0 {
+        crossmem_svcd::say!(
+            "crossmem: warning: the new definition empties the report's totals of {at_stake} records"
+        );
+        if !arguments.yes && std::io::stdin().is_terminal() && !agrees()? {
+            bail!("the report is left as it is");
+        }
+    }
     let response = operator.command(&arguments.command)?;
     let text = if arguments.json { response.to_json() } else { response.to_text() };
     Ok(std::io::stdout().write_all(text.as_bytes())?)
+}
+
+fn agrees() -> Result<bool> {
+    let (_, mut answer) = (write!(std::io::stderr(), "Go on? [y/N] "), String::new());
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(answer.trim_start().starts_with(['y', 'Y']))
 }

@@ -7,6 +7,7 @@ use crossmem::{PublisherInfo, SubscriberInfo, Svc, TopicInfo};
 use serde_json::{Value, json};
 
 use crate::bytes;
+use crate::type_column::TypeColumn;
 
 /// A longer name pushes only its own row aside.
 const NAME_WIDTH: usize = 32;
@@ -25,10 +26,12 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     }
     let width =
         topics.iter().map(|topic| topic.name().chars().count().min(NAME_WIDTH)).fold(5, usize::max);
+    let types = TypeColumn::of(topics.iter().map(TopicInfo::message_type));
     writeln!(
         out,
-        "{:width$}  PUBLISHERS  SUBSCRIBERS      MESSAGES  MEMORY       LAG      MISSED  SLOWEST",
-        "TOPIC"
+        "{:width$}  PUBLISHERS  SUBSCRIBERS      MESSAGES  MEMORY       LAG      MISSED  {}SLOWEST",
+        "TOPIC",
+        types.heading()
     )?;
     for topic in &topics {
         let (name, messages, memory) =
@@ -37,7 +40,8 @@ pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
         let (lag, missed, slowest) = (largest_lag(topic), missed(topic), slowest(topic));
         writeln!(
             out,
-            "{name:width$}  {publishers:10}  {subscribers:11}  {messages:12}  {memory:>6}  {lag:8}  {missed:10}  {slowest}"
+            "{name:width$}  {publishers:10}  {subscribers:11}  {messages:12}  {memory:>6}  {lag:8}  {missed:10}  {}{slowest}",
+            types.cell(topic.message_type())
         )?;
     }
     Ok(())
@@ -59,6 +63,7 @@ fn describe(topic: &TopicInfo) -> Value {
     };
     json!({
         "name": topic.name(),
+        "type": topic.message_type(),
         "publishers": topic.publishers().count(),
         "subscribers": topic.subscribers().count(),
         "messages": topic.messages(),

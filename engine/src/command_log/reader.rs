@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 
 use super::*;
-use crate::record::{MAX_LEN, Record};
+use crate::record::Record;
 
 const BUFFER_BYTES: usize = 1 << 20;
 const MAX_REMARKS: usize = 100;
@@ -53,6 +52,7 @@ impl LogReader {
                 if !seen.contains(&(metadata.dev(), metadata.ino())) {
                     seen.push((metadata.dev(), metadata.ino()));
                     reader.bytes += metadata.len();
+                    let generation = generation.filter(|&generation| generation != HEADLESS);
                     if generation.is_some()
                         && files[first..].iter().any(|(other, ..)| *other == generation)
                     {
@@ -119,7 +119,7 @@ pub fn close(path: impl AsRef<Path>) -> Result<bool> {
     let path = path.as_ref();
     let close = || {
         let file = File::options().read(true).append(true).open(path).map_err(Error::failed)?;
-        lock(&file)?;
+        lock(&file, LOCK_PATIENCE)?;
         let preamble = if read_header(&file)?.is_none() { header(1) } else { Vec::new() };
         let mut frames = Frames::new(path.into(), file)?;
         while frames.next_record(&mut Vec::new())?.is_some() {}
@@ -152,7 +152,8 @@ struct Frames {
 
 impl Frames {
     fn new(path: PathBuf, mut file: File) -> Result<Self> {
-        let offset = file.seek(SeekFrom::Start(HEADER_BYTES as u64)).map_err(Error::failed)?;
+        let start = if read_header(&file)? == Some(HEADLESS) { 0 } else { HEADER_BYTES as u64 };
+        let offset = file.seek(SeekFrom::Start(start)).map_err(Error::failed)?;
         let buffer = Vec::with_capacity(BUFFER_BYTES);
         Ok(Self {
             path,

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, SyncSender, TrySendError};
@@ -28,6 +27,7 @@ struct Chunk {
 
 #[derive(Debug)]
 pub struct Writer {
+    path: PathBuf,
     cut: Cut,
     chunk: Chunk,
     chunk_bytes: usize,
@@ -41,16 +41,26 @@ impl Writer {
     pub fn start(options: CommandLogOptions, may_wait: bool) -> Result<Self> {
         let (cut, chunk_bytes) = (options.cut, options.file_bytes.min(CHUNK_BYTES as u64) as usize);
         let lost = Arc::new(AtomicU64::new(0));
-        let current =
-            Current::open(&options.path).map_err(|error| error.within(name(&options.path)))?;
-        let mut writer = WriterThread { options, current, gap: 0, lost: Arc::clone(&lost) };
+        let path = std::path::absolute(&options.path).map_err(Error::failed)?;
+        let current = match Current::open(&path, LOCK_PATIENCE, 0) {
+            // Ending now would leave no hub at all.
+            Err(_) if options.is_handed_over => None,
+            current => Some(current.map_err(|error| error.within(name(&options.path)))?),
+        };
+        let options = CommandLogOptions { path: path.clone(), ..options };
+        let mut writer =
+            WriterThread { options, current, generation: 0, gap: 0, lost: Arc::clone(&lost) };
         let (chunks, inbox) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
         let thread = std::thread::Builder::new().name("review-log".into()).spawn(move || {
             writer.write(Chunk::default());
             inbox.into_iter().for_each(|chunk| writer.write(chunk));
         });
         let thread = thread.map_err(Error::failed)?;
-        Ok(Self { cut, chunk: Chunk::default(), chunk_bytes, may_wait, chunks, lost, thread })
+        Ok(Self { path, cut, chunk: Chunk::default(), chunk_bytes, may_wait, chunks, lost, thread })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn buffers(&self) -> Buffers {
@@ -62,17 +72,19 @@ impl Writer {
         self.lost.load(Ordering::Relaxed)
     }
 
-    pub fn add(&mut self, record: &Record<'_>) {
+    /// Gives the buffers that it has cut, or does not keep.
+    pub fn add(&mut self, record: &Record<'_>) -> Buffers {
         let (excerpt, bytes) = (self.cut.apply(*record), &mut self.chunk.bytes);
         let start = bytes.len() + FRAME_HEADER_BYTES;
         bytes.extend((excerpt.len as u32).to_le_bytes());
         bytes.resize(start + excerpt.len, 0);
-        excerpt.write_to(&mut bytes[start..]);
+        let cut = excerpt.write_to_log(self.cut.buffers, &mut bytes[start..]);
         self.chunk.records += 1;
         if bytes.len() >= self.chunk_bytes {
             self.pass_on();
             self.chunk.bytes.reserve(self.chunk_bytes + excerpt.len + FRAME_HEADER_BYTES);
         }
+        cut
     }
 
     pub fn pass_on(&mut self) {
@@ -118,13 +130,14 @@ struct Current {
 }
 
 impl Current {
-    fn open(path: &Path) -> Result<Self> {
+    /// A new file gets a generation beyond the `latest`.
+    fn open(path: &Path, patience: Duration, latest: u64) -> Result<Self> {
         let file = open_to_append(path)?;
-        lock(&file)?;
+        lock(&file, patience)?;
         let Some(generation) = read_header(&file)? else {
             let previous =
                 File::open(rotated(path, 1)).ok().and_then(|file| read_header(&file).ok()?);
-            let generation = previous.unwrap_or(0) + 1;
+            let generation = previous.unwrap_or(0).max(latest) + 1;
             let _ = file.set_len(0);
             return Ok(Self { file, len: 0, preamble: header(generation), generation });
         };
@@ -134,6 +147,15 @@ impl Current {
         // An empty gap, so that the file no longer ends as a closed one does.
         let preamble = if tail == closed { gap(0) } else { frame(CUT_SHORT) };
         Ok(Self { file, len, preamble, generation })
+    }
+
+    /// What another program has done to the file, if anything.
+    fn mishap(&self, path: &Path) -> Option<&'static str> {
+        match self.file.metadata().ok().filter(Metadata::is_file)? {
+            held if held.nlink() == 0 => Some("deleted"),
+            held if !is_at(&held, path) => Some("moved"),
+            held => (held.len() < self.len).then_some("truncated"),
+        }
     }
 
     /// Writes all of the frames or none.
@@ -155,7 +177,10 @@ fn gap(records: u64) -> Vec<u8> {
 
 struct WriterThread {
     options: CommandLogOptions,
-    current: Current,
+    /// `None` while no file can be opened.
+    current: Option<Current>,
+    /// That of the file that was given up last.
+    generation: u64,
     /// Records lost since the last write that succeeded.
     gap: u64,
     lost: Arc<AtomicU64>,
@@ -175,10 +200,9 @@ impl WriterThread {
         if self.gap > 0 {
             bytes.splice(..0, gap(self.gap));
         }
-        let is_full = self.options.files > 0 && self.current.len >= self.options.file_bytes;
-        let rotated = if is_full && records > 0 { self.rotate() } else { Ok(()) };
         let log = name(&self.options.path);
-        match rotated.and_then(|()| self.current.append(&bytes).map_err(Error::failed)) {
+        let file = self.next_file(records > 0);
+        match file.and_then(|file| file.append(&bytes).map_err(Error::failed)) {
             Ok(()) if self.gap > 0 => tracing::warn!(
                 "{log}: written again, after {} records were lost",
                 std::mem::take(&mut self.gap)
@@ -194,29 +218,43 @@ impl WriterThread {
                 self.lost.fetch_add(records, Ordering::Relaxed);
             }
         }
-        if records == 0 {
-            let _ = self.current.file.sync_data();
+        if let Some(current) = self.current.as_ref().filter(|_| records == 0) {
+            let _ = current.file.sync_data();
         }
     }
 
-    fn rotate(&mut self) -> Result<()> {
-        let path = &self.options.path;
-        // Unless an earlier attempt got this far, and then could not make the next file.
-        if path.exists() {
-            // On a full disk this fails, and deleting the oldest file is what makes room.
-            let _ =
-                self.current.append(&frame(CLOSED)).and_then(|()| self.current.file.sync_data());
-            for age in (1..self.options.files).rev() {
-                match fs::rename(rotated(path, age - 1), rotated(path, age)) {
-                    Err(error) if error.kind() != ErrorKind::NotFound => {
-                        return Err(Error::failed(error));
-                    }
-                    _ => {}
-                }
+    /// The file that the next frames belong in.
+    fn next_file(&mut self, may_rotate: bool) -> Result<&mut Current> {
+        let CommandLogOptions { path, files, file_bytes, .. } = &self.options;
+        if let Some(current) = &mut self.current {
+            let mishap = current.mishap(path);
+            let rotates =
+                mishap.is_none() && may_rotate && *files > 0 && current.len >= *file_bytes;
+            if rotates || mishap == Some("moved") {
+                // On a full disk this fails, and deleting the oldest file is what makes room.
+                let _ = current.append(&frame(CLOSED)).and_then(|()| current.file.sync_data());
+            }
+            if let Some(mishap) = mishap {
+                tracing::warn!("{} has been {mishap}; further records go to that name", name(path));
+            } else if rotates {
+                rotate(path, *files)?;
+            }
+            if rotates || mishap.is_some() {
+                (self.generation, self.current) = (current.generation, None);
             }
         }
-        let generation = self.current.generation + 1;
-        self.current = Current { preamble: header(generation), generation, ..Current::open(path)? };
-        Ok(())
+        let open = || Current::open(path, Duration::ZERO, self.generation);
+        let current = self.current.take().map_or_else(open, Ok)?;
+        Ok(self.current.insert(current))
     }
+}
+
+fn rotate(path: &Path, files: u8) -> Result<()> {
+    for age in (1..files).rev() {
+        match fs::rename(rotated(path, age - 1), rotated(path, age)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(Error::failed(error)),
+            _ => {}
+        }
+    }
+    Ok(())
 }

@@ -59,8 +59,18 @@ impl Deck {
                 idle.insert(entry.keyword);
             }
         }
+        let is_exit =
+            |keyword: &String| ["UEX", "HEX", "CDX"].contains(&&keyword[..keyword.len().min(3)]);
+        let (exits, idle): (Vec<_>, Vec<_>) = idle.into_iter().partition(is_exit);
+        if !exits.is_empty() {
+            deck.warnings.push(format!(
+                "these name exits, which no deck loads here; a program gives its nucleus exit 5 \
+                 as a function: {}",
+                exits.join(", ")
+            ));
+        }
         if !idle.is_empty() {
-            let idle = Vec::from_iter(idle).join(", ");
+            let idle = idle.join(", ");
             deck.warnings.push(format!("these tune the database, and have no effect here: {idle}"));
         }
         deck.reconcile().map(|()| deck)
@@ -100,7 +110,7 @@ impl Deck {
                     "REVLOGMAX is {total}, but must be at least REVLOGBMAX + 2000, which is {least}"
                 ),
             ),
-            Some("ADAREV") if number("REVIEW") == 0 => (
+            Some("ADAREV") if number("REVIEW") == 0 && self.gives("REVIEW") => (
                 ["REVIEW", "PROGRAM"],
                 "a hub needs its ID in REVIEW: a number from 1 to 65535".into(),
             ),

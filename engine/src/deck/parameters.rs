@@ -71,6 +71,7 @@ pub fn canonical(keyword: &str) -> &str {
 
 impl Allowed {
     pub fn read(self, value: &str) -> Option<Setting> {
+        let value = if value == "LOCA" { "LOCAL" } else { value };
         let is_name = |len| {
             value.len() == len
                 && value.starts_with("ADA")

@@ -2,14 +2,19 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::report::Interval;
 
 const VERSION: u32 = 1;
+/// With the sticky bit, which keeps `systemd-tmpfiles` from deleting a file for its age.
+const MODE: u32 = 0o1666;
+/// Goes between the name and the inode of a file that is being replayed.
+const CLAIMED: &str = ".replaying-";
 
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Entry {
@@ -37,10 +42,14 @@ impl Alternate {
     /// `None` if there is no such file, and it is not to be created.
     pub fn open(path: &Path, creates: bool) -> io::Result<Option<Self>> {
         loop {
-            let file = match File::options().read(true).append(true).create(creates).open(path) {
-                Err(error) if error.kind() == ErrorKind::NotFound && !creates => return Ok(None),
-                file => file?,
-            };
+            let file =
+                match File::options().read(true).append(true).create(creates).mode(MODE).open(path)
+                {
+                    Err(error) if error.kind() == ErrorKind::NotFound && !creates => {
+                        return Ok(None);
+                    }
+                    file => file?,
+                };
             file.lock()?;
             // Or else whoever held the lock has replayed it and taken it away.
             let held = file.metadata()?;
@@ -58,17 +67,37 @@ impl Alternate {
         }
     }
 
-    pub fn append(mut self, entries: &[Entry]) -> io::Result<()> {
+    /// The entries then outlive this process, but not yet the machine.
+    pub fn append(mut self, entries: &[Arc<Entry>]) -> io::Result<()> {
         // A write that was cut short must not spoil the next line.
         let mut text = b"\n".to_vec();
         for entry in entries {
-            serde_json::to_writer(&mut text, entry)?;
+            serde_json::to_writer(&mut text, &**entry)?;
             text.push(b'\n');
         }
-        self.file.write_all(&text)?;
-        self.file.sync_data()?;
-        let folder = std::path::absolute(&self.path)?;
-        File::open(folder.parent().unwrap_or(&folder))?.sync_all()
+        self.file.write_all(&text)
+    }
+
+    /// It takes no lock, as it may take long.
+    pub fn sync(path: &Path) -> io::Result<()> {
+        File::open(path)?.sync_data()?;
+        File::open(folder_of(path)?)?.sync_all()
+    }
+
+    /// Moves the file aside, so that a slow replay holds up no further entry. Gives it, and any
+    /// that an earlier replay has left.
+    pub fn claim(path: &Path) -> io::Result<Vec<Self>> {
+        if let Some(open) = Self::open(path, false)? {
+            let inode = open.file.metadata()?.ino();
+            fs::rename(path, with_ending(path, &format!("{CLAIMED}{inode}")))?;
+        }
+        let open = |path| Ok(Self { file: File::open(&path)?, path, has_unread_lines: false });
+        claimed(path).map(open).collect()
+    }
+
+    /// Whether it holds entries that have yet to be replayed.
+    pub fn waits(path: &Path) -> bool {
+        path.exists() || claimed(path).next().is_some()
     }
 
     pub fn replay<E>(&mut self, mut store: impl FnMut(&Entry) -> Result<(), E>) -> Result<(), E> {
@@ -90,12 +119,33 @@ impl Alternate {
         if !self.has_unread_lines {
             return fs::remove_file(&self.path);
         }
-        let mut aside = self.path.clone().into_os_string();
-        aside.push(format!(".unread-{}", self.file.metadata()?.ino()));
+        let aside = self.path.with_extension(format!("unread-{}", self.file.metadata()?.ino()));
         tracing::warn!(
             "{:?} has lines that are cut short or of another version; it is kept as {aside:?}",
             self.path
         );
         fs::rename(&self.path, aside)
     }
+}
+
+fn claimed(path: &Path) -> impl Iterator<Item = PathBuf> {
+    let prefix = with_ending(path.file_name().unwrap_or_default().as_ref(), CLAIMED);
+    let is_claimed = move |file: &fs::DirEntry| {
+        let name = file.file_name();
+        let rest = name.as_encoded_bytes().strip_prefix(prefix.as_os_str().as_encoded_bytes());
+        rest.is_some_and(|inode| inode.iter().all(u8::is_ascii_digit))
+    };
+    let files = folder_of(path).and_then(fs::read_dir).into_iter().flatten().flatten();
+    files.filter(is_claimed).map(|file| file.path())
+}
+
+pub fn with_ending(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
+}
+
+fn folder_of(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    Ok(path.parent().unwrap_or(&path).into())
 }

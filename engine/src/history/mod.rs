@@ -1,16 +1,19 @@
 //! Summaries that a monitor has stored in an SQLite repository, an interval at a time.
 
 mod alternate;
+mod operated;
 mod repository;
+mod saving;
 mod writer;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use repository::{Outcome, timestamp};
-use rusqlite::{Connection, TransactionBehavior, params};
-pub(crate) use writer::{Writer, check};
+use alternate::Alternate;
+use repository::{Failure, Outcome, timestamp};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
+pub(crate) use writer::{Writer, check, recall};
 
 use crate::report::{Cell, Definition, Interval, Report, Totals};
 use crate::{Error, Result, printable};
@@ -71,6 +74,20 @@ impl History {
         Ok(Self { connection, path })
     }
 
+    /// Moves in the intervals that a monitor has left in the default alternate file.
+    ///
+    /// # Errors
+    /// If there are some, and the repository cannot be written now.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let beside = [alternate::with_ending(&self.path, ".alt")];
+        if !Alternate::waits(&beside[0]) {
+            return Ok(());
+        }
+        let saved = saving::Batch::default().save(&self.path, &beside, "");
+        let lack = format!("the intervals in {:?} are left out", beside[0]);
+        saved.map(drop).map_err(|failure| failure.at(&self.path).within(lack))
+    }
+
     /// A row for each definition, with the time that its intervals cover.
     pub fn list(&mut self) -> Result<Report> {
         let query = "SELECT reports.id, name, count(began), min(began), max(ended) FROM reports
@@ -93,43 +110,84 @@ impl History {
     /// # Errors
     /// If the selection names no report, or one whose definitions count different things.
     pub fn view(&mut self, selection: &Selection) -> Result<Report> {
-        let (definition, totals) = self.add_up(selection, |_| ())?;
-        Ok(totals.into_values().next().unwrap_or_default().report(&definition))
+        let (definition, intervals) = self.select(selection)?;
+        Ok(self.add_up(&definition, &intervals)?.report(&definition))
     }
 
     /// Like [`Self::view`], but with each interval's rows apart, after its BEGAN and ENDED.
     pub fn view_intervals(&mut self, selection: &Selection) -> Result<Report> {
-        let (definition, intervals) = self.add_up(selection, |stored| [stored.2, stored.3])?;
-        let time =
-            |seconds: i64| Cell::Time(UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs()));
-        let parts = intervals
-            .into_iter()
-            .map(|(times, totals)| (times.map(time), totals.report(&definition)));
-        Ok(Totals::default().report(&definition).stacked(["BEGAN", "ENDED"], parts))
+        let mut pages = self.interval_pages(selection)?;
+        let mut whole = pages.next().expect("there is a first page")?;
+        pages.try_for_each(|page| page.map(|page| whole.append(page)))?;
+        Ok(whole)
     }
 
-    fn add_up<K: Ord>(
+    /// The rows of [`Self::view_intervals`] a few thousand at a time, in at least one page. No lock
+    /// is held between two pages.
+    pub fn interval_pages(
         &mut self,
         selection: &Selection,
-        group: impl Fn(&Stored) -> K,
-    ) -> Result<(Definition, BTreeMap<K, Totals>)> {
+    ) -> Result<impl Iterator<Item = Result<Report>> + use<'_>> {
+        const PAGE_ROWS: usize = 5000;
+        let (definition, mut intervals) = self.select(selection)?;
+        intervals.sort_by_key(|stored| (stored.2, stored.3));
+        let time =
+            |seconds: i64| Cell::Time(UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs()));
+        let (mut done, mut is_first) = (0, true);
+        Ok(std::iter::from_fn(move || {
+            if !std::mem::take(&mut is_first) && done == intervals.len() {
+                return None;
+            }
+            let part = |totals: Totals, began, ended| {
+                totals
+                    .report(&definition)
+                    .labelled([("BEGAN", time(began)), ("ENDED", time(ended))])
+            };
+            let mut page = part(Totals::default(), 0, 0);
+            for group in intervals[done..].chunk_by(|a, b| (a.2, a.3) == (b.2, b.3)) {
+                done += group.len();
+                match self.add_up(&definition, group) {
+                    Ok(totals) => page.append(part(totals, group[0].2, group[0].3)),
+                    Err(error) => return Some(Err(error)),
+                }
+                if page.rows().len() >= PAGE_ROWS {
+                    break;
+                }
+            }
+            Some(Ok(page))
+        }))
+    }
+
+    fn add_up(&mut self, definition: &Definition, intervals: &[Stored]) -> Result<Totals> {
+        self.transact(TransactionBehavior::Deferred, |connection| {
+            let mut totals = Totals::default();
+            let query =
+                "SELECT hub, unixepoch(began), unixepoch(ended) FROM intervals WHERE id = ?";
+            for &(id, hub, began, ended) in intervals {
+                let now = connection.prepare_cached(query)?.query_row([id], |row| row.try_into());
+                if now.optional()? != Some((hub, began, ended)) {
+                    let cause =
+                        "its intervals have been compressed or deleted meanwhile; try again";
+                    return Err(Failure::Foreign(cause.into()));
+                }
+                repository::load(connection, id, definition, &mut totals)?;
+            }
+            Ok(totals)
+        })
+    }
+
+    /// The selected intervals of one report, and its newest definition among them.
+    fn select(&mut self, selection: &Selection) -> Result<(Definition, Vec<Stored>)> {
         let name =
             selection.report.as_ref().ok_or_else(|| Error::invalid("name a report to view"))?;
         let definitions = self.definitions(selection)?;
-        let mut sums: BTreeMap<K, Totals> = BTreeMap::new();
+        let mut selected = Vec::new();
         let used = self.transact(TransactionBehavior::Deferred, |connection| {
             let mut used: Vec<&(i64, Definition)> = Vec::new();
-            for entry @ (report, definition) in definitions.iter().rev() {
-                let intervals = intervals(connection, *report, selection)?;
+            for entry in definitions.iter().rev() {
+                let intervals = intervals(connection, entry.0, selection)?;
                 used.extend((!intervals.is_empty()).then_some(entry));
-                for stored in intervals.iter().filter(|_| used[0].1.counts_like(definition)) {
-                    repository::load(
-                        connection,
-                        stored.0,
-                        definition,
-                        sums.entry(group(stored)).or_default(),
-                    )?;
-                }
+                selected.extend(intervals);
             }
             Ok(used)
         })?;
@@ -144,7 +202,7 @@ impl History {
         }
         let newest =
             used.first().copied().or(definitions.last()).expect("a report has a definition");
-        Ok((newest.1.clone(), sums))
+        Ok((newest.1.clone(), selected))
     }
 
     /// Merges the selected intervals into ones of `length`, and changes no total.
@@ -168,14 +226,16 @@ impl History {
             }
             Ok((before, after))
         })?;
-        self.shrink();
+        // If this fails, the space is used again all the same.
+        let _ = self.connection.execute_batch("VACUUM");
         Ok(counts)
     }
 
-    /// Deletes the selected intervals, and gives how many there were.
+    /// Deletes the selected intervals, and gives how many there were. If the disk is too full for
+    /// SQLite's journal it does without, and a crash in that time can damage the repository.
     pub fn delete(&mut self, selection: &Selection) -> Result<usize> {
         let definitions = self.definitions(selection)?;
-        let count = self.transact(TransactionBehavior::Immediate, |connection| {
+        let delete = |connection: &Connection| {
             let mut count = 0;
             for (report, _) in &definitions {
                 for stored in intervals(connection, *report, selection)? {
@@ -183,14 +243,27 @@ impl History {
                 }
             }
             Ok(count)
-        })?;
-        self.shrink();
-        Ok(count)
+        };
+        let count = self.even_on_full_disk(|connection| {
+            in_transaction(connection, TransactionBehavior::Immediate, delete)
+        });
+        // If this fails, the space is used again all the same.
+        let _ = self.even_on_full_disk(|connection| Ok(connection.execute_batch("VACUUM")?));
+        count.map_err(|failure| failure.at(&self.path))
     }
 
-    /// If it fails, the space is used again all the same.
-    fn shrink(&self) {
-        let _ = self.connection.execute_batch("VACUUM");
+    fn even_on_full_disk<T>(&mut self, work: impl Fn(&mut Connection) -> Outcome<T>) -> Outcome<T> {
+        let outcome = work(&mut self.connection);
+        if !outcome.as_ref().is_err_and(|failure| failure.is(ErrorCode::DiskFull)) {
+            return outcome;
+        }
+        tracing::warn!("the disk is full, so the journal is kept in memory; do not interrupt this");
+        self.connection
+            .execute_batch("PRAGMA journal_mode = MEMORY; PRAGMA temp_store = MEMORY")?;
+        let outcome = work(&mut self.connection);
+        self.connection
+            .execute_batch("PRAGMA journal_mode = DELETE; PRAGMA temp_store = DEFAULT")?;
+        outcome
     }
 
     fn definitions(&mut self, selection: &Selection) -> Result<Vec<(i64, Definition)>> {
@@ -225,13 +298,19 @@ impl History {
         behaviour: TransactionBehavior,
         work: impl FnOnce(&Connection) -> Outcome<T>,
     ) -> Result<T> {
-        let run = || -> Outcome<T> {
-            let transaction = self.connection.transaction_with_behavior(behaviour)?;
-            let outcome = work(&transaction)?;
-            Ok(transaction.commit().map(|()| outcome)?)
-        };
-        run().map_err(|failure| failure.at(&self.path))
+        in_transaction(&mut self.connection, behaviour, work)
+            .map_err(|failure| failure.at(&self.path))
     }
+}
+
+fn in_transaction<T>(
+    connection: &mut Connection,
+    behaviour: TransactionBehavior,
+    work: impl FnOnce(&Connection) -> Outcome<T>,
+) -> Outcome<T> {
+    let transaction = connection.transaction_with_behavior(behaviour)?;
+    let outcome = work(&transaction)?;
+    Ok(transaction.commit().map(|()| outcome)?)
 }
 
 fn intervals(connection: &Connection, report: i64, selection: &Selection) -> Outcome<Vec<Stored>> {

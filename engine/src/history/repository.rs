@@ -9,7 +9,7 @@ use serde_json::Value as Json;
 
 use crate::record::{Field, Kind};
 use crate::report::{Definition, Interval, Key, Measure, Row, Totals};
-use crate::rule::Source;
+use crate::source::Source;
 use crate::{Error, printable};
 
 const APPLICATION: i32 = i32::from_be_bytes(*b"XMRH");
@@ -76,6 +76,10 @@ impl From<Error> for Failure {
 }
 
 impl Failure {
+    pub fn is(&self, code: ErrorCode) -> bool {
+        matches!(self, Self::Sql(error) if error.sqlite_error_code() == Some(code))
+    }
+
     pub fn at(self, path: &Path) -> Error {
         let cause = match self {
             Self::Foreign(cause) => cause,
@@ -130,14 +134,8 @@ pub fn definitions(connection: &Connection) -> Outcome<Vec<(i64, Definition)>> {
     .collect()
 }
 
-/// Notes that a report has been started.
-pub fn remember(connection: &Connection, definition: &Definition) -> Outcome<()> {
-    let update = "UPDATE reports SET last_started = (SELECT max(last_started) + 1 FROM reports) WHERE id = ?";
-    Ok(connection.execute(update, [store_definition(connection, definition)?]).map(drop)?)
-}
-
 /// Gives its ID.
-fn store_definition(connection: &Connection, definition: &Definition) -> Outcome<i64> {
+pub fn store_definition(connection: &Connection, definition: &Definition) -> Outcome<i64> {
     let insert = "INSERT INTO reports (name, definition) VALUES (?1, ?2)
                   ON CONFLICT DO UPDATE SET name = ?1 RETURNING id";
     Ok(connection.query_row(insert, [&definition.name, &definition.text], |row| row.get(0))?)
@@ -158,15 +156,19 @@ pub fn store(connection: &Connection, interval: &Interval) -> Outcome<()> {
     let measures = definition.measures();
     for (keys, row) in totals.iter() {
         let keys = keys.map(|keys| keys_to_json(keys, &definition.shown));
-        let count = Measure { sum: row.commands.into(), minimum: 1, maximum: 1, spread: None };
+        let count = Measure::of_commands(row.commands);
         let names = measures.iter().map(|measure| measure.0.name());
         for (field, measure) in
             [(Field::Commands.name(), &count)].into_iter().chain(names.zip(&row.measures))
         {
+            let Some(commands) = row.commands.checked_sub(measure.absent).filter(|&left| left > 0)
+            else {
+                continue;
+            };
             let histogram =
                 measure.spread.as_ref().and_then(|spread| serde_json::to_string(spread).ok());
             let [commands, minimum, maximum] =
-                [row.commands, measure.minimum, measure.maximum].map(exact);
+                [commands, measure.minimum, measure.maximum].map(exact);
             insert.execute(params![
                 id,
                 keys,
@@ -196,34 +198,38 @@ pub fn load(
     {
         totals.widen(Some(span?));
     }
-    let query =
-        "SELECT keys, field, sum, minimum, maximum, histogram FROM totals WHERE interval = ?";
+    // Each key's COMMANDS comes first, and then the fields that any of its records had.
+    let query = "SELECT keys, field, commands, sum, minimum, maximum, histogram FROM totals
+                 WHERE interval = ? ORDER BY rowid";
     let mut query = connection.prepare_cached(query)?;
     let mut rows = query.query([id])?;
     let measures = definition.measures();
     let damaged = || Failure::Foreign(format!("the totals of interval {id} are damaged"));
+    let mut read: Vec<(Option<String>, Row)> = Vec::new();
     while let Some(stored) = rows.next()? {
         let (keys, field): (Option<String>, String) = (stored.get(0)?, stored.get(1)?);
-        let keys = keys
-            .map(|keys| keys_from_json(&keys, &definition.shown).ok_or_else(damaged))
-            .transpose()?;
-        let mut row =
-            Row { commands: 0, measures: measures.iter().map(|m| Measure::new(m.1)).collect() };
-        match measures.iter().position(|measure| measure.0.name() == field) {
-            Some(index) => {
-                let spread =
-                    stored.get::<_, Option<String>>(5)?.map(|text| serde_json::from_str(&text));
-                row.measures[index] = Measure {
-                    sum: integer(stored, 2)?,
-                    minimum: integer(stored, 3)?,
-                    maximum: integer(stored, 4)?,
-                    spread: spread.transpose().map_err(|_| damaged())?,
-                };
-            }
-            None if field == Field::Commands.name() => row.commands = integer(stored, 2)?,
-            None => return Err(damaged()),
+        let commands: u64 = integer(stored, 2)?;
+        if field == Field::Commands.name() {
+            let absent =
+                |&(_, ranks): &(_, bool)| Measure { absent: commands, ..Measure::new(ranks) };
+            read.push((keys, Row { commands, measures: measures.iter().map(absent).collect() }));
+            continue;
         }
-        totals.add(keys, &row);
+        let index = measures.iter().position(|measure| measure.0.name() == field);
+        let (index, (_, row)) =
+            index.zip(read.last_mut().filter(|last| last.0 == keys)).ok_or_else(damaged)?;
+        let spread = stored.get::<_, Option<String>>(6)?.map(|text| serde_json::from_str(&text));
+        row.measures[index] = Measure {
+            sum: integer(stored, 3)?,
+            minimum: integer(stored, 4)?,
+            maximum: integer(stored, 5)?,
+            spread: spread.transpose().map_err(|_| damaged())?,
+            absent: row.commands.saturating_sub(commands),
+        };
+    }
+    for (keys, row) in read {
+        let keys = keys.map(|keys| keys_from_json(&keys, &definition.shown).ok_or_else(damaged));
+        totals.row(keys.transpose()?).merge(row.commands, &row.measures);
     }
     Ok(())
 }
@@ -270,9 +276,12 @@ fn keys_from_json(text: &str, shown: &[Source]) -> Option<Vec<Key>> {
         let value = object.get(source.name())?;
         match source {
             _ if source.kind() == Kind::Text => value.as_str().map(|text| Key::Text(text.into())),
-            Source::Standard(field) if value.is_string() => {
-                field.parse_value(value.as_str()?).ok()?.to_integer().map(Key::Integer)
-            }
+            _ if value.is_string() => source
+                .written_like()
+                .parse_value(value.as_str()?)
+                .ok()?
+                .to_integer()
+                .map(Key::Integer),
             _ => value.as_u64().map(Key::Integer),
         }
     };

@@ -1,15 +1,13 @@
-//! What a hub knows of each nucleus, and how DCLIENT shows it.
+//! What a hub knows of each nucleus.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 
 use crossmem::Peer;
-use serde_json::json;
 
+use super::client_list::{ClientList, Key, Listed, State};
 use crate::monitor::Monitor;
-use crate::record::Value;
-use crate::report::{Cell, Report};
-use crate::wire::{CheckIn, Orders, Response, new_run};
+use crate::wire::{CheckIn, Orders, new_run};
 
 /// Beyond this many, those that have ended are forgotten, and further ones are not listed.
 const MAX_CLIENTS: usize = 16_384;
@@ -18,9 +16,6 @@ const MAX_RUNS: usize = 8;
 
 /// A nucleus on another node checks in every second. Its process here is only the gateway.
 const REMOTE_SILENCE: Duration = Duration::from_secs(7);
-
-/// DBID and NUCID.
-pub type Key = (u16, u16);
 
 #[derive(Debug, Default)]
 struct Client {
@@ -62,12 +57,23 @@ impl Client {
         }
     }
 
-    fn state(&self) -> &'static str {
-        match self.last_check_in {
-            None => "unregistered",
-            Some(_) if !self.is_registered => "ended",
-            Some(_) if self.is_stopped => "stopped",
-            Some(_) => "active",
+    fn listed(&self, key: Key, monitor: &Monitor) -> Listed {
+        let has_no_pid = |(check_in, pid): (CheckIn, u32)| pid == 0 && check_in.has_entry;
+        Listed {
+            key,
+            state: match self.last_check_in {
+                None => State::Unregistered,
+                Some(_) if !self.is_registered => State::Ended,
+                Some(_) if self.is_stopped => State::Stopped,
+                Some(_) => State::Active,
+            },
+            is_in_doubt: self.heard_from_afar.is_none()
+                && self.last_check_in.is_some_and(has_no_pid),
+            last_active: self.last_active,
+            reports: monitor.count_reports(key.0),
+            buffers: monitor.buffers(Some(key.0)),
+            records: self.records,
+            dropped: self.dropped(),
         }
     }
 }
@@ -147,8 +153,8 @@ impl Clients {
     }
 
     /// Those that have yet to take up the newest orders, and will.
-    pub fn count_stragglers(&self) -> usize {
-        self.stragglers().count()
+    pub fn list_stragglers(&self, monitor: &Monitor) -> ClientList {
+        ClientList(self.stragglers().map(|(&key, client)| client.listed(key, monitor)).collect())
     }
 
     /// Those of them that must be told. One on another node looks for itself, and its DBID
@@ -177,52 +183,8 @@ impl Clients {
         chosen.map(|(_, client)| client.is_stopped = is_stopped).count()
     }
 
-    pub fn show(&self, only: Option<u16>, monitor: &Monitor) -> Response {
-        let (mut rows, mut objects, mut registered) = (Vec::new(), Vec::new(), 0);
-        let mut cluster = None;
-        for (&(dbid, nucid), client) in
-            self.all.iter().filter(|(key, _)| only.is_none_or(|dbid| dbid == key.0))
-        {
-            let [for_all, for_this] = monitor.count_reports(dbid);
-            let (reports, buffers) =
-                (format!("{for_all:02}/{for_this:02}"), monitor.buffers(Some(dbid)).to_string());
-            let time = client.last_active.map(|time| Value::Time(time).to_string());
-            let clock = time.as_ref().and_then(|time| time.get(11..19)).unwrap_or("--:--:--");
-            let (state, dropped) = (client.state(), client.dropped());
-            let row = |texts: [&str; 5], counts: [Cell; 3]| {
-                texts.map(Cell::from).into_iter().chain(counts).collect()
-            };
-            let (id, counts) =
-                (format!("{dbid:05}"), [client.records.into(), dropped.into(), state.into()]);
-            if nucid == 0 {
-                rows.push(row([&id, "00000", clock, &reports, &buffers], counts));
-            } else {
-                if cluster.replace(dbid) != Some(dbid) {
-                    rows.push(row(
-                        [&id, "", "", &reports, &buffers],
-                        [Cell::Empty, Cell::Empty, Cell::Empty],
-                    ));
-                }
-                rows.push(row(
-                    [&format!("{id}-{nucid:05}"), &format!("{nucid:05}"), clock, "", ""],
-                    counts,
-                ));
-            }
-            registered += usize::from(client.is_registered);
-            objects.push(json!({
-                "dbid": dbid, "nucid": nucid, "last_active": time, "reports_for_all": for_all,
-                "reports_for_this": for_this, "buffers": buffers, "log_records": client.records,
-                "dropped": dropped, "state": state,
-            }));
-        }
-        let columns =
-            ["Dbid", "Nucid", "Last-act", "Rpts", "Buffers", "Log-records", "Dropped", "State"];
-        Response {
-            text: format!(
-                "Registered clients: {registered}\n{}",
-                Report::table(&columns, rows).to_table()
-            ),
-            json: json!({ "registered": registered, "clients": objects }),
-        }
+    pub fn list(&self, only: Option<u16>, monitor: &Monitor) -> ClientList {
+        let chosen = self.all.iter().filter(|(key, _)| only.is_none_or(|dbid| dbid == key.0));
+        ClientList(chosen.map(|(&key, client)| client.listed(key, monitor)).collect())
     }
 }

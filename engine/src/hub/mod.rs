@@ -9,17 +9,19 @@
 //! # Ok::<(), crossmem_engine::Error>(())
 //! ```
 
+mod client_list;
 mod clients;
 mod notifier;
 
 use std::time::{Duration, Instant, SystemTime};
 
 use clients::Clients;
-use crossmem::{Request, Stopper, Svc, Target, TargetOptions};
+use crossmem::{Peer, Request, Stopper, Svc, Target, TargetOptions};
 use notifier::Notifier;
 use serde_json::json;
 
-use crate::monitor::{Monitor, MonitorOptions, TICK_DELAY};
+use crate::monitor::{Answer, Monitor, MonitorOptions, TICK_DELAY};
+use crate::operator::Operator;
 use crate::record::Record;
 use crate::wire::{Answers, Question, Response, encode};
 use crate::{Error, Result};
@@ -30,6 +32,8 @@ pub const KIND: [u8; 8] = *b"XMRV-HUB";
 const WAKE_INTERVAL: Duration = Duration::from_millis(1);
 /// Messages between two looks at the clock while they keep coming.
 const BATCH: usize = 1024;
+/// The least time between two looks at how much of the pool is in use.
+const SAMPLE_INTERVAL: Duration = Duration::from_micros(500);
 
 /// Serves any number of nuclei.
 pub struct Hub {
@@ -50,6 +54,8 @@ pub struct Totals {
     /// Whether CANCEL ended it. The process should then exit at once, with status 253:
     /// its entry stays in the ID table, and the present interval is not saved.
     pub is_cancelled: bool,
+    /// The most elements and buffers that it has found in use, out of NC and NAB.
+    pub high_water: (u32, u32),
 }
 
 /// All but the target, which requests borrow.
@@ -61,7 +67,12 @@ struct Service {
     totals: Totals,
     /// As of the start of the batch.
     now: SystemTime,
+    sampled: SystemTime,
+    svc: Svc,
 }
+
+/// The calls whose answers are in the making.
+type Waiting<'a> = Vec<(Request<'a>, Answer)>;
 
 /// Why the hub ends, with the operator's call that waits to hear of it.
 enum Ending<'a> {
@@ -76,15 +87,21 @@ impl Hub {
     /// # Errors
     /// If the ID is taken, or the monitor cannot start.
     pub fn register(svc: &Svc, entry: TargetOptions, monitor: MonitorOptions) -> Result<Self> {
-        monitor.check()?;
+        let place = entry.place();
+        let holder = Operator::at(svc, &place.0);
+        let holder = if place.0.name().is_some() { holder } else { holder.nucid(place.1) };
+        let monitor = monitor.take_over_from(&holder)?.prepare(svc, &place);
         let target = entry.svc(svc).kind(KIND).batch_wakeups(WAKE_INTERVAL).register()?;
+        let svc = svc.clone().with_patience(Duration::ZERO);
         let service = Service {
-            monitor: monitor.start_as(target.id(), svc, true)?,
+            monitor: monitor.start_as(target.id(), true)?,
             clients: Clients::new(),
-            notifier: Notifier::start(svc.clone().with_patience(Duration::ZERO))?,
+            notifier: Notifier::start(svc.clone())?,
             answers: Answers::default(),
             totals: Totals::default(),
             now: SystemTime::now(),
+            sampled: SystemTime::UNIX_EPOCH,
+            svc: svc.on_demand(false),
         };
         Ok(Self { target, service })
     }
@@ -100,7 +117,11 @@ impl Hub {
     /// If it is forced out, or some history could be saved nowhere.
     pub fn run(self) -> Result<Totals> {
         let Self { target, mut service } = self;
-        let ending = service.serve(&target);
+        let mut waiting = Waiting::new();
+        let ending = service.serve(&target, &mut waiting);
+        for (call, answer) in waiting {
+            service.answers.reply(call, answer.wait());
+        }
         let totals = service.finish(ending, &target)?;
         if totals.is_cancelled {
             // Dropping it would be a normal end.
@@ -137,10 +158,15 @@ impl Service {
         Ok(totals)
     }
 
-    fn serve<'a>(&mut self, target: &'a Target) -> crossmem::Result<Ending<'a>> {
+    fn serve<'a>(
+        &mut self,
+        target: &'a Target,
+        waiting: &mut Waiting<'a>,
+    ) -> crossmem::Result<Ending<'a>> {
         let mut next_tick: Option<Instant> = None;
         loop {
             let first = match next_tick {
+                _ if !waiting.is_empty() => target.receive_timeout(WAKE_INTERVAL),
                 Some(tick) => {
                     target.receive_timeout(tick.saturating_duration_since(Instant::now()))
                 }
@@ -149,7 +175,7 @@ impl Service {
             let has_message = first.is_ok();
             let served = match first {
                 Err(crossmem::Error::TimedOut) => Ok(None),
-                first => first.and_then(|first| self.serve_batch(first, target)),
+                first => first.and_then(|first| self.serve_batch(first, target, waiting)),
             };
             match served {
                 Ok(Some(ending)) => return Ok(ending),
@@ -161,7 +187,32 @@ impl Service {
             }
             if next_tick.is_some_and(|tick| tick <= Instant::now()) {
                 next_tick = self.monitor.tick();
+                self.pass_on_changes();
             }
+            self.send_answers(waiting);
+        }
+    }
+
+    fn send_answers(&mut self, waiting: &mut Waiting<'_>) {
+        for index in (0..waiting.len()).rev() {
+            if let Some(answer) = waiting[index].1.try_take() {
+                self.answers.reply(waiting.remove(index).0, answer);
+            }
+        }
+    }
+
+    fn pass_on_changes(&mut self) {
+        if self.monitor.take_change() {
+            self.clients.change_orders();
+            self.notifier.notify(self.clients.local_stragglers());
+        }
+    }
+
+    fn sample_pool(&mut self, target: &Target) {
+        if !self.now.duration_since(self.sampled).is_ok_and(|since| since < SAMPLE_INTERVAL) {
+            let (most, now) = (self.totals.high_water, target.in_use());
+            (self.totals.high_water, self.sampled) =
+                ((most.0.max(now.0), most.1.max(now.1)), self.now);
         }
     }
 
@@ -169,15 +220,24 @@ impl Service {
         &mut self,
         first: Request<'a>,
         target: &'a Target,
+        waiting: &mut Waiting<'a>,
     ) -> crossmem::Result<Option<Ending<'a>>> {
         self.now = SystemTime::now();
-        let mut request = first;
-        for left in (0..BATCH).rev() {
+        if !first.is_call() {
+            self.sample_pool(target);
+        }
+        let (mut request, mut left) = (first, BATCH);
+        loop {
             if request.is_call() {
                 self.clients.credit(self.now);
-                return Ok(self.answer(request, target));
+                return Ok(self.answer(request, target, waiting));
             }
-            self.take(&request);
+            let sender = request.sender();
+            let posts = request.batch(left);
+            left -= posts.len();
+            for post in posts {
+                self.take(post, &sender);
+            }
             drop(request);
             match if left > 0 { target.try_receive()? } else { None } {
                 Some(next) => request = next,
@@ -189,7 +249,7 @@ impl Service {
     }
 
     #[inline(always)]
-    fn take(&mut self, post: &Request<'_>) {
+    fn take(&mut self, post: &[u8], sender: &Peer) {
         match Record::parse(post) {
             Ok(record) => {
                 self.monitor.add(&record);
@@ -198,13 +258,18 @@ impl Service {
             }
             Err(error) => {
                 self.totals.rejected += 1;
-                warn_of_rejection(post, &error, self.totals.rejected);
+                warn_of_rejection(sender, &error, self.totals.rejected);
             }
         }
     }
 
     #[cold]
-    fn answer<'a>(&mut self, call: Request<'a>, target: &Target) -> Option<Ending<'a>> {
+    fn answer<'a>(
+        &mut self,
+        call: Request<'a>,
+        target: &Target,
+        waiting: &mut Waiting<'a>,
+    ) -> Option<Ending<'a>> {
         let (question, call) = self.answers.hear(call)?;
         let command = if let Question::Command { name, value, .. } = &question {
             (name.as_str(), value.as_deref())
@@ -214,31 +279,31 @@ impl Service {
         if !matches!(question, Question::CheckIn(_)) {
             self.clients.call_roll(&target.clients());
         }
+        self.pass_on_changes();
+        let svc = self.svc.clone();
         let answer = match (&question, command) {
             (Question::CheckIn(check_in), _) => {
-                encode(Ok(self.clients.check_in(*check_in, &call.sender(), &self.monitor)))
+                Answer::of(Ok(self.clients.check_in(*check_in, &call.sender(), &self.monitor)))
             }
-            (Question::IsHub, _) => encode(Ok(())),
-            (Question::Stragglers, _) => encode(Ok(self.clients.count_stragglers())),
+            (Question::IsHub, _) => Answer::of(Ok(())),
+            (Question::Stragglers, _) => {
+                let list = self.clients.list_stragglers(&self.monitor);
+                self.monitor.worker.answer(move || Ok(list.confirmed(&svc).count_registered()))
+            }
             (_, ("ADAEND", _)) => return Some(Ending::AdaEnd(call)),
             (_, ("CANCEL", _)) => return Some(Ending::Cancel(call)),
             (_, ("DCLIENT", value)) => {
-                encode(database(value).map(|dbid| self.clients.show(dbid, &self.monitor)))
+                let list = database(value).map(|dbid| self.clients.list(dbid, &self.monitor));
+                self.monitor.worker.answer(move || Ok(list?.confirmed(&svc).show()))
             }
-            (_, ("STOPCLIENT", value)) => encode(self.order_clients(value, true)),
-            (_, ("STARTCLIENT", value)) => encode(self.order_clients(value, false)),
-            (_, (name, _)) => {
-                let answer = self.monitor.answer(&question);
-                if matches!(name, "START" | "STOP") {
-                    self.clients.change_orders();
-                    self.notifier.notify(self.clients.local_stragglers());
-                }
-                answer.unwrap_or_else(|| {
-                    encode::<()>(Err(Error::invalid("that is for a nucleus, but this is a hub")))
-                })
-            }
+            (_, ("STOPCLIENT", value)) => Answer::of(self.order_clients(value, true)),
+            (_, ("STARTCLIENT", value)) => Answer::of(self.order_clients(value, false)),
+            _ => self.monitor.answer(&question).unwrap_or_else(|| {
+                Answer::of::<()>(Err(Error::invalid("that is for a nucleus, but this is a hub")))
+            }),
         };
-        self.answers.reply(call, answer);
+        self.pass_on_changes();
+        waiting.push((call, answer));
         None
     }
 
@@ -278,9 +343,8 @@ impl std::fmt::Debug for Hub {
 
 /// Ever more rarely, so that a faulty client cannot flood the log.
 #[cold]
-fn warn_of_rejection(request: &Request<'_>, cause: &dyn std::fmt::Display, count: u64) {
+fn warn_of_rejection(sender: &Peer, cause: &dyn std::fmt::Display, count: u64) {
     if count.is_power_of_two() {
-        let sender = request.sender();
         tracing::warn!(
             "rejected a post from job {}, pid {} ({count} so far): {cause}",
             sender.job(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crossmem::Svc;
 
-use super::clients::Key;
+use super::client_list::Key;
 use crate::wire::{self, Question};
 use crate::{Error, Result};
 

@@ -14,21 +14,25 @@ mod commands;
 #[cfg(not(feature = "sqlite"))]
 #[path = "no_history.rs"]
 mod history;
+mod metrics;
 mod options;
+mod restoring;
 mod running;
+mod worker;
 
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use options::Exits;
 pub use options::MonitorOptions;
 use running::{Content, Running};
+pub(crate) use worker::{Answer, Worker};
 
 use crate::command_log::Writer as LogWriter;
 #[cfg(feature = "sqlite")]
 use crate::history;
-use crate::record::{Buffers, Record};
-use crate::report::{Definitions, Interval, Report};
+use crate::record::{Buffers, Cut, FIXED_LEN, Record};
+use crate::report::{Definition, Definitions, Interval, Report};
 use crate::rule::Rule;
 use crate::{Error, Result};
 
@@ -44,41 +48,75 @@ pub struct Monitor {
     history: Option<history::Writer>,
     log: Option<LogWriter>,
     exits: Exits,
+    pub(crate) worker: Worker,
+    cut: Cut,
+    /// The longest record that the cut is sure to leave whole.
+    uncut_len: usize,
+    scratch: Vec<u8>,
     has_asked_for_tick: bool,
+    /// Whether the nuclei must be given new orders.
+    has_changed: bool,
+    /// The buffers that a command log has cut, of those that a report needs.
+    cut_by_log: Buffers,
 }
 
 impl Monitor {
-    fn start(
-        mut options: MonitorOptions,
-        id: u16,
-        last_resort: Option<PathBuf>,
-        may_wait: bool,
-    ) -> Result<Self> {
+    fn start(mut options: MonitorOptions, id: u16, may_wait: bool) -> Result<Self> {
         options.check()?;
+        let memory = options.recall();
+        let MonitorOptions { definitions, owner, cut, .. } = options;
+        let log = options.command_log.map(|log| LogWriter::start(log, may_wait)).transpose()?;
         let history = options.repository.map(|repository| {
-            if options.alternates.is_empty() {
-                let mut beside = repository.clone().into_os_string();
-                beside.push(".alt");
-                options.alternates.push(beside.into());
-            }
-            options.alternates.extend(last_resort);
-            history::Writer::start(repository, options.alternates, &mut options.definitions)
+            history::Writer::start(repository, options.alternates, owner, &definitions, &memory)
         });
-        let starting = options.definitions.reports.iter().filter(|report| report.1);
-        Ok(Self {
+        let mut monitor = Self {
             id,
-            reports: starting.map(|report| Running::new(report.0.clone())).collect(),
+            reports: Vec::new(),
             history: history.transpose()?,
-            definitions: options.definitions,
+            definitions,
             interval_seconds: options.interval.as_secs().min(u32::MAX.into()),
-            log: options.command_log.map(|log| LogWriter::start(log, may_wait)).transpose()?,
+            log,
             exits: options.exits,
+            worker: Worker::default(),
+            cut: cut.unwrap_or(Cut { buffers: Buffers::ALL, each: usize::MAX, total: usize::MAX }),
+            uncut_len: cut.map_or(usize::MAX, |cut| FIXED_LEN + cut.each),
+            scratch: Vec::new(),
             has_asked_for_tick: false,
-        })
+            has_changed: false,
+            cut_by_log: Buffers::default(),
+        };
+        let starting = monitor.definitions.reports.iter().filter(|report| report.1);
+        monitor.reports = starting.map(|report| monitor.begin(&report.0)).collect();
+        memory.into_iter().for_each(|memory| monitor.restore(memory));
+        Ok(monitor)
+    }
+
+    fn begin(&self, definition: &Arc<Definition>) -> Running {
+        let is_stored = self.history.is_some() && definition.has_history;
+        Running::new(Arc::clone(definition), is_stored || self.exits.summary.is_some())
     }
 
     /// Gives a record to each running report, and to the command log.
     pub fn add(&mut self, record: &Record<'_>) {
+        if record.encoded_len() <= self.uncut_len {
+            self.add_whole(record);
+        } else {
+            self.add_cut(record);
+        }
+    }
+
+    #[inline(never)]
+    fn add_cut(&mut self, record: &Record<'_>) {
+        let (excerpt, mut copy) = (self.cut.apply(*record), std::mem::take(&mut self.scratch));
+        copy.resize(excerpt.len, 0);
+        excerpt.write_to(&mut copy);
+        // It fails only if the sender has changed the record meanwhile.
+        Record::parse(&copy).iter().for_each(|record| self.add_whole(record));
+        self.scratch = copy;
+    }
+
+    #[inline(always)]
+    fn add_whole(&mut self, record: &Record<'_>) {
         for report in self.reports.iter_mut().filter(|report| report.wants(record)) {
             report.records += 1;
             match &mut report.content {
@@ -94,7 +132,30 @@ impl Monitor {
         if let Some(log) = &mut self.log
             && self.exits.logging.as_mut().is_none_or(|exit| exit(record))
         {
-            log.add(record);
+            let cut = log.add(record);
+            self.note_cut(cut, "a batch run on it will differ from the running reports");
+        }
+    }
+
+    /// Like [`Self::add`], for a record from a command log. It logs a warning the first time that
+    /// a report needs a buffer which that log has cut.
+    pub fn add_logged(&mut self, record: &Record<'_>) {
+        self.add(record);
+        self.note_cut(record.cut_by_log(), "these reports can differ from the running ones");
+    }
+
+    fn note_cut(&mut self, cut: Buffers, outcome: &str) {
+        if self.cut_by_log.union(cut) == self.cut_by_log {
+            return;
+        }
+        let needed = cut.common(self.buffers_of_reports(None));
+        if self.cut_by_log.union(needed) != self.cut_by_log {
+            self.cut_by_log = self.cut_by_log.union(needed);
+            tracing::warn!(
+                "the command log has cut or left out {}, so {outcome}; to keep more, see \
+                 CLOGBMAX, CLOGMAX and --clog-buffers, or LOGRB and its like in a deck",
+                needed.names()
+            );
         }
     }
 
@@ -103,12 +164,11 @@ impl Monitor {
     pub fn tick(&mut self) -> Option<Instant> {
         self.has_asked_for_tick = false;
         self.log.iter_mut().for_each(LogWriter::pass_on);
+        self.restore_late();
         let now = unix_time();
         for index in 0..self.reports.len() {
             let report = &mut self.reports[index];
-            let has_news =
-                matches!(&report.content, Content::Summary(summary) if summary.has_news());
-            if has_news && (self.history.is_some() || self.exits.summary.is_some()) {
+            if report.has_news() {
                 let length = report.definition.interval.map_or(self.interval_seconds, u64::from);
                 let start = now.as_secs() / length * length;
                 let (began, ends) = *report.interval.get_or_insert((start, start + length));
@@ -135,26 +195,26 @@ impl Monitor {
     }
 
     fn end_interval(&mut self, index: usize) {
-        let Running { content: Content::Summary(summary), definition, interval, .. } =
-            &mut self.reports[index]
-        else {
-            return;
+        let report = &mut self.reports[index];
+        let Some(totals) = report.end_interval() else { return };
+        let (definition, hub, now) =
+            (Arc::clone(&report.definition), self.id, unix_time().as_secs());
+        let (began, ends) = report.interval.take().unwrap_or((now, now + 1));
+        let ended = ends.min(now + 1).max(began + 1);
+        let history = self.history.as_ref().filter(|_| definition.has_history).map(|h| h.inlet());
+        let text = definition.text.clone();
+        let store = move |totals| {
+            if let Some(store) = history {
+                store(Interval { definition: text, hub, began, ended, totals });
+            }
         };
-        if !summary.has_news() {
-            return;
-        }
-        let (totals, now) = (summary.end_interval(), unix_time().as_secs());
-        let (began, ends) = interval.take().unwrap_or((now, now + 1));
-        self.exits.summary.iter_mut().for_each(|exit| exit(&totals.report(definition)));
-        if let Some(history) = self.history.as_mut().filter(|_| definition.has_history) {
-            let ended = ends.min(now + 1).max(began + 1);
-            history.store(Interval {
-                definition: definition.text.clone(),
-                hub: self.id,
-                began,
-                ended,
-                totals,
-            });
+        if let Some(exit) = &mut self.exits.summary {
+            self.worker.catch_up();
+            let totals = totals();
+            exit(&totals.report(&definition));
+            store(totals);
+        } else {
+            self.worker.run(move || store(totals()));
         }
     }
 
@@ -163,7 +223,8 @@ impl Monitor {
     /// # Errors
     /// If there is no such report, or it has not been started.
     pub fn report(&self, name: &str) -> Result<Report> {
-        self.find(name).map(|index| self.reports[index].report())
+        self.worker.catch_up();
+        self.find(name).map(|index| self.reports[index].read_copy())
     }
 
     fn find(&self, name: &str) -> Result<usize> {
@@ -177,19 +238,29 @@ impl Monitor {
     /// The buffers that are needed of database `dbid`'s records, or of any's if that is `None`.
     pub(crate) fn buffers(&self, dbid: Option<u16>) -> Buffers {
         let logged = self.log.as_ref().map(LogWriter::buffers).unwrap_or_default();
-        let covering = self.reports.iter().filter(|report| report.covers(dbid));
-        covering.fold(logged, |buffers, report| buffers.union(report.buffers))
+        logged.union(self.buffers_of_reports(dbid))
     }
 
-    /// The rules of each running report, or `None` if every record is needed.
+    fn buffers_of_reports(&self, dbid: Option<u16>) -> Buffers {
+        let covering = self.reports.iter().filter(|report| report.covers(dbid));
+        covering.fold(Buffers::default(), |buffers, report| buffers.union(report.buffers))
+    }
+
+    /// The rules of each running report, or `None` if every record is needed. Leaving one out
+    /// only lets more records through.
     pub(crate) fn filter(&self) -> Option<Vec<Vec<Rule>>> {
-        let rules = self
-            .reports
-            .iter()
-            .filter(|report| !report.is_stopped)
-            .map(|report| &report.definition.rules);
-        let wants_all = self.log.is_some() || rules.clone().any(Vec::is_empty);
-        (!wants_all).then(|| rules.cloned().collect())
+        let rules = |report: &Running| {
+            let rules = report.definition.rules.iter();
+            Vec::from_iter(rules.filter(|rule| rule.suits_every_nucleus()).cloned())
+        };
+        let rules = Vec::from_iter(self.reports.iter().filter(|one| !one.is_stopped).map(rules));
+        (self.log.is_none() && !rules.iter().any(Vec::is_empty)).then_some(rules)
+    }
+
+    /// Whether reports have started or stopped since the last call.
+    pub(crate) fn take_change(&mut self) -> bool {
+        self.restore_late();
+        std::mem::take(&mut self.has_changed)
     }
 
     /// How many reports run for all databases, and how many for this one alone.
@@ -207,8 +278,9 @@ impl Monitor {
     pub fn close(mut self) -> Result<Vec<Report>> {
         (0..self.reports.len()).for_each(|index| self.end_interval(index));
         self.log.take().into_iter().for_each(LogWriter::close);
+        self.worker.catch_up();
         self.history.take().into_iter().try_for_each(history::Writer::close)?;
-        Ok(self.reports.iter().map(Running::report).collect())
+        Ok(self.reports.iter_mut().map(|report| report.read_later()()).collect())
     }
 }
 

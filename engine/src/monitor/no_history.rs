@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::report::{Definition, Definitions, Interval};
+use crate::report::{Change, Definitions, Interval, Memory};
 use crate::{Error, Result};
 
 pub fn check(path: &Path, _: &[PathBuf]) -> Result<()> {
@@ -15,16 +15,32 @@ fn refusal(path: &Path) -> Error {
     ))
 }
 
+pub fn recall(_: &Path, _: &str) -> Option<Memory> {
+    None
+}
+
 pub enum Writer {}
 
 impl Writer {
-    pub fn start(path: PathBuf, _: Vec<PathBuf>, _: &mut Definitions) -> Result<Self> {
+    pub fn start(
+        path: PathBuf,
+        _: Vec<PathBuf>,
+        _: String,
+        _: &Definitions,
+        _: &Option<Memory>,
+    ) -> Result<Self> {
         Err(refusal(&path))
     }
 
-    pub fn store(&mut self, _: Interval) {}
+    pub fn inlet(&self) -> fn(Interval) {
+        match *self {}
+    }
 
-    pub fn remember(&mut self, _: &Definition) {}
+    pub fn note(&self, _: Change) {}
+
+    pub fn late_memory(&self) -> Option<Memory> {
+        None
+    }
 
     pub fn close(self) -> Result<()> {
         match self {}

@@ -66,7 +66,9 @@ impl Desk {
 
     #[cfg(feature = "monitor")]
     fn ask_local(&self, question: &Question) -> Option<Vec<u8>> {
-        self.shared.local()?.as_mut()?.answer(question)
+        // The lock is let go before the wait, or logging would wait too.
+        let answer = self.shared.local()?.as_mut()?.answer(question);
+        answer.map(crate::monitor::Answer::wait)
     }
 
     #[cfg(not(feature = "monitor"))]

@@ -188,7 +188,8 @@ impl Shared {
         #[cfg(feature = "monitor")]
         let monitor = options
             .local
-            .map(|local| local.start_as(options.dbid, &options.svc, options.is_lossless));
+            .map(|local| local.prepare(&options.svc, &(options.dbid.into(), options.nucid)))
+            .map(|local| local.start_as(options.dbid, options.is_lossless));
         Ok(Self {
             stamp: Stamp::new(options.dbid, options.nucid, options.system_fields),
             cut: options.cut,

@@ -6,7 +6,6 @@ use crossmem::{Force, Target};
 
 use super::shared::{Owner, Shared};
 use super::{Nucleus, NucleusOptions, background};
-use crate::record::Cut;
 use crate::{Error, Result};
 
 impl NucleusOptions {
@@ -30,17 +29,14 @@ impl NucleusOptions {
     }
 
     fn check(&self) -> Result<()> {
-        let Cut { each, total, .. } = self.cut;
         let fault: String = if self.dbid == 0 || self.hub == Some(0.into()) {
             "an ID must be from 1 to 65535".into()
         } else if self.hub == Some(self.dbid.into()) {
             "the hub's ID must differ from the nucleus's own".into()
         } else if self.nucid > 65_000 {
             format!("NUCID is {}, but must be from 0 to 65000", self.nucid)
-        } else if each > 30_000 {
-            format!("REVLOGBMAX is {each}, but must be at most 30000")
-        } else if !(each + 2000..=32_768).contains(&total) {
-            format!("REVLOGMAX is {total}, but must be from {} to 32768", each + 2000)
+        } else if let Some(fault) = self.cut.fault() {
+            fault
         } else {
             return Ok(());
         };

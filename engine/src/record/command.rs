@@ -26,7 +26,8 @@ pub struct Command {
 }
 
 impl Command {
-    /// A command with every number zero and every text empty.
+    /// A command with every number zero and every text empty. Its times and durations read as
+    /// zero too, but reports leave them out until they are set.
     pub fn new() -> Self {
         Self { fixed: Fixed::blank(), buffers: Vec::new() }
     }
@@ -88,6 +89,7 @@ impl Command {
         let outcome = work();
         self.set_processing_time(started.elapsed());
         self.fixed.start_time.set(Value::Time(start).to_integer().unwrap_or(0));
+        self.fixed.given &= !given::NO_START_TIME;
         outcome
     }
 
@@ -140,6 +142,7 @@ impl Command {
     #[inline]
     pub fn set_processing_time(&mut self, duration: Duration) -> &mut Self {
         self.fixed.processing_time.set(saturating_nanos(duration));
+        self.fixed.given &= !given::NO_PROCESSING_TIME;
         self
     }
 
@@ -147,6 +150,7 @@ impl Command {
     #[inline]
     pub fn set_queue_time(&mut self, duration: Duration) -> &mut Self {
         self.fixed.queue_time.set(saturating_nanos(duration));
+        self.fixed.given &= !given::NO_QUEUE_TIME;
         self
     }
 
@@ -277,6 +281,12 @@ impl Command {
             Field::Dbid => given::DBID,
             Field::Nucid => given::NUCID,
             Field::ResponseTime => given::RESPONSE_TIME,
+            _ => 0,
+        };
+        self.fixed.given &= !match field {
+            Field::ProcessingTime => given::NO_PROCESSING_TIME,
+            Field::QueueTime => given::NO_QUEUE_TIME,
+            Field::StartTime => given::NO_START_TIME,
             _ => 0,
         };
         Ok(())

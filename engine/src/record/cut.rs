@@ -5,7 +5,7 @@ use zerocopy::little_endian::U16;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::layout::{BUFFER_COUNT, Fixed};
-use super::{Buffer, FIXED_LEN, Record};
+use super::{Buffer, FIXED_LEN, Field, Record};
 
 /// A set of buffers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -16,6 +16,16 @@ impl Buffers {
 
     pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+
+    pub fn common(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    /// Such as `FB, RB`.
+    pub fn names(self) -> String {
+        let is_member = |field: &&Field| field.buffer().is_some_and(|one| self.has(one as usize));
+        Vec::from_iter(Field::ALL.iter().filter(is_member).map(|field| field.name())).join(", ")
     }
 
     fn has(self, index: usize) -> bool {
@@ -55,6 +65,17 @@ pub(crate) struct Excerpt<'a> {
 }
 
 impl Cut {
+    /// Checks it as the parameters REVLOGBMAX and REVLOGMAX.
+    pub fn fault(&self) -> Option<String> {
+        let Self { each, total, .. } = *self;
+        if each > 30_000 {
+            return Some(format!("REVLOGBMAX is {each}, but must be at most 30000"));
+        }
+        let least = each + 2000;
+        (!(least..=32_768).contains(&total))
+            .then(|| format!("REVLOGMAX is {total}, but must be from {least} to 32768"))
+    }
+
     #[inline(always)]
     pub fn apply<'a>(&self, record: Record<'a>) -> Excerpt<'a> {
         let mut excerpt = Excerpt { record, lengths: Default::default(), len: FIXED_LEN };
@@ -109,8 +130,25 @@ impl Excerpt<'_> {
         self.write_fixed(bytes);
     }
 
+    /// For a command log that keeps the buffers `kept`. The copy tells which buffers a batch run
+    /// cannot rely on, and so does the result.
+    pub fn write_to_log(&self, kept: Buffers, bytes: &mut [u8]) -> Buffers {
+        let is_cut = |index: &usize| self.lengths[*index] != self.record.lengths[*index];
+        let cut = (0..BUFFER_COUNT).filter(is_cut).fold(!kept.0, |set, index| set | 1 << index);
+        let fixed = self.write_fixed(bytes);
+        fixed.cut_by_log |= cut & ((1 << BUFFER_COUNT) - 1);
+        Buffers(fixed.cut_by_log)
+    }
+
     #[inline(always)]
     pub(super) fn original(&self) -> &Fixed {
         self.record.fixed
+    }
+}
+
+impl Record<'_> {
+    #[inline]
+    pub(crate) fn cut_by_log(&self) -> Buffers {
+        Buffers(self.fixed.cut_by_log)
     }
 }

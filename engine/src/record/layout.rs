@@ -39,6 +39,11 @@ pub(super) mod given {
     pub const DBID: u8 = 2;
     pub const NUCID: u8 = 4;
     pub const RESPONSE_TIME: u8 = 8;
+    // These mark absence, as a record that has none of them has all three values.
+    pub const NO_PROCESSING_TIME: u8 = 16;
+    pub const NO_QUEUE_TIME: u8 = 32;
+    pub const NO_START_TIME: u8 = 64;
+    pub const NO_DURATION: u8 = NO_PROCESSING_TIME | NO_QUEUE_TIME;
 }
 
 /// A variable-length part of a record, in the order in which they are stored.
@@ -151,7 +156,9 @@ pub(super) struct Fixed {
     pub user_type: [u8; 8],
     pub natural_program: [u8; 8],
     pub caller_id: CallerId,
-    pub reserved: [u8; 4],
+    /// The buffers that a command log has cut, or does not keep.
+    pub cut_by_log: u8,
+    pub reserved: [u8; 3],
 }
 
 const _: () = {
@@ -164,16 +171,18 @@ const _: () = {
 };
 
 impl Fixed {
-    /// A record with every number zero and every text blank.
+    /// A record with every number zero, every text blank, and no times.
     #[inline]
     pub fn blank() -> Self {
         let mut fixed = Self::new_zeroed();
         fixed.magic = MAGIC;
         fixed.version.set(VERSION);
+        fixed.given = given::NO_DURATION | given::NO_START_TIME;
         fixed.file_name.fill(PADDING);
         fixed.code.fill(PADDING);
         fixed.job_class.fill(PADDING);
-        fixed.as_mut_bytes()[offset_of!(Self, job_name)..offset_of!(Self, reserved)].fill(PADDING);
+        fixed.as_mut_bytes()[offset_of!(Self, job_name)..offset_of!(Self, cut_by_log)]
+            .fill(PADDING);
         fixed
     }
 }

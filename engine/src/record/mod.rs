@@ -27,6 +27,7 @@ mod field;
 mod layout;
 mod reader;
 mod stamp;
+pub(crate) mod statement;
 #[cfg(feature = "text")]
 pub(crate) mod text;
 mod user;

@@ -25,6 +25,20 @@ const STORED_INTEGERS: [(usize, u64); Field::ALL.len()] = {
     table
 };
 
+/// The bits of `given` that together tell that a field is absent.
+const ABSENCE: [u8; Field::ALL.len()] = {
+    let mut table = [0; Field::ALL.len()];
+    table[Field::ProcessingTime as usize] = given::NO_PROCESSING_TIME;
+    table[Field::QueueTime as usize] = given::NO_QUEUE_TIME;
+    table[Field::TotalTime as usize] = given::NO_DURATION;
+    table[Field::ResponseTime as usize] = given::NO_DURATION | given::RESPONSE_TIME;
+    table[Field::StartTime as usize] = given::NO_START_TIME;
+    table[Field::EndTime as usize] = given::NO_START_TIME;
+    table[Field::Date as usize] = given::NO_START_TIME;
+    table[Field::Hour as usize] = given::NO_START_TIME;
+    table
+};
+
 /// A log record, borrowed from the bytes that hold it.
 ///
 /// A sender that changes those bytes meanwhile can garble the values, but
@@ -145,6 +159,13 @@ impl<'a> Record<'a> {
                 self.word(offset) & mask
             }
         }
+    }
+
+    /// Whether a time or a duration was never set, or follows only from those that were not.
+    #[inline(always)]
+    pub(crate) fn lacks(&self, field: Field) -> bool {
+        let signs = ABSENCE[field as usize];
+        signs != 0 && (self.fixed.given ^ given::RESPONSE_TIME) & signs == signs
     }
 
     /// Eight bytes of the fixed part.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::record::{Buffers, Field, UserField};
-use crate::rule::{Rule, Source};
+use crate::rule::Rule;
+use crate::source::Source;
 use crate::{Error, Result, printable};
 
 /// The most reports that one monitor knows.
@@ -61,6 +62,13 @@ pub struct Definition {
     pub aggregates: Vec<Aggregate>,
     pub rules: Vec<Rule>,
     pub max_rows: Option<usize>,
+    /// A summary's order: columns, each with whether the greatest comes first.
+    pub order: Vec<(usize, bool)>,
+    /// How many rows it shows.
+    pub top: Option<usize>,
+    /// The columns that become metrics, and the most series that they make.
+    pub exported: Vec<usize>,
+    pub max_series: usize,
     pub has_history: bool,
     /// Seconds between two stores, if not the monitor's.
     pub interval: Option<u32>,
@@ -69,6 +77,11 @@ pub struct Definition {
 }
 
 impl Definition {
+    pub fn columns(&self) -> Vec<String> {
+        let keys = self.shown.iter().map(|source| source.name().to_owned());
+        keys.chain(self.aggregates.iter().map(Aggregate::column)).collect()
+    }
+
     /// The fields that a summary adds up, each with whether it needs a histogram.
     /// COMMANDS is always counted, and is not among them.
     pub fn measures(&self) -> Vec<(Source, bool)> {
@@ -85,15 +98,24 @@ impl Definition {
     }
 
     /// Whether the totals of the two can be added.
-    #[cfg(feature = "sqlite")]
     pub fn counts_like(&self, other: &Self) -> bool {
         (&self.shown, &self.rules, self.measures())
             == (&other.shown, &other.rules, other.measures())
     }
 
+    /// Whether it can go on with what a report of the `other` definition holds.
+    pub fn continues(&self, other: &Self) -> bool {
+        self.counts_like(other)
+            && (&self.shape, self.max_rows) == (&other.shape, other.max_rows)
+            && self.has_history == other.has_history
+    }
+
+    pub fn worst(&self) -> Option<&Source> {
+        if let Shape::Detail { worst } = &self.shape { worst.as_ref() } else { None }
+    }
+
     pub fn buffers(&self) -> Buffers {
-        let worst = if let Shape::Detail { worst } = &self.shape { worst.as_ref() } else { None };
-        (self.shown.iter().chain(worst))
+        (self.shown.iter().chain(self.worst()))
             .chain(self.aggregates.iter().map(|aggregate| &aggregate.source))
             .chain(self.rules.iter().map(|rule| &rule.source))
             .filter_map(Source::buffer)
@@ -133,6 +155,11 @@ impl Definitions {
     /// How many records of a command log `INPUT LIMIT=` says to read.
     pub fn input_limit(&self) -> Option<u64> {
         self.input_limit
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Definition> {
+        let mut all = self.reports.iter().map(|report| &*report.0);
+        all.find(|definition| definition.name.eq_ignore_ascii_case(name))
     }
 
     pub(crate) fn position(&self, name: &str) -> Result<usize> {

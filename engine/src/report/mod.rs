@@ -1,12 +1,16 @@
 //! Reports: their definitions, and their rows as a table, CSV or JSON.
 
+mod columns;
 mod definition;
 mod detail;
+mod fitting;
 mod loading;
+mod memory;
 mod operands;
 mod packing;
 mod render;
 mod rule_syntax;
+mod spread;
 mod summary;
 mod syntax;
 mod totals;
@@ -20,12 +24,13 @@ use crate::record::{Kind, Value};
 pub use definition::Definitions;
 pub(crate) use definition::{Definition, Shape};
 pub(crate) use detail::Detail;
+pub(crate) use memory::{Change, Memory};
 pub(crate) use packing::Key;
 pub use render::{Format, UnknownFormat};
-pub(crate) use summary::Summary;
-pub(crate) use totals::Interval;
+pub(crate) use summary::{Summary, Sums, Tally};
+pub(crate) use totals::{Interval, Totals};
 #[cfg(feature = "sqlite")]
-pub(crate) use totals::{Measure, Row, Totals};
+pub(crate) use totals::{Measure, Row};
 
 /// A report's content at one moment.
 ///
@@ -48,18 +53,31 @@ impl Report {
         Self { name: String::new(), title: String::new(), columns, rows, omitted: 0 }
     }
 
-    /// The rows of `parts` one after another, each after its part's `labels`.
+    /// Puts the same cells before each row.
     #[cfg(feature = "sqlite")]
-    pub(crate) fn stacked<const N: usize>(
-        mut self,
-        labels: [&str; N],
-        parts: impl Iterator<Item = ([Cell; N], Self)>,
-    ) -> Self {
-        self.columns.splice(..0, labels.map(String::from));
-        for (cells, part) in parts {
-            self.rows.extend(part.rows.into_iter().map(|row| [cells.to_vec(), row].concat()));
+    pub(crate) fn labelled<const N: usize>(mut self, labels: [(&str, Cell); N]) -> Self {
+        self.columns.splice(..0, labels.iter().map(|label| label.0.to_owned()));
+        for row in &mut self.rows {
+            row.splice(..0, labels.iter().map(|label| label.1.clone()));
         }
         self
+    }
+
+    #[cfg(feature = "sqlite")]
+    pub(crate) fn append(&mut self, more: Self) {
+        self.rows.extend(more.rows);
+        self.omitted = self.omitted.saturating_add(more.omitted);
+    }
+
+    /// A copy with at most `count` of its rows, from the `first` on.
+    #[must_use]
+    pub fn excerpt(&self, first: usize, count: usize) -> Self {
+        self.with(self.columns.clone(), self.rows.iter().skip(first).take(count).cloned().collect())
+    }
+
+    fn with(&self, columns: Vec<String>, rows: Vec<Vec<Cell>>) -> Self {
+        let (name, title) = (self.name.clone(), self.title.clone());
+        Self { name, title, columns, rows, omitted: self.omitted }
     }
 
     /// Its title, or nothing.
@@ -67,8 +85,8 @@ impl Report {
         &self.title
     }
 
-    /// How many records a detail report accepted, but had no room for. A summary counts
-    /// such records in its last row.
+    /// How many records a detail report accepted but had no room for, or how many lie below a
+    /// summary's TOP. A summary counts those that it has no room for in its last row.
     pub fn omitted(&self) -> u64 {
         self.omitted
     }

@@ -1,22 +1,27 @@
 //! The pieces of a statement: operands, quoted text and names.
 
+use crate::printable::quote;
+use crate::record::text::nearest;
 use crate::{Error, Result};
 
 /// At the commas that are outside quotes.
 pub fn split(operands: &str) -> Result<Vec<&str>> {
-    let mut is_quoted = false;
-    let is_separator = |letter| {
-        is_quoted ^= letter == '\'';
-        letter == ',' && !is_quoted
-    };
-    let parts: Vec<&str> = operands.split(is_separator).map(str::trim).collect();
-    if is_quoted {
+    let parts: Vec<&str> = split_outside_quotes(operands, ',').map(str::trim).collect();
+    if !operands.matches('\'').count().is_multiple_of(2) {
         return Err(Error::invalid("a quote is not closed"));
     }
     if parts.contains(&"") {
         return Err(Error::invalid("an operand is missing"));
     }
     Ok(parts)
+}
+
+pub fn split_outside_quotes(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    text.split(move |letter| {
+        is_quoted ^= letter == '\'';
+        letter == separator && !is_quoted
+    })
 }
 
 /// Inside quotes, two stand for one.
@@ -27,4 +32,12 @@ pub fn unquote(text: &str) -> String {
 
 pub fn is_name_letter(letter: char) -> bool {
     letter.is_ascii_alphanumeric() || matches!(letter, '-' | '_')
+}
+
+pub fn unknown(what: &str, name: &str, known: &[&str]) -> Error {
+    let hint = match nearest(name, known.iter().copied()) {
+        Some(near) => format!("did you mean {near}?"),
+        None => format!("there are {}", known.join(", ")),
+    };
+    Error::invalid(format!("there is no {what} {}; {hint}", quote(name)))
 }

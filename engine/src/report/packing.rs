@@ -8,7 +8,7 @@ use zerocopy::IntoBytes;
 use super::Cell;
 use crate::printable;
 use crate::record::{Kind, Record, unpadded};
-use crate::rule::Source;
+use crate::source::Source;
 
 /// The value of a shown field. Its field tells what kind an integer is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
@@ -27,7 +27,7 @@ impl Key {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Packer {
     shown: Vec<Source>,
     /// The fields that lie in the fixed part come first: the offset and the mask of each word.
@@ -62,10 +62,15 @@ impl Packer {
         self.words.extend(self.stored.iter().map(|&(offset, mask)| record.word(offset) & mask));
         for source in &self.others {
             match source.kind() {
-                Kind::Text => pack_text(source.text(record), &mut self.words),
+                Kind::Text => pack_text(source, record, &mut self.words),
                 _ => self.words.push(source.integer(record)),
             }
         }
+        &self.words
+    }
+
+    /// What [`Self::pack`] gave last.
+    pub fn packed(&self) -> &[u64] {
         &self.words
     }
 
@@ -92,7 +97,11 @@ impl Packer {
 }
 
 #[inline(never)]
-fn pack_text(text: &[u8], words: &mut Vec<u64>) {
+fn pack_text(source: &Source, record: &Record<'_>, words: &mut Vec<u64>) {
+    source.with_text(record, |text| append(text, words));
+}
+
+fn append(text: &[u8], words: &mut Vec<u64>) {
     words.push(text.len() as u64);
     let start = words.len();
     words.resize(start + text.len().div_ceil(8), 0);

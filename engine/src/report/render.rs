@@ -11,6 +11,10 @@ use crate::printable;
 use crate::record::Value;
 use crate::record::text::number::Seconds;
 
+pub(super) const GAP: &str = "  ";
+/// Longer text pushes its own row out of line, so that it does not make all rows as long.
+const MOST_PADDED: usize = 300;
+
 /// A way to show a [`Report`]. It parses from `table`, `csv` or `json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -60,7 +64,7 @@ impl Report {
     }
 
     /// The header and the rows as text, with `guard` applied to all but numbers.
-    fn text_rows(&self, guard: fn(&str) -> String) -> impl Iterator<Item = Vec<String>> {
+    pub(super) fn text_rows(&self, guard: fn(&str) -> String) -> impl Iterator<Item = Vec<String>> {
         let show = move |cell: &Cell| match cell {
             Cell::Empty => String::new(),
             Cell::Text(text) => guard(text),
@@ -76,21 +80,25 @@ impl Report {
 
     fn write_table(&self, out: &mut Vec<u8>) -> io::Result<()> {
         let rows: Vec<_> = self.text_rows(printable::escape).collect();
-        let layout: Vec<_> = (0..self.columns.len())
-            .map(|column| {
-                let width = rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
-                (width, self.rows().any(|row| matches!(row[column], Cell::Text(_))))
-            })
-            .collect();
+        let layout = self.measure(&rows);
         for row in &rows {
             let pad = |(text, &(width, is_text)): (&String, &(usize, bool))| {
-                let padding = " ".repeat(width - text.width());
+                let padding = " ".repeat(width.min(MOST_PADDED).saturating_sub(text.width()));
                 if is_text { format!("{text}{padding}") } else { format!("{padding}{text}") }
             };
             let cells: Vec<_> = row.iter().zip(&layout).map(pad).collect();
-            writeln!(out, "{}", cells.join("  ").trim_end())?;
+            writeln!(out, "{}", cells.join(GAP).trim_end())?;
         }
         Ok(())
+    }
+
+    /// The width of each column of `rows`, and whether it holds text.
+    pub(super) fn measure(&self, rows: &[Vec<String>]) -> Vec<(usize, bool)> {
+        let measure = |column: usize| {
+            let width = rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
+            (width, self.rows().any(|row| matches!(row[column], Cell::Text(_))))
+        };
+        (0..self.columns.len()).map(measure).collect()
     }
 
     fn write_csv(&self, out: &mut Vec<u8>) -> io::Result<()> {

@@ -2,10 +2,12 @@
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::operands::{is_name_letter, split, unquote};
+use super::operands::{is_name_letter, split, split_outside_quotes, unquote};
 use crate::printable::quote;
+use crate::record::text::time::{DOUBTFUL_ZONE, has_doubtful_zone};
 use crate::record::{Field, Kind, Value, unpadded};
-use crate::rule::{Pattern, Rule, Source, Values};
+use crate::rule::{Pattern, Rule, Values};
+use crate::source::Source;
 use crate::{Error, Result};
 
 /// Longer symbols come before those that they begin with.
@@ -102,10 +104,17 @@ fn range(source: &Source, comparison: &str, item: &str) -> Result<(u64, u64)> {
 
 fn pattern(source: &Source, comparison: &str, item: &str) -> Result<Pattern> {
     let is_code = matches!(source, Source::Standard(Field::Code | Field::CommandType));
-    if let Some(prefix) = item.strip_suffix('*').filter(|_| matches!(comparison, "EQ" | "NE")) {
-        let is_folded = is_code && !prefix.starts_with('\'');
-        let prefix = if is_folded { prefix.to_ascii_uppercase() } else { unquote(prefix) };
-        return Ok(Pattern::Prefix(prefix.into()));
+    let is_starred = item.starts_with('*') || item.ends_with('*') || !item.contains(' ');
+    let pieces = Vec::from_iter(split_outside_quotes(item, '*'));
+    if pieces.len() > 1 && is_starred && matches!(comparison, "EQ" | "NE") {
+        let text = |piece: &str| {
+            let is_folded = is_code && !piece.starts_with('\'');
+            if is_folded { piece.to_ascii_uppercase() } else { unquote(piece) }.into_bytes()
+        };
+        return Ok(match pieces[..] {
+            [prefix, ""] => Pattern::Prefix(text(prefix)),
+            _ => Pattern::Wildcards(pieces.into_iter().map(text).collect()),
+        });
     }
     let value = |text: &str| {
         if !text.starts_with('\'') && text.contains([' ', '(', ')']) {
@@ -130,8 +139,10 @@ fn pattern(source: &Source, comparison: &str, item: &str) -> Result<Pattern> {
 }
 
 fn parse<'a>(source: &Source, text: &'a str) -> Result<Value<'a>> {
-    // A user's number reads as any other that has 64 bits.
-    let field = if let Source::Standard(field) = source { *field } else { Field::Isn };
+    let field = source.written_like();
+    if field.kind() == Kind::Time && has_doubtful_zone(text) {
+        tracing::warn!("{} {DOUBTFUL_ZONE}", quote(text));
+    }
     let refuse = |cause| Error::invalid(format!("{} for {} {cause}", quote(text), source.name()));
     field.parse_value(text).map_err(|error| refuse(error.cause))
 }

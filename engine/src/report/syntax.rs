@@ -3,15 +3,16 @@
 use std::ops::RangeInclusive;
 
 use super::definition::{Aggregate, Definition, Definitions, Function, Shape};
-use super::operands::{is_name_letter, split, unquote};
-use super::{rule_syntax, summary};
+use super::operands::{is_name_letter, split, unknown, unquote};
+use super::{columns, rule_syntax, summary};
 use crate::printable::quote;
 use crate::record::text::nearest;
 use crate::record::{Field, Kind, UserField};
-use crate::rule::{Rule, Source, Values};
+use crate::rule::{Rule, Values};
+use crate::source::Source;
 use crate::{Error, Result};
 
-const STATEMENTS: [&str; 14] = [
+const STATEMENTS: [&str; 16] = [
     "REPORT",
     "DISPLAY",
     "SUM",
@@ -22,6 +23,8 @@ const STATEMENTS: [&str; 14] = [
     "RATE",
     "PERCENTILE",
     "RULE",
+    "ORDER",
+    "EXPORT",
     "FIELD",
     "INPUT",
     "START",
@@ -30,6 +33,7 @@ const STATEMENTS: [&str; 14] = [
 const MAX_COLUMNS: usize = 128;
 const MAX_TEXT_BYTES: usize = 16 * 1024;
 const MAX_FIELDS: usize = 1024;
+const DEFAULT_SERIES: u64 = 100;
 
 /// The report whose statements are being read.
 struct Draft {
@@ -37,6 +41,8 @@ struct Draft {
     definition: Definition,
     starts: bool,
     used_fields: Vec<String>,
+    /// The statements that name columns, which may come before them: line, name and operands.
+    on_columns: Vec<(usize, String, String)>,
 }
 
 struct Reader<'a> {
@@ -89,7 +95,7 @@ impl Reader<'_> {
                 });
             }
             "REPORT" => return self.begin_report(line, operands),
-            "DISPLAY" | "RULE" => None,
+            "DISPLAY" | "RULE" | "ORDER" | "EXPORT" => None,
             "SUM" => Some(Function::Sum),
             "AVERAGE" | "AVG" => Some(Function::Average),
             "MINIMUM" | "MIN" => Some(Function::Minimum),
@@ -104,6 +110,8 @@ impl Reader<'_> {
             let (field, condition) = rule_syntax::split_field(operands);
             let rule = rule_syntax::read(self.source(field)?, condition)?;
             self.draft()?.definition.rules.push(rule);
+        } else if matches!(name, "ORDER" | "EXPORT") {
+            self.draft()?.on_columns.push((line, name.into(), operands.into()));
         } else if let Some(function) = function {
             self.read_aggregates(function, operands)?;
         } else {
@@ -131,11 +139,35 @@ impl Reader<'_> {
     fn source(&mut self, name: &str) -> Result<Source> {
         let user = self.definitions.fields.iter().find(|field| field.0.eq_ignore_ascii_case(name));
         let Some((name, field, statement)) = user.cloned() else {
-            return name.parse().map(Source::Standard).map_err(Error::invalid);
+            return self.supplied_source(name);
         };
         let used = &mut self.draft()?.used_fields;
         used.extend((!used.contains(&statement)).then_some(statement));
         Ok(Source::User(name, field))
+    }
+
+    fn supplied_source(&mut self, name: &str) -> Result<Source> {
+        let interval = self.draft()?.definition.interval;
+        let derived = [
+            Source::Statement,
+            Source::SqlState,
+            Source::Minute,
+            Source::Interval(interval.unwrap_or(0)),
+        ];
+        match derived.iter().find(|source| source.name().eq_ignore_ascii_case(name)) {
+            Some(Source::Interval(0)) => {
+                Err(Error::invalid("the field INTERVAL needs its length: REPORT INTERVAL=seconds"))
+            }
+            Some(source) => Ok(source.clone()),
+            None => name.parse().map(Source::Standard).map_err(|error| {
+                let derived = derived.iter().map(Source::name);
+                let known = Vec::from_iter(Field::ALL.iter().map(|f| f.name()).chain(derived));
+                match nearest(name, known.iter().copied()).map(Field::from_name) {
+                    Some(Some(_)) => Error::invalid(error),
+                    _ => unknown("field", name, &known),
+                }
+            }),
+        }
     }
 
     fn begin_report(&mut self, line: usize, operands: &str) -> Result<()> {
@@ -145,6 +177,8 @@ impl Reader<'_> {
             "TITLE",
             "TARGET",
             "ROWS",
+            "TOP",
+            "SERIES",
             "WORST",
             "HISTORY",
             "INTERVAL",
@@ -187,11 +221,21 @@ impl Reader<'_> {
             aggregates: Vec::new(),
             rules: for_target.into_iter().collect(),
             max_rows: options.number("ROWS", 1..=1_000_000)?.map(|rows| rows as usize),
+            order: Vec::new(),
+            top: options.number("TOP", 1..=1_000_000)?.map(|rows| rows as usize),
+            exported: Vec::new(),
+            max_series: options.number("SERIES", 1..=10_000)?.unwrap_or(DEFAULT_SERIES) as usize,
             has_history: is_summary && options.choice("HISTORY", "YES", "NO")?,
             interval: options.number("INTERVAL", 1..=86_400)?.map(|seconds| seconds as u32),
         };
         let starts = options.choice("AUTOSTART", "YES", "NO")?;
-        self.draft = Some(Draft { line, definition, starts, used_fields: Vec::new() });
+        if !is_summary && definition.top.is_some() {
+            return Err(Error::invalid(
+                "TOP is for TYPE=SUMMARY; a detail report takes WORST and ROWS",
+            ));
+        }
+        let (used_fields, on_columns) = Default::default();
+        self.draft = Some(Draft { line, definition, starts, used_fields, on_columns });
         if let Some(field) = options.get("WORST") {
             let source = self.source(field)?;
             if is_summary || source.kind() == Kind::Text {
@@ -250,7 +294,9 @@ impl Reader<'_> {
     }
 
     fn finish_report(&mut self) -> Result<()> {
-        let Some(Draft { line, mut definition, starts, used_fields }) = self.draft.take() else {
+        let Some(Draft { line, mut definition, starts, used_fields, on_columns }) =
+            self.draft.take()
+        else {
             return Ok(());
         };
         definition.text.insert_str(0, &used_fields.concat());
@@ -258,6 +304,11 @@ impl Reader<'_> {
             let count =
                 Aggregate { function: Function::Sum, source: Source::Standard(Field::Commands) };
             definition.aggregates.push(count);
+        }
+        for (line, name, operands) in on_columns {
+            let read = if name == "ORDER" { columns::read_order } else { columns::read_export };
+            read(&mut definition, &operands)
+                .map_err(|error| error.within(format!("line {line}")))?;
         }
         let most_rows = summary::most_rows(&definition);
         let checked = if definition.shown.is_empty() && definition.aggregates.is_empty() {
@@ -365,12 +416,4 @@ fn name_from(title: &str) -> Option<String> {
         title.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name = Vec::from_iter(words).join("-").to_ascii_lowercase();
     checked_name(&name).is_ok().then_some(name)
-}
-
-fn unknown(what: &str, name: &str, known: &[&str]) -> Error {
-    let hint = match nearest(name, known.iter().copied()) {
-        Some(near) => format!("did you mean {near}?"),
-        None => format!("there are {}", known.join(", ")),
-    };
-    Error::invalid(format!("there is no {what} {}; {hint}", quote(name)))
 }

@@ -1,19 +1,18 @@
 //! A summary's sums, in a form that can be stored and added up. The live hub, a batch run
 //! and the history all make their reports from this.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
-use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::definition::{Aggregate, Definition, Function};
+use super::spread::Spread;
 use super::{Cell, Key, Report};
 use crate::record::Kind;
 
 /// Longer than any text of the fixed part, so that no real row can pass for it.
 const OVERFLOW_LABEL: &str = "(all other keys: row limit reached)";
-/// The most that a histogram of two digits grows to.
-pub const HISTOGRAM_BYTES: usize = 60 * 1024;
 
 /// One field's values within one row. Fewer than 2^64 of them cannot overflow the sum.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -22,12 +21,19 @@ pub struct Measure {
     pub minimum: u64,
     pub maximum: u64,
     pub spread: Option<Box<Spread>>,
+    /// The row's records that have no value for the field.
+    #[serde(default)]
+    pub absent: u64,
 }
 
 impl Measure {
     pub fn new(ranks: bool) -> Self {
-        let spread = ranks.then(|| Box::new(Vec::new().into()));
-        Self { sum: 0, minimum: u64::MAX, maximum: 0, spread }
+        Self { sum: 0, minimum: u64::MAX, maximum: 0, spread: ranks.then(Box::default), absent: 0 }
+    }
+
+    /// COMMANDS, of so many records.
+    pub fn of_commands(commands: u64) -> Self {
+        Self { sum: commands.into(), minimum: 1, maximum: 1, spread: None, absent: 0 }
     }
 
     #[inline(always)]
@@ -41,6 +47,7 @@ impl Measure {
 
     fn merge(&mut self, other: &Self) {
         self.sum = self.sum.saturating_add(other.sum);
+        self.absent = self.absent.saturating_add(other.absent);
         self.minimum = self.minimum.min(other.minimum);
         self.maximum = self.maximum.max(other.maximum);
         if let (Some(spread), Some(other)) = (&mut self.spread, &other.spread) {
@@ -49,38 +56,7 @@ impl Measure {
     }
 }
 
-/// A histogram. It is stored as pairs of a value and its count.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-#[serde(from = "Vec<(u64, u64)>", into = "Vec<(u64, u64)>")]
-pub struct Spread(Histogram<u64>);
-
-impl Spread {
-    #[inline(never)]
-    fn add(&mut self, value: u64, count: u64) {
-        // It grows as far as this.
-        let _ = self.0.record_n(value.min(1 << 61), count);
-    }
-
-    fn steps(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.0.iter_recorded().map(|step| (step.value_iterated_to(), step.count_at_value()))
-    }
-}
-
-impl From<Vec<(u64, u64)>> for Spread {
-    fn from(steps: Vec<(u64, u64)>) -> Self {
-        let mut spread = Self(Histogram::new(2).expect("two digits are allowed"));
-        steps.into_iter().for_each(|(value, count)| spread.add(value, count));
-        spread
-    }
-}
-
-impl From<Spread> for Vec<(u64, u64)> {
-    fn from(spread: Spread) -> Self {
-        spread.steps().collect()
-    }
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Row {
     pub commands: u64,
     /// In the order of `Definition::measures`.
@@ -88,9 +64,13 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn merge(&mut self, other: &Self) {
-        self.commands = self.commands.saturating_add(other.commands);
-        self.measures.iter_mut().zip(&other.measures).for_each(|(this, other)| this.merge(other));
+    pub fn merge(&mut self, commands: u64, measures: &[Measure]) {
+        if self.measures.is_empty() {
+            self.measures = measures.to_vec();
+        } else {
+            self.measures.iter_mut().zip(measures).for_each(|(this, other)| this.merge(other));
+        }
+        self.commands = self.commands.saturating_add(commands);
     }
 }
 
@@ -115,14 +95,10 @@ pub struct Interval {
 
 impl Totals {
     /// `None` stands for the overflow row.
-    pub fn add(&mut self, keys: Option<Vec<Key>>, row: &Row) {
-        let empty = || Row {
-            commands: 0,
-            measures: row.measures.iter().map(|m| Measure::new(m.spread.is_some())).collect(),
-        };
+    pub fn row(&mut self, keys: Option<Vec<Key>>) -> &mut Row {
         match keys {
-            Some(keys) => self.rows.entry(keys).or_insert_with(empty).merge(row),
-            None => self.overflow.get_or_insert_with(empty).merge(row),
+            Some(keys) => self.rows.entry(keys).or_default(),
+            None => self.overflow.get_or_insert_default(),
         }
     }
 
@@ -152,14 +128,10 @@ impl Totals {
                 .zip(self.column(aggregate, index))
                 .for_each(|(row, cell)| row.push(cell));
         }
-        let names = shown.iter().map(|source| source.name().to_owned());
-        Report {
-            name: definition.name.clone(),
-            title: definition.title.clone(),
-            columns: names.chain(aggregates.iter().map(Aggregate::column)).collect(),
-            rows,
-            omitted: 0,
-        }
+        let counted = rows.into_iter().zip(self.iter().map(|row| row.1.commands));
+        let (rows, omitted) = rank(counted.collect(), self.rows.len(), definition);
+        let (name, title) = (definition.name.clone(), definition.title.clone());
+        Report { name, title, columns: definition.columns(), rows, omitted }
     }
 
     /// `index` is that of the field's measure, or `None` for COMMANDS.
@@ -173,30 +145,60 @@ impl Totals {
             if whole > 0.0 { Cell::Float(part / whole) } else { Cell::Empty }
         };
         self.iter().map(move |(_, row)| {
-            let one = Measure { sum: 0, minimum: 1, maximum: 1, spread: None };
-            let Measure { minimum, maximum, spread, .. } =
+            let one = Measure::of_commands(row.commands);
+            let &Measure { sum, ref minimum, ref maximum, ref spread, absent } =
                 index.map_or(&one, |index| &row.measures[index]);
-            let sum = sum(row);
+            let count = row.commands.saturating_sub(absent);
             match aggregate.function {
                 Function::Sum => Cell::of_integer(kind, sum),
+                Function::Percent => ratio(100.0 * sum as f64, total as f64),
+                Function::Rate if kind == Kind::Duration => ratio(sum as f64, nanos as f64),
+                Function::Rate => ratio(1e9 * sum as f64, nanos as f64),
+                _ if count == 0 => Cell::Empty,
                 Function::Minimum => Cell::of_integer(kind, (*minimum).into()),
                 Function::Maximum => Cell::of_integer(kind, (*maximum).into()),
                 // Rounding down here keeps its later rounding to six decimals exact.
                 Function::Average if kind == Kind::Duration => {
-                    Cell::Nanoseconds(sum / u128::from(row.commands.max(1)))
+                    Cell::Nanoseconds(sum / u128::from(count))
                 }
-                Function::Average => ratio(sum as f64, row.commands as f64),
-                Function::Percent => ratio(100.0 * sum as f64, total as f64),
-                Function::Rate if kind == Kind::Duration => ratio(sum as f64, nanos as f64),
-                Function::Rate => ratio(1e9 * sum as f64, nanos as f64),
+                Function::Average => ratio(sum as f64, count as f64),
                 Function::Percentile(percent) => {
-                    let value =
-                        spread.as_ref().map_or(1, |spread| spread.0.value_at_percentile(percent));
+                    let value = spread.as_ref().map_or(1, |spread| spread.value_at(percent));
                     Cell::of_integer(kind, value.min(*maximum).into())
                 }
             }
         })
     }
+}
+
+/// Orders the first `keyed` rows, and cuts them to the top. Each comes with its records, and the
+/// result with those of the rows that were cut.
+fn rank(
+    mut rows: Vec<(Vec<Cell>, u64)>,
+    keyed: usize,
+    definition: &Definition,
+) -> (Vec<Vec<Cell>>, u64) {
+    rows[..keyed].sort_by(|(a, _), (b, _)| {
+        let by = |&(column, descends): &(usize, bool)| compare(&a[column], &b[column], descends);
+        definition.order.iter().map(by).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    });
+    let cut = rows.drain(definition.top.unwrap_or(keyed).min(keyed)..keyed);
+    let omitted = cut.fold(0, |sum: u64, row| sum.saturating_add(row.1));
+    (rows.into_iter().map(|row| row.0).collect(), omitted)
+}
+
+/// An empty cell comes last either way.
+fn compare(a: &Cell, b: &Cell, descends: bool) -> Ordering {
+    let order = match (a, b) {
+        (Cell::Text(a), Cell::Text(b)) => a.cmp(b),
+        (Cell::Integer(a), Cell::Integer(b)) | (Cell::Nanoseconds(a), Cell::Nanoseconds(b)) => {
+            a.cmp(b)
+        }
+        (Cell::Float(a), Cell::Float(b)) => a.total_cmp(b),
+        (Cell::Time(a), Cell::Time(b)) | (Cell::Date(a), Cell::Date(b)) => a.cmp(b),
+        _ => return (*a == Cell::Empty).cmp(&(*b == Cell::Empty)),
+    };
+    if descends { order.reverse() } else { order }
 }
 
 /// JSON has only text for keys.

@@ -1,55 +1,65 @@
-//! Cuts CSV rows into values.
-//!
-//! `csv_core` accepts any input. It is driven one value at a time here, to allow
-//! blanks around quotes and to refuse a stray quote that would swallow rows.
+//! Reads the rows of a CSV trace.
 
-use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
+use std::fmt::Display;
 
+use super::TraceError;
+use super::cells::Cells;
 use super::header::Header;
 use super::lines::AnyLines;
 use super::row::Row;
-use super::{MAX_ROW_LEN, TraceError};
 
 pub(super) struct CsvRows {
     header: Header,
-    parser: Reader,
-    unescaped: Vec<u8>,
-    /// How much of the current line has been parsed.
-    position: usize,
-    /// The length of the current row's earlier lines.
-    earlier_len: usize,
-}
-
-/// A value whose text lies at the start of `unescaped`.
-struct Parsed {
-    len: usize,
-    is_quoted: bool,
-    ends_row: bool,
+    cells: Cells,
+    /// Since the last footer.
+    rows: u64,
 }
 
 impl CsvRows {
     pub fn new(header: Header) -> Self {
-        let parser = ReaderBuilder::new().delimiter(header.delimiter).build();
-        Self { header, parser, unescaped: Vec::new(), position: 0, earlier_len: 0 }
+        Self { cells: Cells::new(header.delimiter), header, rows: 0 }
     }
 
     /// Fills `row` from the next row that has data; false at the end.
     pub fn read(&mut self, lines: &mut AnyLines<'_>, row: &mut Row) -> Result<bool, TraceError> {
         while lines.advance_past_blanks()? {
+            if self.skips(lines.current().trim()) {
+                continue;
+            }
             row.start(lines.number());
+            self.rows += 1;
             let count = self.read_values(lines, row)?;
             let expected = self.header.columns.len();
-            if row.is_empty() || (count >= expected && row.repeats_header()) {
+            if row.is_blank() || (count >= expected && row.repeats_header()) {
                 continue;
             }
             if count < expected {
                 let cause =
                     format!("the row ends after {count} of the header's {expected} columns");
-                return Err(self.error(row.line(), count, cause));
+                return Err(TraceError::in_column(
+                    row.line(),
+                    self.header.name(count, &(count + 1)),
+                    cause,
+                ));
             }
             return Ok(true);
         }
         Ok(false)
+    }
+
+    /// The header again, or psql's rule under it or its footer. With one column these could be data.
+    fn skips(&mut self, line: &str) -> bool {
+        let has_several = self.header.columns.len() > 1;
+        let footer = || {
+            let (count, word) = line.strip_prefix('(')?.strip_suffix(')')?.split_once(' ')?;
+            count.parse::<u64>().ok().filter(|_| word.chars().all(char::is_alphabetic))
+        };
+        if footer().is_some_and(|count| has_several || count == self.rows) {
+            self.rows = 0;
+            return true;
+        }
+        let is_rule = || line.contains("-+-") && line.bytes().all(|byte| b"-+".contains(&byte));
+        has_several && (line == self.header.line || (line.starts_with('-') && is_rule()))
     }
 
     /// Returns how many values the row has, empty ones included.
@@ -58,97 +68,36 @@ impl CsvRows {
         lines: &mut AnyLines<'_>,
         row: &mut Row,
     ) -> Result<usize, TraceError> {
-        (self.position, self.earlier_len) = (0, 0);
-        let mut count = 0;
-        loop {
+        self.cells.start_row();
+        let mut surplus = None;
+        for count in 1.. {
             let line = lines.number();
-            let parsed = self.read_value(lines, count)?;
-            let text = str::from_utf8(&self.unescaped[..parsed.len])
-                .expect("removing ASCII quotes leaves UTF-8 valid");
-            let text = if parsed.is_quoted { text } else { text.trim() };
-            count += 1;
+            let cell = self.cells.next(lines, self.header.name(count - 1, &count))?;
+            let is_null = !cell.is_quoted && matches!(cell.text, "NULL" | "\\N");
             match self.header.columns.get(count - 1) {
-                Some(&Some(field)) => row.push(field, text, line),
-                _ if text.trim().is_empty() => {}
+                Some(Some(columns)) if is_null || columns.is_empty() => row.ignore(cell.text),
+                Some(Some(columns)) => {
+                    columns.iter().for_each(|&one| row.push(one, cell.text, line))
+                }
+                _ if cell.text.trim().is_empty() || surplus.is_some() => {}
                 _ => {
                     let cause = "the header has no name for this column; name it, or put quotes \
                                  around a value that contains the delimiter";
-                    return Err(TraceError::in_value(line, count, text, cause));
+                    surplus = Some(TraceError::in_value(line, count, cell.text, cause));
                 }
             }
-            if parsed.ends_row {
-                return Ok(count);
+            if cell.ends_row {
+                return surplus.map_or(Ok(count), Err);
             }
         }
-    }
-
-    fn read_value(&mut self, lines: &mut AnyLines<'_>, index: usize) -> Result<Parsed, TraceError> {
-        let first_line = lines.number();
-        let delimiter = self.header.delimiter;
-        let is_padding = move |byte: &&u8| matches!(**byte, b' ' | b'\t') && **byte != delimiter;
-        let rest = &lines.current().as_bytes()[self.position..];
-        let indent = rest.iter().take_while(is_padding).count();
-        let is_quoted = rest.get(indent) == Some(&b'"');
-        self.position += indent;
-
-        let (mut len, mut raw_quotes) = (0, 0);
-        loop {
-            let input = &lines.current().as_bytes()[self.position..];
-            if self.unescaped.len() <= len + input.len() {
-                self.unescaped.resize(len + input.len() + 1, 0);
-            }
-            let (result, read, written) = self.parser.read_field(input, &mut self.unescaped[len..]);
-            self.position += read;
-            len += written;
-            if is_quoted {
-                raw_quotes += count_quotes(&input[..read]);
-            }
-            let ReadFieldResult::Field { record_end: ends_row } = result else {
-                self.continue_on_next_line(lines, first_line, index)?;
-                continue;
-            };
-            if is_quoted {
-                let raw = &input[..read.saturating_sub(1)];
-                let padding = raw.iter().rev().take_while(is_padding).count();
-                len = len.saturating_sub(padding);
-                let quotes_pair_up = raw_quotes == 2 + 2 * count_quotes(&self.unescaped[..len]);
-                if !quotes_pair_up || !raw[..raw.len() - padding].ends_with(b"\"") {
-                    let cause =
-                        "text follows the closing quote; write a quote inside a value as \"\"";
-                    return Err(self.error(first_line, index, cause));
-                }
-            }
-            return Ok(Parsed { len, is_quoted, ends_row });
-        }
-    }
-
-    fn continue_on_next_line(
-        &mut self,
-        lines: &mut AnyLines<'_>,
-        first_line: u64,
-        index: usize,
-    ) -> Result<(), TraceError> {
-        self.earlier_len += lines.current().len();
-        self.position = 0;
-        if !lines.advance()? {
-            return Err(self.error(first_line, index, "the quote is never closed"));
-        }
-        if self.earlier_len + lines.current().len() - 1 > MAX_ROW_LEN {
-            let cause =
-                format!("the quote is not closed within the row limit of {MAX_ROW_LEN} bytes");
-            return Err(self.error(first_line, index, cause));
-        }
-        Ok(())
-    }
-
-    fn error(&self, line: u64, index: usize, cause: impl std::fmt::Display) -> TraceError {
-        match self.header.columns.get(index) {
-            Some(Some(field)) => TraceError::in_column(line, field, cause),
-            _ => TraceError::in_column(line, index + 1, cause),
-        }
+        unreachable!("a row has a limit")
     }
 }
 
-fn count_quotes(bytes: &[u8]) -> usize {
-    bytes.iter().filter(|&&byte| byte == b'"').count()
+impl Header {
+    /// A column's field, or else its `number`.
+    fn name<'a>(&'a self, index: usize, number: &'a usize) -> &'a dyn Display {
+        let first = self.columns.get(index).and_then(|columns| columns.as_ref()?.first());
+        first.map_or(number, |column| &column.field)
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use crate::printable::quote;
+use crate::printable::{decode, quote};
 
 /// A trace that cannot be read. The message names the line and the cause, and
 /// the column and value where there is one. It holds no control characters.
@@ -12,12 +12,14 @@ pub struct TraceError {
     line: u64,
     detail: String,
     io_kind: Option<io::ErrorKind>,
+    /// Whether it is unclear where the next row begins.
+    pub(super) is_fatal: bool,
 }
 
 impl TraceError {
     #[cold]
     pub(super) fn in_line(line: u64, cause: impl fmt::Display) -> Self {
-        Self { line, detail: format!(": {cause}"), io_kind: None }
+        Self { line, detail: format!(": {cause}"), io_kind: None, is_fatal: false }
     }
 
     #[cold]
@@ -26,7 +28,7 @@ impl TraceError {
         column: impl fmt::Display,
         cause: impl fmt::Display,
     ) -> Self {
-        Self { line, detail: format!(", column {column}: {cause}"), io_kind: None }
+        Self { line, detail: format!(", column {column}: {cause}"), io_kind: None, is_fatal: false }
     }
 
     #[cold]
@@ -36,13 +38,18 @@ impl TraceError {
         value: &str,
         cause: impl fmt::Display,
     ) -> Self {
-        Self::in_column(line, format_args!("{column}, value {}", quote(value)), cause)
+        let value = quote(&decode(&super::stray_bytes::restore(value.as_bytes())));
+        Self::in_column(line, format_args!("{column}, value {value}"), cause)
     }
 
     #[cold]
     pub(super) fn unreadable(line: u64, error: &io::Error) -> Self {
         let cause = format!("cannot read the trace: {error}");
-        Self { io_kind: Some(error.kind()), ..Self::in_line(line, cause) }
+        Self { io_kind: Some(error.kind()), ..Self::in_line(line, cause).fatal() }
+    }
+
+    pub(super) fn fatal(self) -> Self {
+        Self { is_fatal: true, ..self }
     }
 
     /// The physical line, counted from 1.

@@ -6,53 +6,82 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::TraceError;
-use super::header::is_comment;
-use super::lines::AnyLines;
+use super::columns::Columns;
+use super::lines::{AnyLines, is_comment};
 use super::row::Row;
 use crate::record::Field;
 
-/// Fills `row` from the next line that is not blank or a comment; false at the end.
-pub(super) fn read(lines: &mut AnyLines<'_>, row: &mut Row) -> Result<bool, TraceError> {
-    loop {
-        if !lines.advance_past_blanks()? {
-            return Ok(false);
-        }
+/// Fills `row` from the next object that has any field; false at the end.
+pub(super) fn read(
+    lines: &mut AnyLines<'_>,
+    row: &mut Row,
+    columns: &mut Columns,
+) -> Result<bool, TraceError> {
+    while lines.advance_past_blanks()? {
         if !is_comment(lines.current()) {
-            break;
+            let members: Members<'_> = parse(lines)?;
+            let (is_empty, mut seen) = (members.0.is_empty(), Vec::new());
+            row.start(lines.number());
+            read_members(members, "", row, columns, &mut seen)?;
+            if is_empty || !seen.is_empty() {
+                return Ok(true);
+            }
+            lines.notices.once("fieldless", row.line(), "objects that give no field are left out");
         }
     }
+    Ok(false)
+}
+
+/// The current line.
+pub(super) fn parse<'a, T: Deserialize<'a>>(lines: &'a AnyLines<'_>) -> Result<T, TraceError> {
     let (line, number) = (lines.current().trim_end(), lines.number());
     if !line.trim_start().starts_with('{') {
         return Err(TraceError::in_line(number, "this is not a JSON object"));
     }
-    let Members(members) = serde_json::from_str(line).map_err(|error| {
+    serde_json::from_str(line).map_err(|error| {
         let cause = format!("{} at byte {}", without_position(&error), error.column());
         TraceError::in_line(number, format!("{cause}; each line must be one whole JSON object"))
-    })?;
+    })
+}
 
-    row.start(number);
-    let mut seen = Vec::new();
+/// `path` names the objects around them, as in `request.`.
+fn read_members(
+    Members(members): Members<'_>,
+    path: &str,
+    row: &mut Row,
+    columns: &mut Columns,
+    seen: &mut Vec<Field>,
+) -> Result<(), TraceError> {
+    let number = row.line();
     for (key, value) in members {
-        let field: Field =
-            key.trim().parse().map_err(|unknown| TraceError::in_line(number, unknown))?;
-        if seen.contains(&field) {
-            return Err(TraceError::in_line(number, format!("{field} is repeated")));
+        let key = if path.is_empty() { key } else { format!("{path}{key}") };
+        let (name, raw) = (key.trim(), value.get());
+        if columns.reaches_into(name)
+            && let Ok(inner) = serde_json::from_str(raw)
+        {
+            read_members(inner, &format!("{name}."), row, columns, seen)?;
+            continue;
         }
-        seen.push(field);
-
-        let raw = value.get();
-        let bad_value = |cause: &str| TraceError::in_value(number, field, raw, cause);
-        match raw.as_bytes() {
-            b"null" => {}
-            [b'-' | b'0'..=b'9', ..] => row.push(field, raw, number),
-            [b'"', ..] => match serde_json::from_str::<String>(raw) {
-                Ok(text) => row.push(field, &text, number),
-                Err(error) => return Err(bad_value(&without_position(&error))),
-            },
-            _ => return Err(bad_value("must be a string, a number or null")),
+        columns.admit(name).map_err(|unknown| TraceError::in_line(number, unknown))?;
+        for column in columns.of(name) {
+            let field = column.field;
+            if seen.contains(&field) {
+                return Err(TraceError::in_line(number, format!("{field} is repeated")));
+            }
+            seen.push(field);
+            let bad_value = |cause: &str| TraceError::in_value(number, field, raw, cause);
+            match raw.as_bytes() {
+                b"null" => {}
+                [b'-' | b'0'..=b'9', ..] => row.push(column, raw, number),
+                [b'"', ..] => match serde_json::from_str::<String>(raw) {
+                    Ok(text) => row.push(column, &text, number),
+                    Err(error) => return Err(bad_value(&without_position(&error))),
+                },
+                _ => return Err(bad_value("must be a string, a number or null")),
+            }
         }
     }
-    Ok(true)
+    Ok(())
 }
 
 /// serde_json sees one line at a time, so its own "at line 1" would mislead.

@@ -5,9 +5,12 @@ use std::ops::Range;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::TraceError;
-use crate::record::text::number::DecimalMark;
-use crate::record::text::time::parse_time_of_day;
+use super::columns::Column;
+use super::notices::Notices;
+use super::{TraceError, stray_bytes};
+use crate::printable::quote;
+use crate::record::text::number::{DecimalMark, parse_nanos};
+use crate::record::text::time::{DOUBTFUL_ZONE, has_doubtful_zone, parse_time_of_day};
 use crate::record::{Command, DAY_NANOS, Field, Kind, Value};
 
 /// The fields that follow from others, in the order of use:
@@ -23,6 +26,9 @@ pub(super) const DERIVED: [Field; 8] = [
     Field::CallerId,
 ];
 
+/// What exports write for a number or a time that is absent.
+const NOTHING: [&str; 8] = ["NULL", "\\N", "NaN", "NaT", "NA", "N/A", "None", "-"];
+
 #[derive(Default)]
 pub(super) struct Row {
     line: u64,
@@ -30,6 +36,8 @@ pub(super) struct Row {
     cells: Vec<Cell>,
     /// One bit per field that has a cell.
     present: u64,
+    /// Whether it has any text, used or not.
+    has_text: bool,
     /// Carried from row to row.
     decimal_mark: DecimalMark,
 }
@@ -38,6 +46,7 @@ const _: () = assert!(Field::ALL.len() <= u64::BITS as usize);
 
 struct Cell {
     field: Field,
+    shift: Option<i64>,
     text: Range<usize>,
     line: u64,
 }
@@ -53,12 +62,17 @@ impl Row {
         self.line = line;
         self.text.clear();
         self.cells.clear();
-        self.present = 0;
+        (self.present, self.has_text) = (0, false);
     }
 
     /// Adds a value. A buffer stays as it is. Other text loses its padding, and
     /// its accents are composed so that names that look alike are one key.
-    pub fn push(&mut self, field: Field, text: &str, line: u64) {
+    pub fn push(&mut self, Column { field, shift }: Column, text: &str, line: u64) {
+        self.ignore(text);
+        if field.kind() != Kind::Text && NOTHING.iter().any(|word| word.eq_ignore_ascii_case(text))
+        {
+            return;
+        }
         let start = self.text.len();
         let unpadded = || text.trim_matches(|c: char| c.is_whitespace() || c == '\0');
         if field.buffer().is_some() {
@@ -69,7 +83,7 @@ impl Row {
             self.text.extend(unpadded().nfc());
         }
         if self.text.len() > start {
-            self.cells.push(Cell { field, text: start..self.text.len(), line });
+            self.cells.push(Cell { field, shift, text: start..self.text.len(), line });
             self.present |= 1 << field as u32;
         }
     }
@@ -78,8 +92,23 @@ impl Row {
         self.line
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.cells.is_empty()
+    /// Takes note of a value that gives no field.
+    pub fn ignore(&mut self, text: &str) {
+        self.has_text |= text.contains(|letter: char| !letter.is_whitespace() && letter != '\0');
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.cells.is_empty() && !self.has_text
+    }
+
+    pub fn note_doubts(&self, notices: &mut Notices) {
+        let is_time = |cell: &&Cell| matches!(cell.field.kind(), Kind::Time | Kind::Date);
+        for cell in self.cells.iter().filter(is_time) {
+            let text = self.text_of(cell);
+            if has_doubtful_zone(text) {
+                notices.once("zone", cell.line, format_args!("{} {DOUBTFUL_ZONE}", quote(text)));
+            }
+        }
     }
 
     pub fn has(&self, field: Field) -> bool {
@@ -131,11 +160,23 @@ impl Row {
         text: Range<usize>,
         command: &mut Command,
     ) -> Result<(), TraceError> {
-        let outcome = command.set(field, self.parse(field, text)?).map(drop);
+        let outcome = match self.parse(field, text)? {
+            Value::Text(text) => command.set(field, Value::Text(&stray_bytes::restore(text))),
+            value => command.set(field, value),
+        };
+        let outcome = outcome.map(drop);
         outcome.map_err(|error| self.error(field, error.cause))
     }
 
     fn parse(&mut self, field: Field, text: Range<usize>) -> Result<Value<'_>, TraceError> {
+        if field.kind() != Kind::Text
+            && let Some(shift) = self.cell(field).and_then(|cell| cell.shift)
+        {
+            let nanos = parse_nanos(&self.text[text], shift, &mut self.decimal_mark);
+            return nanos
+                .map(|nanos| field.kind().value_of(nanos))
+                .map_err(|why| self.error(field, why));
+        }
         if field.kind() == Kind::Time
             && self.has(Field::Date)
             && let Some(time_of_day) = parse_time_of_day(&self.text[text.clone()])

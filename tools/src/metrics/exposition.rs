@@ -6,7 +6,7 @@ use std::fmt::{Display, Write};
 use crossmem::TopicInfo;
 
 use crate::bytes;
-use crate::watch::{HubFigures, Snapshot, TargetFigures};
+use crate::watch::{Exported, HubFigures, Snapshot, TargetFigures};
 
 /// A metric's name, without `crossmem_`, and its help. A counter's name ends in `_total`.
 type Family = (&'static str, &'static str);
@@ -172,7 +172,39 @@ impl Exposition {
             ];
             self.add(&format!("{labels},report={}", quoted(&report.name)), samples);
         }
+        hub.exported.iter().for_each(|report| self.add_exported(labels, report));
     }
+
+    fn add_exported(&mut self, labels: &str, report: &Exported) {
+        let labels = format!("{labels},report={}", quoted(&report.name));
+        let left_out = "Rows of the report beyond its SERIES.";
+        self.add(&labels, [("report_rows_left_out", left_out, report.rows_left_out)]);
+        for row in &report.rows {
+            let keys = String::from_iter(report.keys.iter().map(|key| key_label(key, &row[key])));
+            for figure in report.figures.iter().filter(|&figure| row[figure].is_number()) {
+                let sample = ("report_figure", "A figure that a report exports.", &row[figure]);
+                self.add(&format!("{labels},figure={}{keys}", quoted(figure)), [sample]);
+            }
+        }
+    }
+}
+
+/// Such as `,key_file="12"`. A long value is cut, and a hash of it keeps its series apart.
+fn key_label(field: &str, value: &serde_json::Value) -> String {
+    const MAX_CHARS: usize = 200;
+    let mut text = match value {
+        serde_json::Value::String(text) => text.clone(),
+        serde_json::Value::Null => String::new(),
+        number => number.to_string(),
+    };
+    if let Some((cut, _)) = text.char_indices().nth(MAX_CHARS) {
+        // FNV-1a, which stays the same from release to release.
+        let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        text =
+            format!("{}... {:016x}", &text[..cut], text.bytes().fold(0xcbf2_9ce4_8422_2325, mix));
+    }
+    // A label's name has no dash. The capital keeps A-B apart from A_B.
+    format!(",key_{}={}", field.to_ascii_lowercase().replace('-', "D"), quoted(&text))
 }
 
 /// A label's value. The format knows these three escapes and no others.

@@ -37,6 +37,7 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let (mut watcher, with_clients) = (Watcher::new(svc), arguments.clients);
+    watcher.exports = true;
     let Some(address) = arguments.listen else {
         let text = exposition::render(Some(&watcher.look(None)?), with_clients);
         return Ok(std::io::stdout().write_all(text.as_bytes())?);

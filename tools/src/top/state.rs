@@ -6,8 +6,6 @@ use ratatui::crossterm::event::KeyCode;
 
 use crate::watch::{Key, OpenReport, Snapshot, TargetFigures};
 
-const SIDEWAYS_STEP: u16 = 8;
-
 /// What the lower part of the screen shows of the chosen target.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Pane {
@@ -36,7 +34,8 @@ pub struct State {
     /// The pane's first row, and how many it has room for. Drawing corrects both.
     pub first_row: usize,
     pub page_rows: usize,
-    pub first_column: u16,
+    /// Which columns it shows of a report that is too wide.
+    pub part: usize,
 }
 
 impl State {
@@ -49,7 +48,7 @@ impl State {
             pane: Pane::Clients,
             first_row: 0,
             page_rows: 1,
-            first_column: 0,
+            part: 0,
         }
     }
 
@@ -134,8 +133,8 @@ impl State {
             }
             KeyCode::PageDown => self.first_row += self.page_rows,
             KeyCode::PageUp => self.first_row = self.first_row.saturating_sub(self.page_rows),
-            KeyCode::Right => self.first_column = self.first_column.saturating_add(SIDEWAYS_STEP),
-            KeyCode::Left => self.first_column = self.first_column.saturating_sub(SIDEWAYS_STEP),
+            KeyCode::Right => self.part += 1,
+            KeyCode::Left => self.part = self.part.saturating_sub(1),
             _ => {}
         }
     }
@@ -150,7 +149,7 @@ impl State {
     }
 
     fn show(&mut self, pane: Pane) {
-        (self.pane, self.first_row, self.first_column) = (pane, 0, 0);
+        (self.pane, self.first_row, self.part) = (pane, 0, 0);
     }
 
     fn snapshot(&self) -> Option<&Snapshot> {

@@ -59,9 +59,10 @@ fn tab_visits_a_hubs_panes_and_a_report_scrolls_under_its_header() {
     };
     assert_eq!(pane_after(KeyCode::Tab)[2], "1 active 70 210 5");
     assert_eq!(pane_after(KeyCode::Tab)[2], "by-file running 9 Files");
-    assert_eq!(pane_after(KeyCode::Tab)[1..], ["FILE SUM", "12 4"]);
+    let row = |file, sum| format!("file {file}{}…{} {sum}", ".".repeat(26), ".".repeat(16));
+    assert_eq!(pane_after(KeyCode::Tab)[1..], ["RB SUM(IOS)", &row(12, 4)]);
     for _ in 0..2 {
-        assert_eq!(pane_after(KeyCode::PageDown)[1..], ["FILE SUM", "13 5"]);
+        assert_eq!(pane_after(KeyCode::PageDown)[1..], ["RB SUM(IOS)", &row(13, 5)]);
     }
     assert_eq!(pane_after(KeyCode::Down)[..2], ["Clients of 300", "No clients"]);
 }

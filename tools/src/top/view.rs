@@ -1,6 +1,7 @@
 //! The screen: a title, the targets and topics, a pane on the chosen one, and the keys.
 
 use crossmem::Address;
+use crossmem_engine::report::{Format, Report};
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::Style;
@@ -19,8 +20,8 @@ const MIN_PANE_HEIGHT: u16 = 3;
 
 enum Content {
     Grid(Grid),
-    /// A header, and the rows.
-    Report(Vec<String>),
+    /// How many rows it has, and enough of them from the first that is shown.
+    Report(usize, Report),
     Notice(String),
 }
 
@@ -69,12 +70,12 @@ fn draw_figures(frame: &mut Frame<'_>, area: Rect, state: &mut State) {
         let table = list.table(part.width, 0).row_highlight_style(Style::new().reversed());
         frame.render_stateful_widget(table, part, &mut TableState::new().with_selected(*chosen));
     }
-    if let Some((title, content)) = pane(state).filter(|_| has_pane) {
+    if let Some((title, content)) = pane(state, lower).filter(|_| has_pane) {
         draw_pane(frame, lower, state, &title, &content);
     }
 }
 
-fn pane(state: &State) -> Option<(String, Content)> {
+fn pane(state: &State, area: Rect) -> Option<(String, Content)> {
     if let Some(topic) = state.chosen_topic_index().map(|index| &state.topics()[index]) {
         let name = tables::member(Address::Name(topic.name().into()), 0);
         return Some((
@@ -99,9 +100,16 @@ fn pane(state: &State) -> Option<(String, Content)> {
         }
         (Pane::Reports, Some(Ok(hub))) => Content::Grid(tables::reports(hub)),
         (Pane::Report(name), Some(Ok(hub))) => match &hub.opened {
-            Some((opened, text)) if opened == name => {
-                Content::Report(text.lines().map(printable).collect())
+            Some((opened, Ok(report))) if opened == name => {
+                // A rule and a header come first.
+                let (rows, room) =
+                    (report.rows().len(), usize::from(area.height).saturating_sub(2));
+                Content::Report(
+                    rows,
+                    report.excerpt(state.first_row.min(rows.saturating_sub(room)), room),
+                )
             }
+            Some((opened, Err(error))) if opened == name => Content::Notice(error.clone()),
             _ => Content::Notice("Asking the hub".into()),
         },
     };
@@ -118,7 +126,7 @@ fn pane(state: &State) -> Option<(String, Content)> {
 fn draw_pane(frame: &mut Frame<'_>, area: Rect, state: &mut State, title: &str, content: &Content) {
     let rows = match content {
         Content::Grid(grid) => grid.row_count(),
-        Content::Report(lines) => lines.len().saturating_sub(1),
+        Content::Report(rows, _) => *rows,
         Content::Notice(_) => 0,
     };
     let mut block = Block::new().borders(Borders::TOP).title(title);
@@ -129,19 +137,28 @@ fn draw_pane(frame: &mut Frame<'_>, area: Rect, state: &mut State, title: &str, 
         let (first, last) = (state.first_row + 1, state.first_row + state.page_rows);
         block = block.title(format!("({first}-{last} of {rows}) "));
     }
+    let parts = if let Content::Report(_, page) = content {
+        page.fit(inner.width.into())
+    } else {
+        Vec::new()
+    };
+    state.part = state.part.min(parts.len().saturating_sub(1));
+    if parts.len() > 1 {
+        block = block.title(format!("(part {} of {}) ", state.part + 1, parts.len()));
+    }
     frame.render_widget(block, area);
     match content {
         Content::Grid(grid) => frame.render_widget(grid.table(inner.width, state.first_row), inner),
-        Content::Report(lines) => draw_report(frame, inner, state, lines),
+        Content::Report(..) => draw_report(frame, inner, &parts[state.part]),
         Content::Notice(text) => draw_notice(frame, inner, text),
     }
 }
 
-fn draw_report(frame: &mut Frame<'_>, area: Rect, state: &mut State, lines: &[String]) {
-    let header = lines.iter().take(1).map(|line| Line::styled(line, Style::new().bold()));
-    let rows = lines.iter().skip(1 + state.first_row).take(state.page_rows).map(Line::raw);
-    let shown = Vec::from_iter(header.chain(rows));
-    let width = shown.iter().map(Line::width).max().unwrap_or(0).try_into().unwrap_or(u16::MAX);
-    state.first_column = state.first_column.min(width.saturating_sub(area.width));
-    frame.render_widget(Paragraph::new(shown).scroll((0, state.first_column)), area);
+fn draw_report(frame: &mut Frame<'_>, area: Rect, report: &Report) {
+    let mut text = Vec::new();
+    report.write_to(&mut text, Format::Table).expect("memory takes any write");
+    let mut lines =
+        Vec::from_iter(String::from_utf8_lossy(&text).lines().map(printable).map(Line::raw));
+    lines.iter_mut().take(1).for_each(|header| header.style = Style::new().bold());
+    frame.render_widget(Paragraph::new(lines), area);
 }

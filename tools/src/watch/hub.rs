@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use crossmem::{Address, Svc};
 use crossmem_engine::operator::Operator;
-use crossmem_engine::report::Format;
+use crossmem_engine::report::Report;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -30,6 +30,21 @@ pub struct ReportState {
     pub records: Option<u64>,
 }
 
+/// What a report gives as metrics.
+#[derive(Debug, Deserialize)]
+pub struct Exported {
+    pub name: String,
+    pub keys: Vec<String>,
+    pub figures: Vec<String>,
+    pub rows: Vec<serde_json::Value>,
+    pub rows_left_out: u64,
+}
+
+#[derive(Deserialize)]
+struct ExportList {
+    reports: Vec<Exported>,
+}
+
 #[derive(Debug, Default)]
 pub struct HubFigures {
     pub nuclei: Vec<Nucleus>,
@@ -37,8 +52,9 @@ pub struct HubFigures {
     pub reports: Vec<ReportState>,
     /// `None` without a command log.
     pub command_log_lost: Option<u64>,
-    /// The name and the text of the report that was asked for.
-    pub opened: Option<(String, String)>,
+    /// The report that was asked for, or why there is none, after its name.
+    pub opened: Option<(String, Result<Report, String>)>,
+    pub exported: Vec<Exported>,
 }
 
 #[derive(Deserialize)]
@@ -50,21 +66,32 @@ struct ClientList {
 struct ReportList {
     reports: Vec<ReportState>,
     command_log_lost: Option<u64>,
+    #[serde(default)]
+    has_metrics: bool,
 }
 
 impl HubFigures {
     /// Blocks for as long as the hub is stopped.
-    pub fn ask(svc: &Svc, (hub, nucid): (Address, u16), report: Option<String>) -> Result<Self> {
+    pub fn ask(
+        svc: &Svc,
+        (hub, nucid): (Address, u16),
+        report: Option<String>,
+        exports: bool,
+    ) -> Result<Self> {
         let operator = Operator::at(svc, &hub).timeout(ONE_YEAR);
         let operator = if hub.name().is_some() { operator } else { operator.nucid(nucid) };
         let ClientList { clients } = display(&operator, "DCLIENT=ALL")?;
-        let ReportList { mut reports, command_log_lost } = display(&operator, "DREPORTS")?;
+        let ReportList { mut reports, command_log_lost, has_metrics } =
+            display(&operator, "DREPORTS")?;
         reports.retain(|report| report.records.is_some());
         let opened = report.map(|name| {
-            let text = table(&operator, &name).unwrap_or_else(|error| format!("{error:#}"));
-            (name, text)
+            let report = operator.report(&name).map_err(|error| error.to_string());
+            (name, report)
         });
-        Ok(Self { nuclei: clients, reports, command_log_lost, opened })
+        let exported =
+            (exports && has_metrics).then(|| display(&operator, "DMETRICS")).transpose()?;
+        let exported = exported.map_or(Vec::new(), |list: ExportList| list.reports);
+        Ok(Self { nuclei: clients, reports, command_log_lost, opened, exported })
     }
 
     /// Records that its nuclei could not send.
@@ -75,10 +102,4 @@ impl HubFigures {
 
 fn display<T: DeserializeOwned>(operator: &Operator, command: &str) -> Result<T> {
     Ok(serde_json::from_str(&operator.command(command)?.to_json())?)
-}
-
-fn table(operator: &Operator, name: &str) -> Result<String> {
-    let mut text = Vec::new();
-    operator.report(name)?.write_to(&mut text, Format::Table)?;
-    Ok(String::from_utf8(text)?)
 }

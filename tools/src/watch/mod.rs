@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use crossmem::daemon::{Census, ClientRow, Details, Entry};
 use crossmem::{Address, Svc, TopicInfo};
-pub use hub::HubFigures;
+pub use hub::{Exported, HubFigures};
 #[cfg(test)]
 pub use hub::{Nucleus, ReportState};
 use query::Query;
@@ -70,11 +70,13 @@ pub struct Watcher {
     census: Query<(Census, Instant)>,
     /// By token.
     hubs: BTreeMap<u64, Query<HubFigures>>,
+    /// Whether to ask for the figures that reports export.
+    pub exports: bool,
 }
 
 impl Watcher {
     pub fn new(svc: &Svc) -> Self {
-        Self { svc: svc.clone(), census: Query::default(), hubs: BTreeMap::new() }
+        Self { svc: svc.clone(), census: Query::default(), hubs: BTreeMap::new(), exports: false }
     }
 
     pub fn look(&mut self, open: Option<&OpenReport>) -> Result<Snapshot> {
@@ -115,7 +117,8 @@ impl Watcher {
             let report = open.filter(|open| open.hub == token).map(|open| open.name.clone());
             let (svc, mut query) =
                 (self.svc.clone().on_demand(false), earlier.remove(&token).unwrap_or_default());
-            query.start(move || HubFigures::ask(&svc, hub, report));
+            let exports = self.exports;
+            query.start(move || HubFigures::ask(&svc, hub, report, exports));
             self.hubs.insert(token, query);
         }
     }
@@ -132,6 +135,11 @@ pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
 
     let job = Name::new(job).unwrap();
     let entry = Entry { job, elements: 200, buffers: 16, ..Entry::default() };
+    let row = |file: u8, sum: u8| serde_json::json!([{"Text": format!("file {file}{}", ".".repeat(99))}, {"Integer": sum}]);
+    let report = serde_json::json!({
+        "name": "by-file", "title": "", "omitted": 0, "columns": ["RB", "SUM(IOS)"],
+        "rows": [row(12, 4), row(13, 5)],
+    });
     let hub = TargetFigures {
         entry: Entry {
             token: 1,
@@ -167,7 +175,8 @@ pub fn example(start: Instant, second: u64, job: &str) -> Snapshot {
                 records: Some(9),
             }],
             command_log_lost: None,
-            opened: Some(("by-file".into(), "FILE  SUM\n  12    4\n  13    5\n".into())),
+            opened: Some(("by-file".into(), Ok(serde_json::from_value(report).unwrap()))),
+            exported: Vec::new(),
         })),
     };
     let entry = Entry { token: 3, id: 300, stale: 1, ..entry };

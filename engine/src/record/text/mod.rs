@@ -50,7 +50,7 @@ impl Field {
             }
             Kind::Text => return Ok(Value::Text(trimmed.as_bytes())),
             Kind::Number => number::parse_whole(trimmed),
-            Kind::Duration => number::parse_seconds(trimmed, mark),
+            Kind::Duration => number::parse_nanos(trimmed, 9, mark),
             Kind::Time => time::parse_instant(trimmed),
             Kind::Date => time::parse_instant(trimmed).map(|nanos| nanos - nanos % DAY_NANOS),
         };

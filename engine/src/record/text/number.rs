@@ -114,8 +114,13 @@ pub(super) fn parse_whole(text: &str) -> Result<u64, &'static str> {
     Ok(number)
 }
 
-/// Reads seconds as nanoseconds, and notes in `known` which decimal mark they use.
-pub(super) fn parse_seconds(text: &str, known: &mut DecimalMark) -> Result<u64, &'static str> {
+/// Reads units of ten to the power of `shift` nanoseconds as nanoseconds, and notes in `known`
+/// which decimal mark they use.
+pub(crate) fn parse_nanos(
+    text: &str,
+    shift: i64,
+    known: &mut DecimalMark,
+) -> Result<u64, &'static str> {
     let decimal = Decimal::parse(text)?;
     if let Some(mark) = decimal.mark {
         if !decimal.could_be_thousands() {
@@ -124,11 +129,11 @@ pub(super) fn parse_seconds(text: &str, known: &mut DecimalMark) -> Result<u64, 
             return Err(MAYBE_THOUSANDS);
         }
     }
-    decimal.scaled(9).map_err(|_| "is longer than the limit of 584 years")
+    decimal.scaled(shift).map_err(|_| "is longer than the limit of 584 years")
 }
 
 /// Reads a number times ten to the power of `shift`, with either decimal mark.
-pub(super) fn parse_scaled(text: &str, shift: i64) -> Option<u64> {
+pub(crate) fn parse_scaled(text: &str, shift: i64) -> Option<u64> {
     Decimal::split(text)?.scaled(shift).ok()
 }
 

@@ -26,7 +26,7 @@ const MONTHS: [&str; 12] = [
 ];
 
 /// Reads a date with an optional time and offset, or a Unix time.
-pub(super) fn parse_instant(text: &str) -> Result<u64, &'static str> {
+pub(crate) fn parse_instant(text: &str) -> Result<u64, &'static str> {
     if parse_scaled(text, 0).is_some() {
         return parse_numeric(text);
     }
@@ -45,6 +45,22 @@ pub(crate) fn parse_time_of_day(text: &str) -> Option<i64> {
         ("", clock) => parse_clock(clock).ok(),
         _ => None,
     }
+}
+
+/// What to say of a time that [`has_doubtful_zone`].
+#[cfg(any(feature = "monitor", feature = "trace"))]
+pub(crate) const DOUBTFUL_ZONE: &str = "is ambiguous: + is read as east of Greenwich and - as west, \
+    but POSIX and PostgreSQL mean the opposite; write an offset alone, such as +03:00";
+
+/// Whether it ends as in `GMT+3`.
+#[cfg(any(feature = "monitor", feature = "trace"))]
+pub(crate) fn has_doubtful_zone(text: &str) -> bool {
+    let signed = text.trim_end_matches(|c: char| c.is_ascii_digit() || c == ':');
+    let name = signed.strip_suffix(['+', '-']).unwrap_or_default().trim_end().as_bytes();
+    name.last_chunk::<3>().is_some_and(|name| {
+        (name.eq_ignore_ascii_case(b"GMT") || name.eq_ignore_ascii_case(b"UTC"))
+            && text[signed.len()..].contains(|digit| matches!(digit, '1'..='9'))
+    })
 }
 
 fn split_at_clock(text: &str) -> (&str, &str) {
@@ -160,7 +176,7 @@ fn parse_clock(text: &str) -> Result<i64, &'static str> {
     Ok((i64::from(hour) * 60 + i64::from(minute) - offset) * 60 * SECOND_NANOS + nanos)
 }
 
-fn offset_minutes(zone: &str) -> Option<i64> {
+pub(crate) fn offset_minutes(zone: &str) -> Option<i64> {
     let offset = ["Z", "UTC", "GMT"].iter().find_map(|utc| strip_word(zone, utc)).unwrap_or(zone);
     let (sign, digits) = match offset.split_at_checked(1) {
         Some(("+", digits)) => (1, digits),
