@@ -54,6 +54,9 @@
 // A call to another machine got no reply. It may have run.
 #define CROSSMEM_NO_REPLY 224
 
+// The two ends state different types.
+#define CROSSMEM_TYPE_MISMATCH 253
+
 // A loan or a reply was kept past the target's timeout (CT). The client can go on.
 // So can a subscriber that a lossless publisher has stopped waiting for.
 #define CROSSMEM_EXPIRED 254
@@ -169,6 +172,8 @@ typedef struct {
     int32_t reconnect;
     // Whether to start svcd if none is running, likewise.
     int32_t on_demand;
+    // Takes only a target that states this type. By default any will do.
+    const char *message_type;
 } crossmem_client_options;
 
 // A reply, where the target wrote it. Release it.
@@ -236,6 +241,9 @@ typedef struct {
     uint32_t member;
     // As for a client.
     int32_t on_demand;
+    // What its messages are, in up to 64 bytes: a codec, and after a space a name with a version,
+    // such as "msgpack Quote/2". A client that states another gets response 253.
+    const char *message_type;
 } crossmem_target_options;
 
 // A call or a post, where its client wrote it. Reply to it, or release it. A faulty client can
@@ -327,6 +335,8 @@ typedef struct {
     uint64_t timeout_ms;
     // How many bytes a subscriber may fall behind. The default is 16 MiB, or eight large messages.
     size_t backlog;
+    // As for a target. All publishers of a topic must agree.
+    const char *message_type;
 } crossmem_publisher_options;
 
 // Shared memory in which to build a message of a topic. Publish it or cancel it.
@@ -357,6 +367,8 @@ typedef struct {
     uint32_t latest;
     // Nonzero takes no messages from other machines.
     uint64_t local;
+    // The type that the topic must have. By default any will do.
+    const char *message_type;
 } crossmem_subscriber_options;
 
 // A message of a topic, where its publisher wrote it. It stays as it is until it is released.
@@ -376,6 +388,12 @@ typedef struct {
     uint64_t token;
 } crossmem_sample;
 
+// One message of a batch.
+typedef struct {
+    const void *data;
+    size_t len;
+} crossmem_message;
+
 // A target, as it stood when it was listed. Later releases may add fields at the end.
 typedef struct {
     // Null if it has an ID.
@@ -389,6 +407,8 @@ typedef struct {
     bool is_member;
     // Whether it has died and left its ID taken.
     bool is_stale;
+    // Null if it states none.
+    const char *message_type;
 } crossmem_target_info;
 
 // A topic, as it stood when it was listed. Later releases may add fields at the end.
@@ -399,6 +419,8 @@ typedef struct {
     uint64_t messages;
     // The bytes of shared memory that it takes.
     uint64_t memory;
+    // Null if nobody states one.
+    const char *message_type;
 } crossmem_topic_info;
 
 // How to log. A field that is zero has its default.
@@ -576,6 +598,10 @@ CROSSMEM_API int crossmem_target_fd(crossmem_target *target, int *fd);
 // is worth another try. Receive with `CROSSMEM_NO_WAIT` until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
 CROSSMEM_API
 int crossmem_target_arm(crossmem_target *target);
+
+// Says that this process is about to end in good order. The IDs of its targets and nuclei are
+// then free once it has, even if other threads still use them. It suits `atexit`.
+CROSSMEM_API void crossmem_expect_exit(void);
 
 // Waits for the next call or post.
 CROSSMEM_API
@@ -813,6 +839,39 @@ CROSSMEM_API int crossmem_subscriber_fd(crossmem_subscriber *subscriber, int *fd
 // Makes the descriptor readable once a receive has something to do. Receive with `CROSSMEM_NO_WAIT`
 // until it gives `CROSSMEM_TIMED_OUT`, arm, wait, and begin again.
 CROSSMEM_API int crossmem_subscriber_arm(crossmem_subscriber *subscriber);
+
+// Posts copies of `count` messages at once, or none. Together they take one element, and must fit one
+// message, with 4 bytes each and padding to 16. It waits as `crossmem_client_post` does.
+CROSSMEM_API
+int crossmem_client_post_batch(crossmem_client *client,
+                               const crossmem_message *messages,
+                               size_t count,
+                               int64_t timeout_ms);
+
+// Publishes copies of `count` messages at once, or none. It waits as `crossmem_publisher_publish` does.
+CROSSMEM_API
+int crossmem_publisher_publish_batch(crossmem_publisher *publisher,
+                                     const crossmem_message *messages,
+                                     size_t count,
+                                     int64_t timeout_ms);
+
+// Lists a request, and the posts of its client that wait right behind it, in up to `capacity` `messages`.
+// It never waits. They last until the request is finished, which confirms them all. A call comes alone.
+CROSSMEM_API
+int crossmem_request_batch(crossmem_target *target,
+                           const crossmem_request *request,
+                           crossmem_message *messages,
+                           size_t capacity,
+                           size_t *count);
+
+// Lists the sample that was just received, and the messages of its publisher that wait right behind it,
+// in up to `capacity` `messages`. It never waits. They last until the sample is released.
+CROSSMEM_API
+int crossmem_sample_batch(crossmem_subscriber *subscriber,
+                          const crossmem_sample *sample,
+                          crossmem_message *messages,
+                          size_t capacity,
+                          size_t *count);
 
 // Calls `each` for every target and member. What it is given lasts until it returns.
 // `options` may be null, and say only which svcd to ask.

@@ -24,6 +24,8 @@ mod publisher;
 
 mod subscriber;
 
+mod batch;
+
 mod listing;
 
 mod nucleus;

@@ -1,6 +1,6 @@
 //! Listing the targets and the topics, and waiting for a target.
 
-use std::ffi::{CString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 
 use crate::arguments::{self, Patience, required};
 use crate::options::{self, crossmem_client_options};
@@ -20,6 +20,8 @@ pub struct crossmem_target_info {
     is_member: bool,
     /// Whether it has died and left its ID taken.
     is_stale: bool,
+    /// Null if it states none.
+    message_type: *const c_char,
 }
 
 /// Calls `each` for every target and member. What it is given lasts until it returns.
@@ -34,15 +36,16 @@ pub unsafe extern "C" fn crossmem_list_targets(
         let each = required(each, "function")?;
         // SAFETY: the header asks this of C.
         for target in unsafe { options::for_svcd(options) }?.targets()? {
-            let name = target.name().and_then(|name| CString::new(name).ok());
+            let (name, message_type) = (c_string(target.name()), c_string(target.message_type()));
             let info = crossmem_target_info {
-                name: name.as_ref().map_or(std::ptr::null(), |name| name.as_ptr()),
+                name: or_null(&name),
                 id: target.id().into(),
                 nucid: target.nucid().into(),
                 pid: target.pid(),
                 clients: target.clients(),
                 is_member: target.is_member(),
                 is_stale: target.is_stale(),
+                message_type: or_null(&message_type),
             };
             each(&info, context);
         }
@@ -59,6 +62,8 @@ pub struct crossmem_topic_info {
     messages: u64,
     /// The bytes of shared memory that it takes.
     memory: u64,
+    /// Null if nobody states one.
+    message_type: *const c_char,
 }
 
 /// Like `crossmem_list_targets`, for every topic that has a publisher or a subscriber.
@@ -73,12 +78,14 @@ pub unsafe extern "C" fn crossmem_list_topics(
         // SAFETY: the header asks this of C.
         for topic in unsafe { options::for_svcd(options) }?.topics()? {
             let name = CString::new(topic.name()).unwrap_or_default();
+            let message_type = c_string(topic.message_type());
             let info = crossmem_topic_info {
                 name: name.as_ptr(),
                 publishers: topic.publishers().count(),
                 subscribers: topic.subscribers().count(),
                 messages: topic.messages(),
                 memory: topic.memory(),
+                message_type: or_null(&message_type),
             };
             each(&info, context);
         }
@@ -99,4 +106,12 @@ pub unsafe extern "C" fn crossmem_wait_for(
         let (name, svc) = unsafe { (arguments::name(name)?, options::for_svcd(options)?) };
         Ok(svc.wait_for(name, Patience::of(timeout_ms).limit())?)
     })
+}
+
+fn c_string(text: Option<impl Into<Vec<u8>>>) -> Option<CString> {
+    CString::new(text?).ok()
+}
+
+fn or_null(text: &Option<CString>) -> *const c_char {
+    text.as_deref().map_or(std::ptr::null(), CStr::as_ptr)
 }

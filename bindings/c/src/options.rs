@@ -61,6 +61,8 @@ pub struct crossmem_client_options {
     reconnect: i32,
     /// Whether to start svcd if none is running, likewise.
     on_demand: i32,
+    /// Takes only a target that states this type. By default any will do.
+    message_type: *const c_char,
 }
 
 /// How to register. A field that is zero has its default.
@@ -104,6 +106,9 @@ pub struct crossmem_target_options {
     member: u32,
     /// As for a client.
     on_demand: i32,
+    /// What its messages are, in up to 64 bytes: a codec, and after a space a name with a version,
+    /// such as "msgpack Quote/2". A client that states another gets response 253.
+    message_type: *const c_char,
 }
 
 /// How to log. A field that is zero has its default.
@@ -154,6 +159,8 @@ pub(crate) unsafe fn for_client(
         .wait(wait(given.wait)?)
         .out_of_band(given.out_of_band != 0);
     let options = job.into_iter().fold(options, ClientOptions::job);
+    // SAFETY: the caller's promise.
+    let options = unsafe { stated(given.message_type) }?.fold(options, ClientOptions::message_type);
     let options = choice(given.reconnect).fold(options, ClientOptions::reconnect);
     let patience =
         if_set(given.target_patience_ms).map(|ms| Duration::from_millis(ms.max(0) as u64));
@@ -195,6 +202,8 @@ pub(crate) unsafe fn for_target(
     let options = Target::at(own).svc(&svc).member(given.member != 0).nucid(nucid(given.nucid)?);
     let options = options.wait(wait(given.wait)?).force(force).local(given.not_local == 0);
     let options = job.into_iter().fold(options, TargetOptions::job);
+    // SAFETY: the caller's promise.
+    let options = unsafe { stated(given.message_type) }?.fold(options, TargetOptions::message_type);
     let options = if_set(given.elements).fold(options, TargetOptions::elements);
     let options = if_set(given.buffers).fold(options, TargetOptions::buffers);
     let options = if_set(given.max_message).fold(options, TargetOptions::max_message);
@@ -294,8 +303,24 @@ pub(crate) unsafe fn svc(dir: *const c_char, number: u32, patience_ms: u64) -> R
 /// `job` is null or a C string.
 pub(crate) unsafe fn job(job: *const c_char) -> Result<Option<String>> {
     // SAFETY: the caller's promise.
-    let job = unsafe { string(job) }.map(|job| job.to_str().map(String::from));
-    job.transpose().map_err(|_| Failure::invalid("the job name is not UTF-8"))
+    unsafe { text(job, "job name") }
+}
+
+/// # Safety
+///
+/// `message_type` is null or a C string.
+pub(crate) unsafe fn stated(message_type: *const c_char) -> Result<impl Iterator<Item = String>> {
+    // SAFETY: the caller's promise.
+    unsafe { text(message_type, "message type") }.map(Option::into_iter)
+}
+
+/// # Safety
+///
+/// `given` is null or a C string.
+unsafe fn text(given: *const c_char, what: &str) -> Result<Option<String>> {
+    // SAFETY: the caller's promise.
+    let text = unsafe { string(given) }.map(|text| text.to_str().map(String::from));
+    text.transpose().map_err(|_| Failure::invalid(format_args!("the {what} is not UTF-8")))
 }
 
 fn nucid(number: u32) -> Result<u16> {

@@ -30,7 +30,7 @@ pub struct crossmem_sample_loan {
 
 impl crossmem_publisher {
     #[inline(always)]
-    fn loan(&'static self, len: usize, timeout_ms: i64) -> Result<SampleLoan<'static>> {
+    pub(crate) fn loan(&'static self, len: usize, timeout_ms: i64) -> Result<SampleLoan<'static>> {
         Ok(match Patience::of(timeout_ms) {
             Patience::Forever => self.publisher.loan(len)?,
             Patience::None => self.publisher.try_loan(len)?,

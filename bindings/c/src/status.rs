@@ -28,6 +28,8 @@ pub const CROSSMEM_NOT_PERMITTED: c_int = 200;
 pub const CROSSMEM_NO_DAEMON: c_int = 213;
 /// A call to another machine got no reply. It may have run.
 pub const CROSSMEM_NO_REPLY: c_int = 224;
+/// The two ends state different types.
+pub const CROSSMEM_TYPE_MISMATCH: c_int = 253;
 /// A loan or a reply was kept past the target's timeout (CT). The client can go on.
 /// So can a subscriber that a lossless publisher has stopped waiting for.
 pub const CROSSMEM_EXPIRED: c_int = 254;

@@ -13,8 +13,8 @@ use crate::topic_options::{crossmem_subscriber_options, for_subscriber};
 
 /// Reads the messages of every publisher of a topic.
 pub struct crossmem_subscriber {
-    samples: Held<Sample>,
-    subscriber: Subscriber,
+    pub(crate) samples: Held<Sample>,
+    pub(crate) subscriber: Subscriber,
 }
 
 /// A message of a topic, where its publisher wrote it. It stays as it is until it is released.
@@ -32,7 +32,7 @@ pub struct crossmem_sample {
     /// Whether it has come through a gateway.
     is_remote: bool,
     /// The library's own.
-    token: u64,
+    pub(crate) token: u64,
 }
 
 /// Joins a topic, which need have no publisher yet. `options` may be null. It starts svcd if need be,

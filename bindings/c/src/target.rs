@@ -95,3 +95,10 @@ pub extern "C" fn crossmem_target_fd(
 pub extern "C" fn crossmem_target_arm(target: Option<&crossmem_target>) -> c_int {
     run(|| Ok(required(target, "target")?.target.arm()?))
 }
+
+/// Says that this process is about to end in good order. The IDs of its targets and nuclei are
+/// then free once it has, even if other threads still use them. It suits `atexit`.
+#[unsafe(no_mangle)]
+pub extern "C" fn crossmem_expect_exit() {
+    crossmem::expect_exit();
+}

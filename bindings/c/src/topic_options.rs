@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crossmem::{Publisher, PublisherOptions, Subscriber, SubscriberOptions};
 
-use crate::options::{if_set, job, read, svc, wait};
+use crate::options::{if_set, job, read, stated, svc, wait};
 use crate::status::Result;
 
 /// How to publish. A field that is zero has its default.
@@ -33,6 +33,8 @@ pub struct crossmem_publisher_options {
     timeout_ms: u64,
     /// How many bytes a subscriber may fall behind. The default is 16 MiB, or eight large messages.
     backlog: usize,
+    /// As for a target. All publishers of a topic must agree.
+    message_type: *const c_char,
 }
 
 /// How to subscribe. A field that is zero has its default.
@@ -54,6 +56,8 @@ pub struct crossmem_subscriber_options {
     latest: u32,
     /// Nonzero takes no messages from other machines.
     local: u64,
+    /// The type that the topic must have. By default any will do.
+    message_type: *const c_char,
 }
 
 /// # Safety
@@ -77,6 +81,9 @@ pub(crate) unsafe fn for_publisher(
         .map(Duration::from_millis)
         .fold(options, PublisherOptions::timeout);
     let options = if_set(given.backlog).fold(options, PublisherOptions::backlog);
+    // SAFETY: the caller's promise.
+    let options =
+        unsafe { stated(given.message_type) }?.fold(options, PublisherOptions::message_type);
     Ok(job.into_iter().fold(options, PublisherOptions::job))
 }
 
@@ -96,5 +103,8 @@ pub(crate) unsafe fn for_subscriber(
         .wait(wait(given.wait)?)
         .latest(given.latest != 0)
         .local(given.local != 0);
+    // SAFETY: the caller's promise.
+    let options =
+        unsafe { stated(given.message_type) }?.fold(options, SubscriberOptions::message_type);
     Ok(job.into_iter().fold(options, SubscriberOptions::job))
 }

@@ -234,7 +234,7 @@ static void null_pointers_are_refused(void) {
 
 static void options_of_any_release_are_understood(void) {
     // These sizes are the ABI's. Options may only grow, and the rest may not change.
-    CHECK(sizeof(crossmem_client_options) == 64 && sizeof(crossmem_target_options) == 112);
+    CHECK(sizeof(crossmem_client_options) == 72 && sizeof(crossmem_target_options) == 120);
     CHECK(sizeof(crossmem_nucleus_options) == 80 && sizeof(crossmem_counts) == 40);
     CHECK(sizeof(crossmem_loan) == 24 && sizeof(crossmem_reply) == 24);
     CHECK(sizeof(crossmem_request) == 32 && sizeof(crossmem_sender) == 24);

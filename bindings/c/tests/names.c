@@ -1,4 +1,4 @@
-// Names, members, serving and failures.
+// Names, members, serving, failures and types.
 
 #include "check.h"
 #include <pthread.h>
@@ -23,7 +23,32 @@ static void count_members(const crossmem_target_info *target, void *count) {
     *(int *)count += target->name && !strcmp(target->name, "pool/ü") && target->is_member;
 }
 
+static void count_quotes(const crossmem_target_info *target, void *count) {
+    *(int *)count += target->message_type && !strcmp(target->message_type, "plain Quote/1");
+}
+
+static void types_must_agree(void) {
+    crossmem_target *target;
+    crossmem_client *client;
+    crossmem_publisher *publisher;
+    crossmem_subscriber *subscriber;
+    crossmem_target_options serving = {.size = sizeof serving, .message_type = "plain Quote/1"};
+    crossmem_client_options calling = {.size = sizeof calling, .message_type = "plain Quote/2"};
+    crossmem_publisher_options writing = {.size = sizeof writing, .message_type = "plain Quote/1"};
+    crossmem_subscriber_options reading = {.size = sizeof reading, .message_type = "msgpack"};
+    OK(crossmem_target_register_as("quotes", &serving, &target));
+    FAILS(crossmem_client_connect_to("quotes", &calling, &client), CROSSMEM_TYPE_MISMATCH, "/2");
+    int listed = 0;
+    OK(crossmem_list_targets(NULL, count_quotes, &listed));
+    CHECK(listed == 1);
+    OK(crossmem_target_close(&target));
+    OK(crossmem_publisher_open("quotes", &writing, &publisher));
+    FAILS(crossmem_subscriber_open("quotes", &reading, &subscriber), CROSSMEM_TYPE_MISMATCH, "/1");
+    OK(crossmem_publisher_close(&publisher));
+}
+
 int main(void) {
+    types_must_agree();
     crossmem_target *target, *other;
     crossmem_client *client;
     crossmem_reply reply;

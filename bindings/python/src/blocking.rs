@@ -39,6 +39,7 @@ pub struct Deadline(Option<Instant>);
 
 impl Deadline {
     pub fn after(timeout: Option<f64>) -> PyResult<Self> {
+        crate::exit::guard_thread();
         let timeout = timeout.map(|timeout| seconds("timeout", timeout)).transpose()?;
         Ok(Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout))))
     }

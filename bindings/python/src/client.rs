@@ -6,20 +6,21 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use crossmem::{Address, Size, Svc, shared};
+use crossmem::{Address, Error, Size, Svc, shared};
 use parking_lot::Mutex;
 use pyo3::exceptions::{PyTimeoutError, PyTypeError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyTuple};
+use pyo3::types::PyTuple;
 
+use crate::batch::Messages;
 use crate::blocking::Deadline;
+use crate::codec::{ADVICE, Codec, if_in_place};
 use crate::errors::{OrRaise, closed, explained};
 use crate::loan::Loan;
 use crate::operation::{Connection, Driven, NONE};
 use crate::options::{self, integer, optional_integer};
 use crate::pending::collect;
 use crate::replies::Replies;
-use crate::views::{copy_into, with_bytes};
 
 /// A connection to the target with this name or ID. Threads and tasks can share it.
 #[pyclass(frozen, module = "crossmem")]
@@ -36,6 +37,17 @@ pub struct Client {
 }
 
 impl Client {
+    pub fn around(
+        client: shared::Client,
+        address: Address,
+        patience: Duration,
+        codec: Codec,
+    ) -> Self {
+        let (max_message, elastic) = (client.max_message(), client.is_elastic());
+        let connection = Driven::new(client, codec, elastic, shared::Client::driver);
+        Self { connection: Mutex::new(Some(connection)), address, patience, max_message, elastic }
+    }
+
     fn connection(&self) -> PyResult<Connection> {
         self.connection.lock().clone().ok_or_else(|| closed("client"))
     }
@@ -70,16 +82,27 @@ impl Client {
         deadline: Deadline,
         send: impl Fn(shared::Loan) -> crossmem::Result<T>,
     ) -> PyResult<T> {
-        with_bytes(data, |bytes| {
-            loop {
-                let mut loan = self.borrow(data.py(), connection, size(bytes.len())?, deadline)?;
-                loan.copy_from_slice(bytes);
-                match send(loan) {
-                    Err(error) if connection.handle.can_send_again(&error) => {}
-                    sent => return sent.or_raise(),
-                }
-            }
+        let (py, content) = (data.py(), connection.codec.encode(data)?);
+        self.send_with(py, connection, size(content.len())?, deadline, |mut loan| {
+            content.write(py, &mut loan).map(|()| send(loan))
         })
+    }
+
+    #[inline]
+    fn send_with<T>(
+        &self,
+        py: Python<'_>,
+        connection: &Connection,
+        size: Size,
+        deadline: Deadline,
+        fill_and_send: impl Fn(shared::Loan) -> PyResult<crossmem::Result<T>>,
+    ) -> PyResult<T> {
+        loop {
+            match fill_and_send(self.borrow(py, connection, size, deadline)?)? {
+                Err(error) if connection.handle.can_send_again(&error) => {}
+                sent => return sent.or_raise(),
+            }
+        }
     }
 }
 
@@ -87,13 +110,17 @@ impl Client {
 impl Client {
     #[new]
     #[pyo3(signature = (
-        id, *, patience=None, reconnect=None, on_demand=None,
+        id, *, codec=None, r#type=None, views=false, trust_all=false, patience=None, reconnect=None, on_demand=None,
         nucid=None, job=None, wait="adaptive", out_of_band=false, directory=None, svc=249
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
         id: &Bound<'_, PyAny>,
+        codec: Option<&str>,
+        r#type: Option<&str>,
+        views: bool,
+        trust_all: bool,
         patience: Option<f64>,
         reconnect: Option<bool>,
         on_demand: Option<bool>,
@@ -104,6 +131,7 @@ impl Client {
         directory: Option<PathBuf>,
         svc: i64,
     ) -> PyResult<Self> {
+        let codec = Codec::choose(codec, views, trust_all)?;
         let address = options::address(id)?;
         let patience =
             patience.map(|patience| options::seconds("patience", patience)).transpose()?;
@@ -113,7 +141,11 @@ impl Client {
             .svc(&on_demand.into_iter().fold(options::svc(directory, svc)?, Svc::on_demand))
             .patience(patience)
             .wait(options::wait(wait)?)
+            .own_only(codec.is_own_only())
             .out_of_band(out_of_band);
+        if let Some(message_type) = codec.message_type(r#type)? {
+            options = options.message_type(message_type);
+        }
         if let Some(nucid) = optional_integer("nucid", nucid)? {
             options = options.nucid(nucid);
         }
@@ -123,14 +155,18 @@ impl Client {
         if let Some(job) = job {
             options = options.job(job);
         }
-        let client = Deadline::after(None)?
-            .wait_for_target(py, None, patience, |slice| options.connect_timeout(slice)?.share())?;
-        let (max_message, elastic) = (client.max_message(), client.is_elastic());
-        let connection = Mutex::new(Some(Driven::new(client, elastic, shared::Client::driver)));
+        let client = Deadline::after(None)?.wait_for_target(py, None, patience, |slice| {
+            match options.connect_timeout(slice) {
+                Err(Error::NotPermitted(why)) if codec.is_own_only() => {
+                    Err(Error::NotPermitted(format!("{why}; {ADVICE}")))
+                }
+                client => client?.share(),
+            }
+        })?;
         // One that does not reconnect has nothing more to wait for.
         let reconnects = reconnect.unwrap_or(address.name().is_some());
         let patience = if reconnects { patience } else { Duration::ZERO };
-        Ok(Self { connection, address, patience, max_message, elastic })
+        Ok(Self::around(client, address, patience, codec))
     }
 
     /// The target's ID, or 0 if it has a name.
@@ -145,7 +181,7 @@ impl Client {
         self.address.name()
     }
 
-    /// Sends a copy of `data`, and returns a copy of the reply.
+    /// Sends a copy of `data`, and returns a copy of the reply. With a codec, both are objects.
     ///
     /// The reply may be as long as `data`, 160 bytes or `reply_size`, whichever is most.
     /// Without `reply_size`, that of an elastic target may have any size.
@@ -156,12 +192,12 @@ impl Client {
         data: &Bound<'py, PyAny>,
         reply_size: i64,
         timeout: Option<f64>,
-    ) -> PyResult<Bound<'py, PyBytes>> {
-        let (py, deadline) = (data.py(), Deadline::after(timeout)?);
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (py, deadline, connection) = (data.py(), Deadline::after(timeout)?, self.connection()?);
         let size = |len| size_of(len, reply_size);
-        let mut pending =
-            self.send_copy(&self.connection()?, data, size, deadline, shared::Loan::call)?;
-        Ok(PyBytes::new(py, &collect(py, &mut pending, deadline)?))
+        let mut pending = self.send_copy(&connection, data, size, deadline, shared::Loan::call)?;
+        let reply = collect(py, &mut pending, deadline)?;
+        connection.codec.decode(py, &reply, || if_in_place(reply.keep()))
     }
 
     /// Like `call`. If it is cancelled after it has found room, the call is still delivered.
@@ -178,9 +214,12 @@ impl Client {
             move |len| size_of(len, reply_size),
             shared::Loan::call,
         )?;
-        connection.coroutine(data.py(), async {
+        let codec = connection.codec;
+        connection.coroutine(data.py(), async move {
             let reply = sent.await?.wait_async().await.or_raise()?;
-            Ok(Python::attach(|py| PyBytes::new(py, &reply).unbind()))
+            Python::attach(|py| {
+                Ok(codec.decode(py, &reply, || if_in_place(reply.keep()))?.unbind())
+            })
         })
     }
 
@@ -227,6 +266,28 @@ impl Client {
         let connection = self.connection()?;
         let sent = send_copy_async(&connection, data, one_way, shared::Loan::post)?;
         connection.coroutine(data.py(), async { sent.await.map(|()| NONE) })
+    }
+
+    /// Posts copies of all `messages` at once, or none. Together they take one element, and must fit one message.
+    #[pyo3(signature = (messages, /, *, timeout=None))]
+    fn post_batch(&self, messages: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
+        let (py, deadline, connection) =
+            (messages.py(), Deadline::after(timeout)?, self.connection()?);
+        let messages = Messages::of(messages, connection.codec)?;
+        self.send_with(py, &connection, one_way(messages.len)?, deadline, |loan| {
+            Ok(messages.copy_into(loan.into_batch())?.post())
+        })
+    }
+
+    /// Like `post_batch`. If it is cancelled, nothing is sent.
+    #[pyo3(signature = (messages, /))]
+    fn post_batch_async<'py>(&self, messages: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        let (py, connection) = (messages.py(), self.connection()?);
+        let messages = Messages::of(messages, connection.codec)?;
+        let sent = send_async(connection.handle.clone(), one_way(messages.len)?, move |loan| {
+            Ok(messages.copy_into(loan.into_batch())?.post())
+        });
+        connection.coroutine(py, async { sent.await.map(|()| NONE) })
     }
 
     /// Borrows `size` bytes of shared memory in which to build a message.
@@ -330,16 +391,21 @@ fn send_copy_async<T, F: FnOnce(usize) -> PyResult<Size>>(
     size: F,
     send: fn(shared::Loan) -> crossmem::Result<T>,
 ) -> PyResult<impl Future<Output = PyResult<T>> + use<T, F>> {
-    let size = with_bytes(data, |bytes| size(bytes.len()))?;
-    let (client, data) = (connection.handle.clone(), data.clone().unbind());
-    Ok(async move {
-        loop {
-            let mut loan = client.loan_async(size).await.or_raise()?;
-            copy_into(&mut loan, &data)?;
-            match send(loan) {
-                Err(error) if client.can_send_again(&error) => {}
-                sent => return sent.or_raise(),
-            }
+    let content = connection.codec.encode(data)?;
+    Ok(send_async(connection.handle.clone(), size(content.len())?, move |mut loan| {
+        content.attach_and_write(&mut loan).map(|()| send(loan))
+    }))
+}
+
+async fn send_async<T>(
+    client: shared::Client,
+    size: Size,
+    fill_and_send: impl Fn(shared::Loan) -> PyResult<crossmem::Result<T>>,
+) -> PyResult<T> {
+    loop {
+        match fill_and_send(client.loan_async(size).await.or_raise()?)? {
+            Err(error) if client.can_send_again(&error) => {}
+            sent => return sent.or_raise(),
         }
-    })
+    }
 }

@@ -44,6 +44,8 @@ pub fn exception(error: Error) -> PyErr {
         Error::Unconfirmed { posts, .. } => instance("Unconfirmed", message, &[("posts", posts)]),
         Error::IdInUse { pid, .. } => instance("IdInUse", message, &[("pid", pid)]),
         Error::Overtaken { missed, .. } => instance("Overtaken", message, &[("missed", missed)]),
+        Error::TypeMismatch(_) => plain("TypeMismatch", message),
+        Error::Codec(_) => plain("Undecodable", message),
         Error::Backlogged => plain("Backlogged", message),
         Error::HoldsTooMuch { .. } => plain("HoldsTooMuch", message),
         Error::ForcedOut => plain("ForcedOut", message),

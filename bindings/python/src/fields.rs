@@ -11,6 +11,7 @@ use pyo3::types::{PyDict, PyString};
 use crate::views::with_bytes;
 
 pub fn command(fields: Option<&Bound<'_, PyDict>>) -> PyResult<Command> {
+    crate::exit::guard_thread();
     let mut command = Command::new();
     for (name, value) in fields.into_iter().flatten() {
         let field = name.cast::<PyString>()?.to_str()?.parse::<Field>();

@@ -28,6 +28,7 @@ impl Creator {
     }
 
     pub fn check(self) -> PyResult<()> {
+        crate::exit::guard_thread();
         if self == Self::here() { Ok(()) } else { Err(exception(crossmem::Error::Forked)) }
     }
 }

@@ -21,6 +21,8 @@ pub struct TargetInfo {
     nucid: u16,
     /// Whether others can share its name.
     member: bool,
+    /// Its codec and type name, if it states any.
+    r#type: Option<String>,
     /// Its process, or for one on another node the gateway's.
     pid: u32,
     /// Its job name.
@@ -50,6 +52,7 @@ pub fn targets(py: Python<'_>, directory: Option<PathBuf>, svc: i64) -> PyResult
         id: target.id(),
         nucid: target.nucid(),
         member: target.is_member(),
+        r#type: target.message_type(),
         pid: target.pid(),
         job: target.job(),
         node: target.node(),
@@ -65,6 +68,8 @@ pub fn targets(py: Python<'_>, directory: Option<PathBuf>, svc: i64) -> PyResult
 pub struct TopicInfo {
     /// Its name.
     name: String,
+    /// Its codec and type name, if it states any.
+    r#type: Option<String>,
     /// How many live.
     publishers: usize,
     /// How many live.
@@ -89,6 +94,7 @@ pub fn topics(py: Python<'_>, directory: Option<PathBuf>, svc: i64) -> PyResult<
     let svc = options::svc(directory, svc)?.on_demand(true);
     let info = |topic: &crossmem::TopicInfo| TopicInfo {
         name: topic.name().into(),
+        r#type: topic.message_type(),
         publishers: topic.publishers().count(),
         subscribers: topic.subscribers().count(),
         messages: topic.messages(),

@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::{IntoPyObjectExt, intern};
 
+use crate::codec::Codec;
 use crate::errors::{OrRaise, closed};
 use crate::lingering::Lingering;
 
@@ -22,6 +23,7 @@ pub const NONE: Option<bool> = None;
 /// A shared handle, with the driver that it gets when it is first awaited.
 pub struct Driven<H> {
     pub handle: H,
+    pub codec: Codec,
     /// `None` if the target is elastic, where no view holds its message.
     pub views: Option<Lingering>,
     make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
@@ -31,11 +33,12 @@ pub struct Driven<H> {
 impl<H> Driven<H> {
     pub fn new(
         handle: H,
+        codec: Codec,
         is_elastic: bool,
         make_driver: fn(&H) -> crossmem::Result<crossmem::shared::Driver>,
     ) -> Arc<Self> {
         let views = (!is_elastic).then(Lingering::default);
-        Arc::new(Self { handle, views, make_driver, driver: PyOnceLock::new() })
+        Arc::new(Self { handle, codec, views, make_driver, driver: PyOnceLock::new() })
     }
 
     /// Makes a coroutine of one of this handle's futures.
@@ -60,6 +63,7 @@ impl<H> Driven<H> {
 
 /// `crossmem._asyncio`. A program that never awaits does not pay for importing asyncio.
 pub fn asyncio_module(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
+    crate::exit::guard_thread();
     static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
     Ok(MODULE.get_or_try_init(py, || py.import("crossmem._asyncio").map(Bound::unbind))?.bind(py))
 }
@@ -102,6 +106,7 @@ pub struct Operation {
 impl Operation {
     /// The result in a tuple, or None.
     fn poll(&self) -> PyResult<Option<(Py<PyAny>,)>> {
+        crate::exit::guard_thread();
         let mut future = self.future.lock().take().ok_or_else(|| closed("operation"))?;
         self.task_waker.set(WakeState::Idle);
         let waker = Waker::from(Arc::clone(&self.task_waker));
@@ -156,6 +161,7 @@ impl Wake for TaskWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if let WakeState::Calls(callback) = self.set(WakeState::Woken) {
+            crate::exit::guard_thread();
             Python::try_attach(|py| {
                 // A message that is freed while an exception unwinds can wake a task.
                 let unwinding = PyErr::take(py);

@@ -38,6 +38,7 @@ pub fn shown(address: &Address) -> String {
 }
 
 pub fn svc(directory: Option<PathBuf>, number: i64) -> PyResult<Svc> {
+    crate::exit::guard_thread();
     Ok(directory.map_or_else(Svc::default, Svc::new).with_number(integer("svc", number)?))
 }
 

@@ -10,13 +10,15 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyMemoryView, PyTuple};
 
+use crate::batch::Messages;
 use crate::blocking::Deadline;
+use crate::codec::Codec;
 use crate::errors::{OrRaise, closed};
 use crate::fork::Creator;
 use crate::loan::size_to_send;
 use crate::operation::{Driven, NONE};
 use crate::options::{self, integer, optional_integer, seconds};
-use crate::views::{Payload, copy_into, reclaim, with_bytes};
+use crate::views::{Payload, reclaim};
 
 type Log = Arc<Driven<shared::Publisher>>;
 
@@ -24,6 +26,7 @@ type Log = Arc<Driven<shared::Publisher>>;
 #[pyclass(frozen, module = "crossmem")]
 pub struct Publisher {
     log: Mutex<Option<Log>>,
+    codec: Codec,
     /// The topic.
     #[pyo3(get)]
     name: String,
@@ -55,13 +58,15 @@ impl Publisher {
 impl Publisher {
     #[new]
     #[pyo3(signature = (
-        name, *, retain=0, lossless=false, client_timeout=None, backlog=None, local=true,
+        name, *, codec=None, r#type=None, retain=0, lossless=false, client_timeout=None, backlog=None, local=true,
         on_demand=true, job=None, wait="adaptive", directory=None, svc=249
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
         name: String,
+        codec: Option<&str>,
+        r#type: Option<&str>,
         retain: i64,
         lossless: bool,
         client_timeout: Option<f64>,
@@ -86,9 +91,13 @@ impl Publisher {
             .into_iter()
             .fold(options, PublisherOptions::backlog);
         let options = job.into_iter().fold(options, PublisherOptions::job);
+        let codec = Codec::choose(codec, false, false)?;
+        let options =
+            codec.message_type(r#type)?.into_iter().fold(options, PublisherOptions::message_type);
         let publisher = py.detach(|| options.create()?.share()).or_raise()?;
         Ok(Self {
-            log: Mutex::new(Some(Driven::new(publisher, true, shared::Publisher::driver))),
+            log: Mutex::new(Some(Driven::new(publisher, codec, true, shared::Publisher::driver))),
+            codec,
             name,
         })
     }
@@ -96,22 +105,43 @@ impl Publisher {
     /// Publishes a copy of `data`. Only a lossless publisher waits, and raises `Backlogged` after `timeout`.
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn publish(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
-        with_bytes(data, |bytes| {
-            let mut loan = self.borrow(data.py(), bytes.len(), timeout)?;
-            loan.copy_from_slice(bytes);
-            loan.publish().or_raise()
-        })
+        let content = self.codec.encode(data)?;
+        let mut loan = self.borrow(data.py(), content.len(), timeout)?;
+        content.write(data.py(), &mut loan)?;
+        loan.publish().or_raise()
     }
 
     /// Like `publish`. Cancelling it publishes nothing.
     #[pyo3(signature = (data, /))]
     fn publish_async<'py>(&self, data: Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-        let (py, log, size) = (data.py(), self.log()?, with_bytes(&data, |bytes| Ok(bytes.len()))?);
-        let data = data.unbind();
+        let (py, log, content) = (data.py(), self.log()?, self.codec.encode(&data)?);
         Arc::clone(&log).coroutine(py, async move {
-            let mut loan = log.handle.loan_async(size).await.or_raise()?;
-            copy_into(&mut loan, &data)?;
+            let mut loan = log.handle.loan_async(content.len()).await.or_raise()?;
+            content.attach_and_write(&mut loan)?;
             loan.publish().or_raise().map(|()| NONE)
+        })
+    }
+
+    /// Publishes copies of all `messages` at once, or none. It waits as `publish` does.
+    #[pyo3(signature = (messages, /, *, timeout=None))]
+    fn publish_batch(&self, messages: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
+        let (py, messages) = (messages.py(), Messages::of(messages, self.codec)?);
+        messages
+            .copy_into(self.borrow(py, messages.len, timeout)?.into_batch())?
+            .publish()
+            .or_raise()
+    }
+
+    /// Like `publish_batch`. Cancelling it publishes nothing.
+    #[pyo3(signature = (messages, /))]
+    fn publish_batch_async<'py>(
+        &self,
+        messages: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (py, log, messages) = (messages.py(), self.log()?, Messages::of(messages, self.codec)?);
+        Arc::clone(&log).coroutine(py, async move {
+            let loan = log.handle.loan_async(messages.len).await.or_raise()?;
+            messages.copy_into(loan.into_batch())?.publish().or_raise().map(|()| NONE)
         })
     }
 

@@ -6,9 +6,10 @@ use std::task::Poll;
 use crossmem::{Kept, shared};
 use pyo3::exceptions::PyStopAsyncIteration;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
+use pyo3::types::{PyMemoryView, PyTuple};
 
 use crate::blocking::{Deadline, look_briefly};
+use crate::codec::Codec;
 use crate::errors::OrRaise;
 use crate::lender::Lender;
 use crate::operation::Connection;
@@ -19,14 +20,24 @@ use crate::views::Payload;
 pub struct Replies {
     stream: Lender<(shared::Replies, Connection)>,
     timeout: Option<f64>,
+    codec: Codec,
 }
 
 impl Replies {
     pub fn new(guard: shared::Replies, connection: Connection, timeout: Option<f64>) -> Self {
         Self {
+            codec: connection.codec,
             stream: Lender::new((guard, connection), "the stream is already being waited for"),
             timeout,
         }
+    }
+
+    fn decode<'py>(&self, py: Python<'py>, item: Kept) -> PyResult<Bound<'py, PyAny>> {
+        if !item.is_in_place() {
+            return self.codec.decode(py, &item, || None);
+        }
+        let item = Arc::new(item);
+        self.codec.decode(py, &item, || Some(Arc::clone(&item) as _))
     }
 
     fn next(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Option<Kept>> {
@@ -60,8 +71,8 @@ impl Replies {
         this
     }
 
-    fn __next__<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyBytes>>> {
-        Ok(self.next(py, self.timeout)?.map(|item| PyBytes::new(py, &item)))
+    fn __next__<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.next(py, self.timeout)?.map(|item| self.decode(py, item)).transpose()
     }
 
     /// Waits for the next reply, and gives a read-only view of it that lasts, or None at the end.
@@ -90,7 +101,7 @@ impl Replies {
                 drop(wait.finish());
                 return Err(PyStopAsyncIteration::new_err(()));
             };
-            Ok(Python::attach(|py| PyBytes::new(py, &item).unbind()))
+            Python::attach(|py| this.get().decode(py, item).map(Bound::unbind))
         })
     }
 

@@ -7,10 +7,10 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::blocking::Deadline;
+use crate::content::Content;
 use crate::errors::OrRaise;
 use crate::lender::Lender;
 use crate::operation::{NONE, Registration};
-use crate::views::{copy_into, with_bytes};
 
 /// Sends the replies to one call. As a context manager it finishes, unless there is an exception.
 #[pyclass(frozen, module = "crossmem")]
@@ -22,6 +22,11 @@ impl ReplyStream {
     }
 }
 
+fn send(mut loan: shared::ItemLoan<'_>, content: &Content) -> PyResult<()> {
+    content.attach_and_write(&mut loan)?;
+    loan.send().or_raise()
+}
+
 #[pymethods]
 impl ReplyStream {
     /// Sends a copy of `data`, waiting until the caller has made room if need be.
@@ -30,30 +35,35 @@ impl ReplyStream {
     #[pyo3(signature = (data, /, *, timeout=None))]
     fn send(&self, data: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<()> {
         let (deadline, mut wait) = (Deadline::after(timeout)?, self.0.lend()?);
-        let stream = &mut wait.guard().0;
-        with_bytes(data, |bytes| match stream.try_send(bytes).or_raise()? {
-            true => Ok(()),
-            false => deadline.wait(data.py(), |slice| stream.send_timeout(bytes, slice)),
-        })
+        let (stream, registration) = wait.guard();
+        let content = registration.codec.encode(data)?;
+        if let Some(loan) = stream.try_loan(content.len()).or_raise()? {
+            return send(loan, &content);
+        }
+        deadline.wait(data.py(), |slice| {
+            Ok(send(stream.loan_timeout(content.len(), slice)?, &content))
+        })?
     }
 
     /// Like `send`, but says at once whether there was room.
     #[pyo3(signature = (data, /))]
     fn try_send(&self, data: &Bound<'_, PyAny>) -> PyResult<bool> {
-        with_bytes(data, |bytes| self.0.lend()?.guard().0.try_send(bytes).or_raise())
+        let mut lent = self.0.lend()?;
+        let (stream, registration) = lent.guard();
+        let content = registration.codec.encode(data)?;
+        let loan = stream.try_loan(content.len()).or_raise()?;
+        loan.map_or(Ok(false), |loan| send(loan, &content).map(|()| true))
     }
 
     /// Like `send`. If it is cancelled, nothing is sent.
     #[pyo3(signature = (data, /))]
     fn send_async<'py>(this: Py<Self>, data: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let registration = Arc::clone(&this.get().0.lend()?.guard().1);
-        let (py, len) = (data.py(), with_bytes(data, |bytes| Ok(bytes.len()))?);
-        let data = data.clone().unbind();
-        registration.coroutine(py, async move {
+        let content = registration.codec.encode(data)?;
+        registration.coroutine(data.py(), async move {
             let mut wait = this.get().0.lend()?;
-            let mut loan = wait.guard().0.loan_async(len).await.or_raise()?;
-            copy_into(&mut loan, &data)?;
-            loan.send().or_raise().map(|()| NONE)
+            let loan = wait.guard().0.loan_async(content.len()).await.or_raise()?;
+            send(loan, &content).map(|()| NONE)
         })
     }
 

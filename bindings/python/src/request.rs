@@ -8,6 +8,8 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
+use crate::batch;
+use crate::codec::{Codec, if_in_place};
 use crate::errors::{OrRaise, closed};
 use crate::fork::Creator;
 use crate::operation::Registration;
@@ -34,6 +36,8 @@ pub struct Request {
     registration: Option<Registration>,
     /// The bytes, once a stream has taken the guard.
     streamed: Option<Arc<Kept>>,
+    codec: Codec,
+    value: Option<Py<PyAny>>,
     sender: crossmem::Peer,
     creator: Creator,
     /// Whether the client waits for a reply.
@@ -52,6 +56,8 @@ impl Request {
         Self {
             payload: Payload::read_only(&request),
             reply: None,
+            codec: registration.codec,
+            value: None,
             registration: Some(registration),
             streamed: None,
             is_stream: request.is_stream(),
@@ -78,6 +84,10 @@ impl Request {
         }
     }
 
+    fn check_sender(&self) -> PyResult<()> {
+        self.codec.check_sender(self.sender.uid(), self.sender.is_remote())
+    }
+
     fn check_can_reply(&self) -> PyResult<()> {
         self.creator.check()?;
         self.guard()?;
@@ -90,6 +100,7 @@ impl Request {
     }
 
     fn release_views(&mut self, py: Python<'_>) {
+        self.value = None;
         self.payload.release_views(py);
         self.reply.iter_mut().for_each(|reply| reply.release_views(py));
     }
@@ -168,7 +179,46 @@ impl Request {
             return Ok(PyBytes::new(py, kept));
         }
         // SAFETY: the guard is alive.
-        self.guard().map(|_| unsafe { self.payload.copy(py) })
+        self.guard().map(|_| PyBytes::new(py, unsafe { self.payload.bytes() }))
+    }
+
+    /// The object, as the target's codec decodes it. Without one, the bytes.
+    #[getter]
+    fn value<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        if let Some(value) = &self.value {
+            return Ok(value.bind(py).clone());
+        }
+        self.check_sender()?;
+        let value = match &self.streamed {
+            Some(kept) => self.codec.decode(py, kept, || None)?,
+            None => {
+                let guard = self.guard()?;
+                let keep =
+                    || if_in_place(guard.lock().as_ref().expect("no step is under way").keep());
+                // SAFETY: the guard is alive, and nothing can close a request that is borrowed.
+                self.codec.decode(py, unsafe { self.payload.bytes() }, keep)?
+            }
+        };
+        self.value = Some(value.clone().unbind());
+        Ok(value)
+    }
+
+    /// Copies of this message and of the posts of the same client that wait right behind it, up to `most` in all.
+    ///
+    /// It never waits. They count as received, and closing this request confirms them all. A call comes alone.
+    #[pyo3(signature = (most=None))]
+    fn batch<'py>(&self, py: Python<'py>, most: Option<i64>) -> PyResult<Vec<Bound<'py, PyAny>>> {
+        let most = batch::most(most)?;
+        self.creator.check()?;
+        self.check_sender()?;
+        let copies = if self.is_call {
+            vec![self.__bytes__(py)?]
+        } else if let Some(Stage::Received(post)) = &mut *self.guard()?.lock() {
+            batch::copies(py, post.batch(most))
+        } else {
+            unreachable!("a post has no other stage")
+        };
+        self.codec.decode_copies(copies)
     }
 
     /// Who sent it.
@@ -181,6 +231,13 @@ impl Request {
     #[pyo3(signature = (data, /))]
     fn reply(&mut self, data: &Bound<'_, PyAny>) -> PyResult<()> {
         self.check_can_reply()?;
+        if self.codec != Codec::Bytes {
+            let content = self.codec.encode(data)?;
+            let mut loan =
+                self.take(data.py())?.into_request().loan_reply(content.len()).or_raise()?;
+            content.write(data.py(), &mut loan)?;
+            return loan.send().or_raise();
+        }
         let own_bytes = with_bytes(data, |bytes| match self.payload.contains(bytes) {
             true => Ok(Some(bytes.to_vec())),
             false => self.reply_with_copy(data.py(), bytes).map(|()| None),

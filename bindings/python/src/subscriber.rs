@@ -10,7 +10,9 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 
+use crate::batch;
 use crate::blocking::{Deadline, look_briefly};
+use crate::codec::Codec;
 use crate::errors::{OrRaise, closed};
 use crate::operation::{Driven, asyncio_module};
 use crate::options;
@@ -38,23 +40,30 @@ impl Subscriber {
     fn next(&self, py: Python<'_>, deadline: Deadline) -> PyResult<Option<Sample>> {
         let Ok(subscription) = self.subscription() else { return Ok(None) };
         if let Some(sample) = look_briefly(|| subscription.handle.try_receive())? {
-            return Ok(Some(sample.into()));
+            return Ok(Some(Sample::new(sample, subscription.codec)));
         }
         let receive = |slice| {
             (!self.closed()).then(|| subscription.handle.receive_timeout(slice)).transpose()
         };
-        Ok(deadline.wait(py, receive)?.map(Sample::from))
+        Ok(deadline.wait(py, receive)?.map(|sample| Sample::new(sample, subscription.codec)))
     }
 }
 
 #[pymethods]
 impl Subscriber {
     #[new]
-    #[pyo3(signature = (name, *, latest=false, local=false, on_demand=true, job=None, wait="adaptive", directory=None, svc=249))]
+    #[pyo3(signature = (
+        name, *, codec=None, r#type=None, views=false, trust_all=false, latest=false,
+        local=false, on_demand=true, job=None, wait="adaptive", directory=None, svc=249
+    ))]
     #[expect(clippy::too_many_arguments, reason = "they are keyword options")]
     fn new(
         py: Python<'_>,
         name: String,
+        codec: Option<&str>,
+        r#type: Option<&str>,
+        views: bool,
+        trust_all: bool,
         latest: bool,
         local: bool,
         on_demand: bool,
@@ -69,10 +78,14 @@ impl Subscriber {
             .local(local)
             .wait(options::wait(wait)?);
         let options = job.into_iter().fold(options, SubscriberOptions::job);
+        let codec = Codec::choose(codec, views, trust_all)?;
+        let options =
+            codec.message_type(r#type)?.into_iter().fold(options, SubscriberOptions::message_type);
         let subscriber = py.detach(|| options.create()?.share()).or_raise()?;
         Ok(Self {
             subscription: Mutex::new(Some(Driven::new(
                 subscriber,
+                codec,
                 true,
                 shared::Subscriber::driver,
             ))),
@@ -90,8 +103,25 @@ impl Subscriber {
     fn receive_async<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let subscription = self.subscription()?;
         Arc::clone(&subscription).coroutine(py, async move {
-            subscription.handle.receive_async().await.or_raise().map(Sample::from)
+            Ok(Sample::new(
+                subscription.handle.receive_async().await.or_raise()?,
+                subscription.codec,
+            ))
         })
+    }
+
+    /// Copies of the sample that was just received and of the messages of its publisher that wait right
+    /// behind it, up to `most` in all. It never waits. They count as received.
+    #[pyo3(signature = (first, /, most=None))]
+    fn batch<'py>(
+        &self,
+        first: PyRef<'py, Sample>,
+        most: Option<i64>,
+    ) -> PyResult<Vec<Bound<'py, PyAny>>> {
+        let sample = first.guard.as_ref().ok_or_else(|| closed("sample"))?;
+        first.codec.check_sender(sample.uid(), sample.is_remote())?;
+        let batch = self.subscription()?.handle.batch(sample, batch::most(most)?);
+        first.codec.decode_copies(batch::copies(first.py(), batch))
     }
 
     fn __iter__(this: Py<Self>) -> Py<Self> {
@@ -159,6 +189,8 @@ impl Subscriber {
 pub struct Sample {
     guard: Option<Arc<crossmem::Sample>>,
     payload: Payload,
+    codec: Codec,
+    value: Option<Py<PyAny>>,
     /// How many messages its subscriber lost just before this one.
     #[pyo3(get)]
     missed: u64,
@@ -173,9 +205,11 @@ pub struct Sample {
     remote: bool,
 }
 
-impl From<crossmem::Sample> for Sample {
-    fn from(sample: crossmem::Sample) -> Self {
+impl Sample {
+    fn new(sample: crossmem::Sample, codec: Codec) -> Self {
         Self {
+            codec,
+            value: None,
             payload: Payload::read_only(&sample),
             missed: sample.missed(),
             sequence: sample.sequence(),
@@ -200,10 +234,23 @@ impl Sample {
         Ok(PyBytes::new(py, self.guard.as_ref().ok_or_else(|| closed("sample"))?))
     }
 
+    /// The object, as the subscriber's codec decodes it. Without one, the bytes.
+    #[getter]
+    fn value<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        if let Some(value) = &self.value {
+            return Ok(value.bind(py).clone());
+        }
+        let sample = self.guard.as_ref().ok_or_else(|| closed("sample"))?;
+        self.codec.check_sender(sample.uid(), sample.is_remote())?;
+        let value = self.codec.decode(py, sample, || Some(Arc::clone(sample) as _))?;
+        self.value = Some(value.clone().unbind());
+        Ok(value)
+    }
+
     /// Lets go of the message, once no array or slice refers to it.
     fn close(&mut self, py: Python<'_>) {
         self.payload.release_views(py);
-        self.guard = None;
+        (self.guard, self.value) = (None, None);
     }
 
     fn __enter__(this: Py<Self>) -> Py<Self> {

@@ -1,5 +1,7 @@
-//! `Svcd`.
+//! `Svcd`, and the command.
 
+use std::ffi::OsString;
+use std::io::Write;
 use std::path::PathBuf;
 
 use parking_lot::Mutex;
@@ -47,21 +49,19 @@ impl Svcd {
     }
 }
 
-/// Sends the daemon's log to standard error.
-#[pyfunction]
-pub fn log_to_stderr() {
-    static LOGGING: std::sync::Once = std::sync::Once::new();
-    LOGGING.call_once(crossmem_svcd::server::log_to_stderr);
-}
-
 /// Names the program and arguments that start svcd on demand.
 #[pyfunction]
-pub fn bring_svcd(words: Vec<std::ffi::OsString>) {
+pub fn bring_svcd(words: Vec<OsString>) {
     crossmem::bring_svcd(words);
 }
 
-/// Is that daemon, until it ends.
+/// Is the `crossmem` command, which `own_words` start again. Returns the exit status.
 #[pyfunction]
-pub fn run_on_demand(svc: i64) -> PyResult<()> {
-    crossmem_svcd::cli::run_on_demand(&options::svc(None, svc)?).or_raise()
+pub fn run_command(py: Python<'_>, own_words: Vec<OsString>, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| {
+        let status = crossmem_tools::main_within(Some(own_words), arguments);
+        // Only a Rust program's own exit does that.
+        let _ = std::io::stdout().flush();
+        status
+    })
 }

@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::blocking::{Deadline, look_briefly};
+use crate::codec::Codec;
 use crate::errors::{OrRaise, closed};
 use crate::operation::{Driven, Registration, asyncio_module};
 use crate::options::{self, integer, optional_integer, seconds};
@@ -26,9 +27,17 @@ pub struct Target {
     /// Whether it takes messages of any size, and can stream.
     #[pyo3(get)]
     elastic: bool,
+    /// "pickle", "msgpack", or None for bytes.
+    #[pyo3(get)]
+    codec: Option<&'static str>,
 }
 
 impl Target {
+    pub fn around(target: shared::Target, address: Address, elastic: bool, codec: Codec) -> Self {
+        let registration = Driven::new(target, codec, elastic, shared::Target::driver);
+        Self { registration: Mutex::new(Some(registration)), address, elastic, codec: codec.name() }
+    }
+
     fn registration(&self) -> PyResult<Registration> {
         self.registration.lock().clone().ok_or_else(|| closed("target"))
     }
@@ -38,7 +47,7 @@ impl Target {
 impl Target {
     #[new]
     #[pyo3(signature = (
-        id, *, member=false, elastic=None, memory_limit=None, on_demand=None,
+        id, *, codec=None, r#type=None, views=false, trust_all=false, member=false, elastic=None, memory_limit=None, on_demand=None,
         elements=200, buffers=16, max_message=None, client_timeout=None, force="no",
         nucid=0, local=true, job=None, wait="adaptive", batch_wakeups=None, directory=None, svc=249
     ))]
@@ -46,6 +55,10 @@ impl Target {
     fn new(
         py: Python<'_>,
         id: &Bound<'_, PyAny>,
+        codec: Option<&str>,
+        r#type: Option<&str>,
+        views: bool,
+        trust_all: bool,
         member: bool,
         elastic: Option<bool>,
         memory_limit: Option<i64>,
@@ -64,7 +77,8 @@ impl Target {
         svc: i64,
     ) -> PyResult<Self> {
         let address = options::address(id)?;
-        let elastic = elastic.unwrap_or(address.name().is_some());
+        let codec = Codec::choose(codec, views, trust_all)?;
+        let elastic = elastic.unwrap_or(address.name().is_some() || codec != Codec::Bytes);
         let mut options = crossmem::Target::at(&address)
             .svc(&on_demand.into_iter().fold(options::svc(directory, svc)?, Svc::on_demand))
             .member(member)
@@ -87,12 +101,14 @@ impl Target {
         if let Some(interval) = batch_wakeups {
             options = options.batch_wakeups(seconds("batch_wakeups", interval)?);
         }
+        if let Some(message_type) = codec.message_type(r#type)? {
+            options = options.message_type(message_type);
+        }
         if let Some(job) = job {
             options = options.job(job);
         }
         let target = py.detach(|| options.register()?.share()).or_raise()?;
-        let registration = Driven::new(target, elastic, shared::Target::driver);
-        Ok(Self { registration: Mutex::new(Some(registration)), address, elastic })
+        Ok(Self::around(target, address, elastic, codec))
     }
 
     /// The ID that clients connect to, or 0 if it has a name.
@@ -154,14 +170,16 @@ impl Target {
     ///
     /// The handler's own arrays are gone by then, so it need not delete them. What a generator
     /// yields is streamed, and other requests are served between its items. With `catch`, the
-    /// default for a name, a handler's exception is logged and fails that request alone.
+    /// default for a name or a codec, a handler's exception is logged and fails that request alone.
+    /// With a codec, the handler gets the object instead of the request.
     #[pyo3(signature = (handler, /, *, catch=None))]
     fn serve(
         this: &Bound<'_, Self>,
         handler: &Bound<'_, PyAny>,
         catch: Option<bool>,
     ) -> PyResult<()> {
-        let catch = catch.unwrap_or(this.get().address.name().is_some());
+        crate::exit::guard_thread();
+        let catch = catch.unwrap_or(this.get().address.name().or(this.get().codec).is_some());
         this.py()
             .import("crossmem._serving")?
             .call_method1("serve", (this, handler, catch))
@@ -169,6 +187,7 @@ impl Target {
     }
 
     fn __iter__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
+        crate::exit::guard_thread();
         this.py().import("crossmem._serving")?.call_method1("requests", (this,))
     }
 
@@ -187,11 +206,10 @@ impl Target {
         stopper.iter().for_each(Stopper::stop);
     }
 
-    /// Stops. Once its waits and requests have ended, it frees the ID and discards its queue.
+    /// Stops. Once its waits and requests or the process have ended, it frees the ID and discards its queue.
     fn close(&self) {
-        self.stop();
         let registration = self.registration.lock().take();
-        drop(registration);
+        registration.inspect(|own| own.handle.close());
     }
 
     /// Whether it has been closed.

@@ -9,16 +9,23 @@
 //! Counting buffer exports would not do: `numpy.ndarray(buffer=...)` gives its export back
 //! at once, and keeps only a reference to the exporter.
 
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossmem::Kept;
-use pyo3::exceptions::PyBufferError;
+use pyo3::exceptions::{PyBufferError, PyMemoryError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView};
 use pyo3::{ffi, intern};
+
+/// Bytes that stay where they are for as long as this lives.
+pub type Lasting = Arc<dyn AsRef<[u8]> + Send + Sync>;
+
+/// Of each buffer that travels beside a pickle.
+pub const ALIGNMENT: usize = 64;
 
 /// Where a payload lies.
 #[derive(Clone, Copy)]
@@ -131,10 +138,10 @@ impl Payload {
 
     /// # Safety
     ///
-    /// The guard of the bytes must be alive.
-    pub unsafe fn copy<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
+    /// The guard of the bytes must stay alive while they are used.
+    pub unsafe fn bytes(&self) -> &[u8] {
         // SAFETY: the caller's promise.
-        PyBytes::new(py, unsafe { self.extent.bytes.as_ref() })
+        unsafe { self.extent.bytes.as_ref() }
     }
 
     /// Ends the views that were handed out. What was made from them is not affected.
@@ -166,19 +173,32 @@ pub fn reclaim<G>(slot: &mut Option<Arc<G>>) -> PyResult<Option<G>> {
     })
 }
 
-/// Fills a loan that was made for `data` before a wait.
-pub fn copy_into(loan: &mut [u8], data: &Py<PyAny>) -> PyResult<()> {
-    let fill = |bytes: &[u8]| {
-        if bytes.len() != loan.len() {
-            return Err(PyBufferError::new_err("the data was resized before it was sent"));
-        }
-        loan.copy_from_slice(bytes);
-        Ok(())
-    };
-    Python::attach(|py| with_bytes(data.bind(py), fill))
+/// A read-only view of a part of bytes that last.
+pub fn view_within(
+    py: Python<'_>,
+    all: Lasting,
+    part: Range<usize>,
+) -> PyResult<Bound<'_, PyMemoryView>> {
+    let extent = Extent { bytes: NonNull::from(&(*all).as_ref()[part]), is_writable: false };
+    PyMemoryView::from(Bound::new(py, Window { extent, _guard: Arc::new(all) })?.as_any())
 }
 
-/// Lends `read` the bytes of any C-contiguous buffer.
+/// A view of a copy that is its own, and starts on a cache line.
+pub fn aligned_copy<'py>(
+    py: Python<'py>,
+    bytes: &[u8],
+    is_writable: bool,
+) -> PyResult<Bound<'py, PyMemoryView>> {
+    let mut room = Vec::<u8>::new();
+    room.try_reserve_exact(bytes.len() + ALIGNMENT).map_err(|_| PyMemoryError::new_err(()))?;
+    let lead = room.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+    room.resize(lead, 0);
+    room.extend_from_slice(bytes);
+    let extent = Extent { bytes: NonNull::from(&mut room[lead..]), is_writable };
+    PyMemoryView::from(Bound::new(py, Window { extent, _guard: Arc::new(room) })?.as_any())
+}
+
+/// Lends `read` the bytes of any C-contiguous buffer that holds no pointers.
 #[inline]
 pub fn with_bytes<T>(
     object: &Bound<'_, PyAny>,
@@ -198,14 +218,34 @@ pub fn with_bytes<T>(
     }
     let mut view = MaybeUninit::uninit();
     // SAFETY: the object is alive, and there is room for the view.
-    if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), view.as_mut_ptr(), ffi::PyBUF_SIMPLE) }
-        != 0
-    {
-        return Err(PyErr::fetch(object.py()));
+    let mut get =
+        |flags| match unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), view.as_mut_ptr(), flags) }
+        {
+            0 => Ok(()),
+            _ => Err(PyErr::fetch(object.py())),
+        };
+    let has_layout = get(ffi::PyBUF_ND | ffi::PyBUF_FORMAT).is_ok();
+    if !has_layout {
+        get(ffi::PyBUF_SIMPLE)?;
     }
     // SAFETY: the call has filled it.
     let export = Export(unsafe { view.assume_init_mut() });
+    let layout = match export.0.format {
+        _ if !has_layout => c"",
+        format if format.is_null() => c"B",
+        // SAFETY: it is a C string until the view is released.
+        format => unsafe { CStr::from_ptr(format) },
+    };
+    let is_plain = match layout.to_bytes() {
+        b"B" => export.0.itemsize == 1,
+        [code] | [b'<' | b'>' | b'=', code] => b"?BbcdefHhIiLlQq".contains(code),
+        _ => false,
+    };
+    if !is_plain {
+        let module = object.py().import("crossmem._buffers")?;
+        module.call_method1("refuse_pointers", (object, layout.to_string_lossy()))?;
+    }
     let start = NonNull::new(export.0.buf.cast()).unwrap_or(NonNull::dangling());
-    // SAFETY: a simple buffer is `len` contiguous bytes, which stay until it is released.
+    // SAFETY: a buffer with no strides is `len` contiguous bytes, which stay until it is released.
     read(unsafe { std::slice::from_raw_parts(start.as_ptr(), export.0.len as usize) })
 }

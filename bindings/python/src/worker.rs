@@ -26,6 +26,7 @@ pub struct Job {
 #[pymethods]
 impl Job {
     fn run(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
+        crate::exit::guard_thread();
         CANCELLED.set(Some(Arc::clone(&self.is_cancelled)));
         let outcome = check_interruptions(py).and_then(|()| (self.work)(py));
         CANCELLED.set(None);

@@ -53,6 +53,12 @@ def serving(handler, **options) -> Iterator[crossmem.Client]:
             server.result()
 
 
+def needs(what: str, is_there: bool) -> None:
+    """Skips the test without it, or fails with `CROSSMEM_TEST_ALL`."""
+    if not is_there:
+        (pytest.fail if "CROSSMEM_TEST_ALL" in os.environ else pytest.skip)(f"it needs {what}")
+
+
 def until(condition: Callable[[], object]) -> None:
     while not condition():
         time.sleep(0.002)

@@ -1,5 +1,6 @@
 """Calls, posts, options and errors."""
 
+import ctypes
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -130,3 +131,44 @@ def test_misuse_is_refused(client: Client) -> None:
     client.close()
     with pytest.raises(ValueError, match="client is closed"):
         client.post(b"")
+
+
+class Packed(ctypes.Union):
+    _fields_ = (("number", ctypes.c_int64), ("text", ctypes.c_char_p))
+
+
+@pytest.mark.parametrize(
+    "buffer",
+    [
+        np.array(["a"], dtype=object),
+        memoryview(np.array(["a"], dtype=object)),
+        np.array(["a" * 40], dtype=np.dtypes.StringDType()),
+        np.zeros(1, [("number", int), ("inner", [("item", object)])]),
+        np.zeros(1, [("day", "M8[D]"), ("item", object)]),
+        ctypes.c_char_p(b"a"),
+        ctypes.c_wchar_p("a"),
+        ctypes.py_object(1),
+        (ctypes.c_void_p * 2)(),
+        ctypes.pointer(ctypes.c_int()),
+        ctypes.CFUNCTYPE(None)(print),
+        (Packed * 2)(),
+    ],
+    ids=range(12),
+)
+def test_a_buffer_of_pointers_is_refused(client: Client, target: Target, buffer) -> None:
+    client.loan(0).call()
+    with crossmem.Publisher("news") as publisher, target.receive() as request:
+        batch = lambda one: client.post_batch([one])  # noqa: E731
+        for send in (client.call, client.post, batch, publisher.publish, request.reply):
+            with pytest.raises(TypeError, match="holds pointers"):
+                send(buffer)
+
+
+def test_buffers_of_values_are_sent_whatever_their_layout(client: Client, target: Target) -> None:
+    kinds = ["M8[s]", "c16", "g", "U2", "S3", ">f2", [("OPz", int), ("Z", "c8")]]
+    for buffer in [*(np.ones(2, kind) for kind in kinds), np.float32(1), np.ones((2, 2))]:
+        client.post(buffer)
+        with target.receive() as request:
+            assert bytes(request) == buffer.tobytes()
+    client.post((ctypes.c_double * 2)(1, 2))
+    assert bytes(target.receive()) == np.array([1.0, 2.0]).tobytes()

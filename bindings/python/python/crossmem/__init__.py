@@ -2,10 +2,13 @@
 
 A `Target` serves a name or an ID, a `Client` calls it, and a `Nucleus` logs commands to a hub.
 A `Publisher` writes the messages of a topic, and any number of `Subscriber`s read them.
-A name needs no set-up. An ID needs the daemon: run `python -m crossmem svcd`, or embed `Svcd`.
+A name needs no set-up. An ID needs the daemon: run `crossmem svcd`, or embed `Svcd`.
+With `codec=`, messages are objects. `ProcessPoolExecutor` replaces the standard one.
 """
 
-from . import _daemon
+import atexit
+
+from . import _daemon, _native
 from ._errors import (
     Backlogged,
     BuffersFull,
@@ -28,7 +31,10 @@ from ._errors import (
     Stopped,
     TimedOut,
     TooLarge,
+    TypeMismatch,
     Unconfirmed,
+    Undecodable,
+    WorkerDied,
 )
 from ._native import (
     Client,
@@ -77,6 +83,7 @@ __all__ = [
     "Overtaken",
     "Peer",
     "Pending",
+    "ProcessPoolExecutor",
     "Publisher",
     "QueueFull",
     "Rejected",
@@ -96,10 +103,27 @@ __all__ = [
     "TimedOut",
     "TooLarge",
     "TopicInfo",
+    "TypeMismatch",
     "Unconfirmed",
+    "Undecodable",
+    "WorkerDied",
     "targets",
     "topics",
     "wait_for",
 ]
 
 _daemon.bring()
+atexit.register(_native.expect_exit)
+
+# As `typing` has it, which would take longer to import than this package.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ._executor import ProcessPoolExecutor
+else:
+
+    def __getattr__(name: str) -> type:
+        if name != "ProcessPoolExecutor":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._executor import ProcessPoolExecutor
+
+        return ProcessPoolExecutor

@@ -1,35 +1,25 @@
-"""`python -m crossmem svcd`: the daemon, for those who have only this package."""
+"""The `crossmem` command, which `python -m crossmem` also runs."""
 
-import argparse
+import atexit
+import os
 import signal
 import sys
 
-from . import Error, Svcd
-from ._native import log_to_stderr, run_on_demand
+from ._daemon import own_words
+from ._native import expect_exit, run_command
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m crossmem")
-    svcd = parser.add_subparsers(required=True, dest="command").add_parser(
-        "svcd", help="run the daemon in $CROSSMEM_DIR or /tmp/crossmem-UID until it is signalled"
-    )
-    svcd.add_argument("--svc", type=int, default=249, metavar="N", help="the SVC number")
-    svcd.add_argument("--group", help="admit this group's members too")
-    svcd.add_argument("--on-demand", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-
-    end_signals = {signal.SIGINT, signal.SIGTERM}
-    signal.pthread_sigmask(signal.SIG_BLOCK, end_signals)
-    log_to_stderr()
-    try:
-        if arguments.on_demand:
-            return run_on_demand(arguments.svc)
-        with Svcd(svc=arguments.svc, group=arguments.group):
-            signal.sigwait(end_signals)
-    except ValueError as error:
-        svcd.error(str(error))
-    except (Error, OSError) as error:
-        sys.exit(f"svcd: {error}")
+    # Python's handler would wait for the interpreter, which does not run meanwhile.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # As any Rust program does, so that no file of the command's gets a standard number.
+    while (number := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(number, True)
+    os.close(number)
+    # A command that fails must leave its entry as it would on its own.
+    atexit.unregister(expect_exit)
+    sys.exit(run_command(own_words(), ["crossmem", *sys.argv[1:]]))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ class TooLarge(Error):
 
 
 class NotPermitted(Error):
-    """The installation or the ID is another user's."""
+    """The installation, the ID or a pickle is another user's."""
 
     response = 200
 
@@ -75,6 +75,18 @@ class NoReply(Error):
 
     response = 224
     may_have_run = True
+
+
+class TypeMismatch(Error):
+    """The two ends state different codecs or types."""
+
+    response = 253
+
+
+class Undecodable(Error):
+    """A message is not what its codec writes. No other is affected."""
+
+    response = 253
 
 
 class Expired(Error):
@@ -125,6 +137,14 @@ class Stopped(Error):
 
 class TimedOut(Error, TimeoutError):
     """The time given to a wait ran out."""
+
+
+class WorkerDied(Error):
+    """A pool's worker ended while it ran this task, and is replaced."""
+
+    may_have_run = True
+    exitcode: int | None
+    """As `multiprocessing` gives it: negative for a signal."""
 
 
 class Forked(Error):

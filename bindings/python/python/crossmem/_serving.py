@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ._errors import ReplyTooLarge, Stopped
-from ._failures import fail
+from ._errors import Error, ReplyTooLarge, Stopped
+from ._failures import as_reply, fail
 from ._streams import Streams
 
 if TYPE_CHECKING:
-    from ._native import Request, Target, _Data
+    from ._native import Request, Target
 
-    _Handler = Callable[[Request], _Data | Iterator[_Data] | None]
+    _Handler = Callable[[Any], Any]
 
 
 def requests(target: Target) -> Iterator[Request]:
@@ -31,13 +32,14 @@ def requests(target: Target) -> Iterator[Request]:
 
 def serve(target: Target, handler: _Handler, catch: bool) -> None:
     streams = Streams()
-    streams.catch = catch
+    streams.catch, streams.pickles = catch, target.codec == "pickle"
+    answer = _answer if target.codec is None else _answer_with_object
     try:
         try:
             while True:
                 request = streams.next_request(target) if streams else target.receive()
                 if request is not None:
-                    _handle(request, handler, streams)
+                    _handle(request, answer, handler, streams)
                 if target.closed:
                     break
         except Stopped:
@@ -47,20 +49,41 @@ def serve(target: Target, handler: _Handler, catch: bool) -> None:
         streams.close()
 
 
-def _handle(request: Request, handler: _Handler, streams: Streams) -> None:
+def _handle(
+    request: Request, answer: Callable[..., bool], handler: _Handler, streams: Streams
+) -> None:
     is_streaming = False
     try:
-        is_streaming = _answer(request, handler, streams)
+        is_streaming = answer(request, handler, streams)
     except ReplyTooLarge as error:
         # The caller has been told, and must not end the server by reserving too little.
         warnings.warn(str(error), RuntimeWarning, stacklevel=1)
     except Exception as error:
         if not streams.catch:
             raise
-        fail(request, error)
+        if streams.pickles and request.is_call:
+            with contextlib.suppress(ValueError, Error):
+                request.reply(as_reply(error))
+        else:
+            fail(request, error)
     finally:
         if not is_streaming:
             request.close()
+
+
+def _answer_with_object(request: Request, handler: _Handler, streams: Streams) -> bool:
+    try:
+        value = request.value
+    except Error as error:
+        # No client can end the server with what it sends.
+        request.fail(str(error))
+        return False
+    reply = handler(value)
+    if isinstance(reply, Iterator):
+        return streams.begin(request, reply)
+    if request.is_call:
+        request.reply(reply)
+    return False
 
 
 def _answer(request: Request, handler: _Handler, streams: Streams) -> bool:
@@ -76,7 +99,7 @@ def _answer(request: Request, handler: _Handler, streams: Streams) -> bool:
         request.reply(reply)
     except BufferError:
         # The reply may itself be the array that refers to the request.
-        reply = memoryview(reply).tobytes()  # type: ignore[arg-type]
+        reply = memoryview(reply).tobytes()
     else:
         return False
     request.reply(reply)

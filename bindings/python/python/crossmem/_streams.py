@@ -9,10 +9,10 @@ from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING
 
 from ._errors import Cancelled, Expired, ReplyTooLarge
-from ._failures import fail
+from ._failures import as_reply, fail
 
 if TYPE_CHECKING:
-    from ._native import Request, Target, _Data
+    from ._native import Request, Target
 
 # So that neither a flood of messages nor a quick generator keeps the other waiting.
 _MESSAGES_PER_ITEM = 32
@@ -22,28 +22,31 @@ _RETRY_SECONDS = 0.001
 
 
 class _Stream:
-    def __init__(self, request: Request, items: Iterator[_Data]) -> None:
+    def __init__(self, request: Request, items: Iterator[object]) -> None:
         self._request, self._items = request, items
         # A post's generator is run for its effects alone.
         self.replies = request.stream() if request.is_call else None
-        self._unsent: list[_Data] = []
-        self.has_ended = False
+        self._unsent: list[object] = []
+        self._has_raised = self.has_ended = False
 
-    def step(self, catch: bool) -> bool:
+    def step(self, catch: bool, pickles: bool) -> bool:
         """Makes and sends one item. False if the caller has no room for it."""
         try:
             return self._step()
         except Exception as error:
             if not catch:
                 raise
-            fail(self.replies or self._request, error)
-            self.has_ended = True
+            if pickles and self.replies is not None and not self._has_raised:
+                self._unsent, self._has_raised = [as_reply(error)], True
+            else:
+                fail(self.replies or self._request, error)
+                self.has_ended = True
             return True
 
     def _step(self) -> bool:
         if not self._unsent:
             try:
-                self._unsent.append(next(self._items))
+                self._unsent.append(next(iter(()) if self._has_raised else self._items))
             except StopIteration:
                 if self.replies is not None:
                     self.replies.finish()
@@ -80,8 +83,10 @@ class Streams(deque[_Stream]):
     _messages_left = 0
     catch = False
     """Whether an exception fails one request, rather than end them all."""
+    pickles = False
+    """Whether its caller then gets the exception itself."""
 
-    def begin(self, request: Request, items: Iterator[_Data]) -> bool:
+    def begin(self, request: Request, items: Iterator[object]) -> bool:
         """False if the caller takes no stream."""
         if request.is_call and not request.is_stream:
             why = "a call is rejected, as its handler streams; the client must use `stream`"
@@ -105,7 +110,7 @@ class Streams(deque[_Stream]):
         """Gives the turn to the next that can go on. False if none can."""
         for _ in range(len(self)):
             self.rotate(-1)
-            if self[-1].step(self.catch):
+            if self[-1].step(self.catch, self.pickles):
                 if self[-1].has_ended:
                     self.pop().close(self.catch)
                 return True
