@@ -22,9 +22,11 @@ class Case:
     size: int
     count: int
     """Messages in one round."""
+    rate: int | None = None
+    """Posts a second. The receiver's CPU time is then what counts."""
 
     def __str__(self) -> str:
-        return f"{self.pattern}-{self.size}"
+        return f"{self.pattern}-{self.size}" + (f"-cpu-at-{self.rate}" if self.rate else "")
 
     @property
     def reply_size(self) -> int:
@@ -32,9 +34,10 @@ class Case:
 
 
 CASES = [
-    Case("call", 64, 3000),
-    Case("call", 4096, 2000),
+    Case("call", 64, 1000),
+    Case("call", 4096, 1000),
     Case("post", 64, 10000),
+    Case("post", 64, 100, rate=1000),
     Case("array", 1 << 20, 60),
 ]
 

@@ -2,9 +2,7 @@
 
 import argparse
 import asyncio
-import contextlib
 import itertools
-import multiprocessing
 import os
 import statistics
 import sys
@@ -17,6 +15,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from processes import start, stop_all
+
 Array = NDArray[np.float32]
 Ask = Callable[[Array], float]
 
@@ -25,7 +25,6 @@ ARRAY_BYTES = 1_000_000
 ROUND_SECONDS = 0.5
 CALLS_AT_ONCE, CALL_SECONDS = 64, 0.02
 SLOW_ID = 100
-CONTEXT = multiprocessing.get_context("spawn")
 
 # Each process imports only its own transport, so that the other's memory does not count.
 
@@ -105,21 +104,6 @@ def daemon(control: Connection) -> None:
     with crossmem.Svcd():
         control.send(None)
         control.recv()
-
-
-def run(main: Callable[..., None], *arguments: object) -> None:
-    """It ends when its parent has no more use for it."""
-    with contextlib.suppress(EOFError):
-        main(*arguments)
-
-
-def start(main: Callable[..., None], *arguments: object) -> tuple[int, Connection]:
-    control, far_control = CONTEXT.Pipe()
-    process = CONTEXT.Process(target=run, args=(main, *arguments, far_control), daemon=True)
-    process.start()
-    far_control.close()
-    control.recv()
-    return process.pid or 0, control
 
 
 class Pool:
@@ -202,10 +186,7 @@ def main() -> None:
             asyncio.run(time_calls(rounds))
         finally:
             svcd[1].send(None)
-            for child in multiprocessing.active_children():
-                if child.pid != svcd[0]:
-                    child.kill()
-                child.join()
+            stop_all(ending_by_itself=svcd[0])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 #include <crossmem.h>
 
-// main.rs has the same struct.
+// main.rs has the same constants and struct.
+enum { BATCH = 32, BATCH_BYTES = 64 };
+
 typedef struct {
     crossmem_client *client;
     crossmem_target *target;
@@ -57,6 +59,29 @@ outcome entrant_post(const endpoint *end, uint64_t value) {
     TRY(crossmem_client_loan(end->client, end->size, 0, CROSSMEM_FOREVER, &loan));
     end->write(loan.data, loan.len, value);
     return (outcome){0, crossmem_loan_post(end->client, &loan)};
+}
+
+// The messages are built in the program's own memory, and the library copies them.
+outcome entrant_post_batch(const endpoint *end, uint64_t first, size_t count) {
+    static char bytes[BATCH][BATCH_BYTES] __attribute__((aligned(64)));
+    crossmem_message messages[BATCH];
+    for (size_t index = 0; index < count; index++) {
+        end->write(bytes[index], end->size, first + index);
+        messages[index] = (crossmem_message){bytes[index], end->size};
+    }
+    return (outcome){0, crossmem_client_post_batch(end->client, messages, count, CROSSMEM_FOREVER)};
+}
+
+// Gives how many `values` there are.
+outcome entrant_take_batch(const endpoint *end, uint64_t values[BATCH]) {
+    crossmem_request request;
+    crossmem_message messages[BATCH];
+    size_t count;
+    TRY(crossmem_target_receive(end->target, CROSSMEM_FOREVER, &request));
+    TRY(crossmem_request_batch(end->target, &request, messages, BATCH, &count));
+    for (size_t index = 0; index < count; index++)
+        values[index] = end->read(messages[index].data, messages[index].len);
+    return (outcome){count, crossmem_request_release(end->target, &request)};
 }
 
 outcome entrant_answer(const endpoint *end) {

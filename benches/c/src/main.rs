@@ -3,13 +3,14 @@
 //! It compiles `entrant.c` against the installed library that pkg-config finds.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ops::Range;
 use std::process::Command;
 use std::ptr::null_mut;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Parser;
 use crossmem_harness::payload;
-use crossmem_harness::transport::{Receiver, Sender, Setup, Transport, WaitMode};
+use crossmem_harness::transport::{Receiver, Sender, Setup, Transport, Variation, WaitMode};
 use libloading::Library;
 
 /// Measures crossmem's C library. The flags are those of `crossmem bench`.
@@ -36,15 +37,26 @@ impl Transport for C {
         let Functions { register, .. } = entrant.c;
         let outcome = register(&mut entrant.end, setup.id.into(), wait(setup), setup.nc, setup.nab);
         entrant.check(outcome)?;
-        Ok(entrant)
+        Ok(if is_batched(setup) { Box::new(Batched::new(*entrant)) } else { entrant })
     }
 
     fn sender(&self, setup: &Setup) -> Result<Box<dyn Sender>> {
         let mut entrant = Entrant::load(setup)?;
         let outcome = (entrant.c.connect)(&mut entrant.end, setup.id.into(), wait(setup));
         entrant.check(outcome)?;
-        Ok(entrant)
+        Ok(if is_batched(setup) { Box::new(Batched::new(*entrant)) } else { entrant })
     }
+
+    fn batches(&self, setup: &Setup) -> bool {
+        is_batched(setup)
+    }
+}
+
+const BATCH: usize = 32;
+const BATCH_BYTES: usize = 64;
+
+fn is_batched(setup: &Setup) -> bool {
+    setup.variation == Variation::Batches(BATCH as u32) && setup.size <= BATCH_BYTES
 }
 
 /// The header's `CROSSMEM_WAIT_` values.
@@ -87,6 +99,8 @@ struct Functions {
     close: extern "C" fn(&mut Endpoint),
     call: extern "C" fn(&Endpoint, u64) -> Outcome,
     post: extern "C" fn(&Endpoint, u64) -> Outcome,
+    post_batch: extern "C" fn(&Endpoint, u64, usize) -> Outcome,
+    take_batch: extern "C" fn(&Endpoint, &mut [u64; BATCH]) -> Outcome,
     answer: extern "C" fn(&Endpoint) -> Outcome,
     take: extern "C" fn(&Endpoint) -> Outcome,
     error: extern "C" fn() -> *const c_char,
@@ -120,6 +134,8 @@ impl Entrant {
                 close: *library.get(b"entrant_close")?,
                 call: *library.get(b"entrant_call")?,
                 post: *library.get(b"entrant_post")?,
+                post_batch: *library.get(b"entrant_post_batch")?,
+                take_batch: *library.get(b"entrant_take_batch")?,
                 answer: *library.get(b"entrant_answer")?,
                 take: *library.get(b"entrant_take")?,
                 error: *library.get(b"crossmem_error")?,
@@ -169,5 +185,49 @@ impl Receiver for Entrant {
 impl Drop for Entrant {
     fn drop(&mut self) {
         (self.c.close)(&mut self.end);
+    }
+}
+
+/// With the values of the last batch that it has read, and those that it has yet to give.
+struct Batched(Entrant, [u64; BATCH], Range<usize>);
+
+impl Batched {
+    fn new(entrant: Entrant) -> Self {
+        Self(entrant, [0; BATCH], 0..0)
+    }
+}
+
+impl Sender for Batched {
+    fn call(&mut self, value: u64) -> Result<u64> {
+        self.0.call(value)
+    }
+
+    fn post(&mut self, value: u64) -> Result<()> {
+        self.0.post(value)
+    }
+
+    #[inline(always)]
+    fn post_all(&mut self, values: Range<u64>) -> Result<()> {
+        for first in values.clone().step_by(BATCH) {
+            let count = BATCH.min((values.end - first) as usize);
+            self.0.check((self.0.c.post_batch)(&self.0.end, first, count))?;
+        }
+        Ok(())
+    }
+}
+
+impl Receiver for Batched {
+    fn answer(&mut self) -> Result<u64> {
+        self.0.answer()
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> Result<u64> {
+        let Self(entrant, values, unread) = self;
+        if let Some(index) = unread.next() {
+            return Ok(values[index]);
+        }
+        *unread = 1..entrant.check((entrant.c.take_batch)(&entrant.end, values))? as usize;
+        Ok(values[0])
     }
 }

@@ -11,6 +11,10 @@ use crate::transport::{Pattern, Setup, Transport, Variation, WaitMode};
 use crate::transports::{BATCHING_TOKIO_SOCKET, CROSSMEM, FLOOR, TOKIO_SOCKET};
 
 const SOCKET: &str = "unix-socket";
+/// NC and NAB.
+const DEFAULT_POOL: (u32, u32) = (200, 16);
+const RATES: [u32; 11] =
+    [100, 300, 1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000];
 
 /// One transport in one configuration.
 #[derive(Clone, Debug)]
@@ -23,10 +27,27 @@ pub struct Entrant {
     pub receiver_cpus: Vec<usize>,
 }
 
+impl Entrant {
+    fn with(&self, variation: Variation) -> Self {
+        Self { setup: Setup { variation, ..self.setup.clone() }, ..self.clone() }
+    }
+
+    fn waiting(&self, wait: WaitMode) -> Self {
+        Self { setup: Setup { wait, ..self.setup.clone() }, ..self.clone() }
+    }
+
+    /// For a second entrant of crossmem's in one case.
+    fn called(&self, suffix: &str) -> Self {
+        Self { label: format!("{CROSSMEM}-{suffix}"), ..self.clone() }
+    }
+}
+
 /// Entrants whose rounds are interleaved. The first is crossmem, and the second the floor.
 #[derive(Debug)]
 pub struct Case {
     pub name: String,
+    /// Messages a second, if they are sent on a schedule.
+    pub rate: Option<u32>,
     pub entrants: Vec<Entrant>,
 }
 
@@ -39,18 +60,21 @@ pub fn select(options: &Options, transports: &[&dyn Transport]) -> Result<Vec<Ca
         return Err(invalid("transport", name, names).into());
     }
     let catalogue = Catalogue { options, transports, cpus: choose_cpus(&options.cores)? };
-    let mut cases = catalogue.plain();
-    if options.size.is_empty()
+    let mut cases = if options.rates { catalogue.rates() } else { catalogue.plain() };
+    if !options.rates
+        && options.size.is_empty()
         && options.clients.is_none()
         && options.wait.is_none()
         && options.rate.is_none()
     {
         cases.extend(catalogue.waiting());
         cases.extend(catalogue.everyday());
+        cases.extend(catalogue.streams());
         cases.extend(catalogue.on_tokio());
         cases.extend(catalogue.scale());
         cases.extend(catalogue.elastic());
         cases.extend(catalogue.named());
+        cases.extend(catalogue.typed());
         cases.extend(catalogue.topics());
     }
     if let Some(name) =
@@ -92,15 +116,10 @@ impl Catalogue<'_> {
             let lone = self.entrant(pattern, size as usize);
             let mut crossmem = self.with_senders(&lone, self.options.clients.unwrap_or(1));
             crossmem.setup.wait = self.options.wait.unwrap_or(crossmem.setup.wait);
-            let others = self.transports.iter().filter(|transport| {
-                ![CROSSMEM, FLOOR].contains(&transport.name())
-                    && transport.supports(&lone.setup)
-                    && (self.options.rate.is_none() || transport.has_latency())
-            });
             self.case(
                 &format!("{name}-{size}"),
                 crossmem,
-                others.map(|transport| over(transport.name(), &lone)).collect(),
+                self.peers(&lone, self.options.rate.is_some()),
             )
         };
         calls.chain(posts).map(case).collect()
@@ -108,8 +127,7 @@ impl Catalogue<'_> {
 
     fn waiting(&self) -> Vec<Case> {
         let call = self.entrant(Pattern::Call, 64);
-        let waiting =
-            |wait| Entrant { setup: Setup { wait, ..call.setup.clone() }, ..call.clone() };
+        let waiting = |wait| call.waiting(wait);
         let one_core =
             Entrant { receiver_cpus: call.sender_cpus.clone(), ..waiting(WaitMode::Adaptive) };
         [
@@ -128,35 +146,96 @@ impl Catalogue<'_> {
     }
 
     fn everyday(&self) -> Vec<Case> {
-        let case = |(name, rate)| {
-            let mut crossmem = self.entrant(Pattern::Call, 64);
-            (crossmem.setup.wait, crossmem.setup.variation) =
-                (WaitMode::Adaptive, Variation::Rate(rate));
-            self.case(name, crossmem.clone(), vec![over(SOCKET, &crossmem)])
+        let call = self.entrant(Pattern::Call, 64);
+        let (adaptive, on_tokio) = (call.waiting(WaitMode::Adaptive), self.tasks(1));
+        let at = |rate, name, crossmem: &Entrant, other| Case {
+            rate: Some(rate),
+            ..self.case(name, crossmem.clone(), vec![other])
         };
-        [("call-64-every-100us", 10_000), ("call-64-every-1ms", 1_000)].map(case).into()
+        vec![
+            at(10_000, "call-64-every-100us", &adaptive, over(SOCKET, &adaptive)),
+            at(1_000, "call-64-every-1ms", &adaptive, over(SOCKET, &adaptive)),
+            at(1_000, "call-64-tokio-every-1ms", &on_tokio, over(TOKIO_SOCKET.name(), &on_tokio)),
+            at(
+                500,
+                "call-64-64-in-turn",
+                &call.with(Variation::Rotation(64)),
+                call.called("alone"),
+            ),
+        ]
+    }
+
+    /// One case for each rate, and every transport that can wait for a message in it.
+    fn rates(&self) -> Vec<Case> {
+        let mut crossmem = self.entrant(Pattern::Post, 64).waiting(WaitMode::Adaptive);
+        crossmem.setup.nc = self.options.nc.unwrap_or(DEFAULT_POOL.0);
+        crossmem.setup.nab = self.options.nab.unwrap_or(DEFAULT_POOL.1);
+        let case = |rate: u32| {
+            let mut others = self.peers(&crossmem, true);
+            others.push(crossmem.waiting(WaitMode::Spin).called("spin"));
+            Case {
+                rate: Some(rate),
+                ..self.case(&format!("post-64-at-{rate}"), crossmem.clone(), others)
+            }
+        };
+        RATES.map(case).into()
+    }
+
+    fn streams(&self) -> Vec<Case> {
+        let mut small_pool = self.entrant(Pattern::Post, 368);
+        (small_pool.setup.nc, small_pool.setup.nab) = DEFAULT_POOL;
+        let post = self.entrant(Pattern::Post, 64);
+        let batches = |name, batched, single| {
+            let crossmem = post.with(batched);
+            let peers = self.transports.iter().filter(|peer| peer.batches(&crossmem.setup));
+            let mut others = Vec::from_iter(peers.map(|peer| over(peer.name(), &crossmem)));
+            others.push(post.with(single).called("one-by-one"));
+            self.case(name, crossmem, others)
+        };
+        vec![
+            self.case("post-368-default-pool", small_pool, Vec::new()),
+            batches("post-64-batch-32", Variation::Batches(32), Variation::None),
+            batches("topic-64-batch-32", Variation::TopicBatches(32), Variation::Topic),
+        ]
     }
 
     fn on_tokio(&self) -> Vec<Case> {
         let case = |(name, tasks)| {
-            let mut crossmem = self.entrant(Pattern::Call, 64);
-            (crossmem.setup.wait, crossmem.setup.variation) =
-                (WaitMode::Adaptive, Variation::Tasks(tasks));
+            let crossmem = self.tasks(tasks);
             let sockets =
                 [TOKIO_SOCKET].into_iter().chain((tasks > 1).then_some(BATCHING_TOKIO_SOCKET));
             let others = sockets.map(|socket| over(socket.name(), &crossmem)).collect();
             self.case(name, crossmem, others)
         };
-        [("call-64-tokio", 1), ("call-64-tokio-64-tasks", 64)].map(case).into()
+        let [crowd, tenth] =
+            [60_000, 6_000].map(|tasks| self.tasks(1).with(Variation::Crowd(tasks)));
+        let crowd = self.case("call-64-tokio-60000-waiting", crowd, vec![tenth.called("6000")]);
+        [("call-64-tokio", 1), ("call-64-tokio-64-tasks", 64)]
+            .map(case)
+            .into_iter()
+            .chain([crowd])
+            .collect()
+    }
+
+    fn tasks(&self, count: u32) -> Entrant {
+        self.entrant(Pattern::Call, 64).waiting(WaitMode::Adaptive).with(Variation::Tasks(count))
+    }
+
+    /// Every other transport that can do what `lone` does.
+    fn peers(&self, lone: &Entrant, is_timed: bool) -> Vec<Entrant> {
+        let peers = self.transports.iter().filter(|transport| {
+            ![CROSSMEM, FLOOR].contains(&transport.name())
+                && transport.supports(&lone.setup)
+                && (!is_timed || transport.has_latency())
+        });
+        peers.map(|transport| over(transport.name(), lone)).collect()
     }
 
     fn elastic(&self) -> Vec<Case> {
         let case = |(name, pattern, size)| {
             let fixed = self.entrant(pattern, size);
-            let mut elastic = fixed.clone();
-            elastic.setup.variation = Variation::Elastic;
-            let fixed = Entrant { label: format!("{CROSSMEM}-fixed"), ..fixed };
-            self.case(&format!("{name}-{size}-elastic"), elastic, vec![fixed])
+            let elastic = fixed.with(Variation::Elastic);
+            self.case(&format!("{name}-{size}-elastic"), elastic, vec![fixed.called("fixed")])
         };
         let (call, post) = (Pattern::Call, Pattern::Post);
         [("call", call, 64), ("call", call, 4096), ("post", post, 64), ("post", post, 368)]
@@ -164,17 +243,19 @@ impl Catalogue<'_> {
             .into()
     }
 
+    fn typed(&self) -> Vec<Case> {
+        let bytes = self.entrant(Pattern::Call, 104);
+        let case =
+            |(name, variation)| self.case(name, bytes.with(variation), vec![bytes.called("bytes")]);
+        [("call-104-typed", Variation::Typed), ("call-104-plain", Variation::Plain)]
+            .map(case)
+            .into()
+    }
+
     fn named(&self) -> Vec<Case> {
         let case = |(name, pattern, variation, wait)| {
-            let mut numbered = self.entrant(pattern, 64);
-            numbered.setup.wait = wait;
-            let mut named = numbered.clone();
-            named.setup.variation = variation;
-            self.case(
-                name,
-                named,
-                vec![Entrant { label: format!("{CROSSMEM}-numbered"), ..numbered }],
-            )
+            let numbered = self.entrant(pattern, 64).waiting(wait);
+            self.case(name, numbered.with(variation), vec![numbered.called("numbered")])
         };
         [
             ("call-64-named", Pattern::Call, Variation::Named, WaitMode::Spin),
@@ -189,15 +270,10 @@ impl Catalogue<'_> {
     fn topics(&self) -> Vec<Case> {
         use Variation::{Readers, Sleepers, Stopped, Topic};
         let case = |(name, pattern, size, variation, alone): (_, _, _, _, Option<Variation>)| {
-            let mut crossmem = self.entrant(pattern, size);
-            crossmem.setup.variation = variation;
+            let crossmem = self.entrant(pattern, size).with(variation);
             let peers =
                 self.transports.iter().filter(|transport| transport.broadcasts(&crossmem.setup));
-            let alone = alone.map(|variation| Entrant {
-                label: format!("{CROSSMEM}-1"),
-                setup: Setup { variation, ..crossmem.setup.clone() },
-                ..crossmem.clone()
-            });
+            let alone = alone.map(|variation| crossmem.with(variation).called("1"));
             let others =
                 alone.into_iter().chain(peers.map(|peer| over(peer.name(), &crossmem))).collect();
             self.case(name, crossmem, others)
@@ -223,9 +299,7 @@ impl Catalogue<'_> {
             entrant.setup.nab = entrant.setup.nab.max(size.div_ceil(4096) as u32);
             entrant
         };
-        let baseline = |label: &str, entrant: Entrant| {
-            vec![Entrant { label: format!("{CROSSMEM}-{label}"), ..entrant }]
-        };
+        let baseline = |label, entrant: Entrant| vec![entrant.called(label)];
         let (call, post) = (self.entrant(Pattern::Call, 64), self.entrant(Pattern::Post, 368));
         let mut one_of_many = self.with_senders(&post, 2);
         one_of_many.senders = 1;
@@ -267,11 +341,12 @@ impl Catalogue<'_> {
         others.retain(|other| {
             chosen.is_empty() || other.transport == CROSSMEM || chosen.contains(&other.label)
         });
-        Case { name: name.into(), entrants: [crossmem, floor].into_iter().chain(others).collect() }
+        let entrants = [crossmem, floor].into_iter().chain(others).collect();
+        Case { name: name.into(), rate: self.options.rate, entrants }
     }
 
     fn entrant(&self, pattern: Pattern, size: usize) -> Entrant {
-        let (nc, nab) = if pattern == Pattern::Call { (200, 16) } else { (4096, 512) };
+        let (nc, nab) = if pattern == Pattern::Call { DEFAULT_POOL } else { (4096, 512) };
         let nab = self.options.nab.unwrap_or(nab.max(2 * size.div_ceil(4096) as u32));
         let nc = self.options.nc.unwrap_or(nc);
         let setup = Setup {

@@ -45,6 +45,7 @@ pub fn measure(
         workers.close()?;
         results.push(CaseResult {
             name: case.name.clone(),
+            rate: case.rate,
             series,
             footprint: footprint.filter(|_| has_attach(case)),
         });
@@ -65,16 +66,13 @@ fn interleave(workers: &mut Workers, case: &Case, options: &Options) -> Result<V
         Variation::Readers(_) => Pace::Apart(8 * MILLISECOND),
         _ => Pace::Flat,
     };
-    let rate = if let Variation::Rate(rate) = case.entrants[0].setup.variation {
-        Some(rate)
-    } else {
-        options.rate
-    };
-    let paces = match (rate, case.entrants[0].setup.pattern) {
+    let paces = match (case.rate, case.entrants[0].setup.pattern) {
         (Some(rate), _) => {
-            length = length.max(50 * MILLISECOND);
-            vec![Pace::Every(1_000_000_000 / u64::from(rate))]
+            let interval = 1_000_000_000 / u64::from(rate);
+            length = length.max(20 * MILLISECOND).max(20 * interval);
+            vec![Pace::Every(interval)]
         }
+        _ if matches!(case.entrants[0].setup.variation, Variation::Crowd(_)) => vec![Pace::Flat],
         (None, Pattern::Call) => vec![Pace::Flat, Pace::Timed],
         (None, Pattern::Post | Pattern::Publish) => vec![first_pace],
     };

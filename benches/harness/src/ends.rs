@@ -1,5 +1,6 @@
 //! The two ends of a transport, and the measured loops that drive them.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -20,6 +21,15 @@ pub trait Sender {
 
     /// Sends `value`, waiting for room if need be.
     fn post(&mut self, value: u64) -> Result<()>;
+
+    /// Posts each of `values`.
+    #[inline(always)]
+    fn post_all(&mut self, values: Range<u64>) -> Result<()> {
+        for value in values {
+            self.post(value)?;
+        }
+        Ok(())
+    }
 
     /// Runs before each round, untimed, while the receiver runs.
     fn prepare(&mut self) -> Result<()> {
@@ -70,9 +80,7 @@ fn send<S: Sender + ?Sized>(sender: &mut S, round: &Round) -> Result<Outcome> {
                 let values = outcome.messages..outcome.messages + batch;
                 match round.pattern {
                     Pattern::Call => values.clone().try_for_each(|value| call(sender, value))?,
-                    Pattern::Post | Pattern::Publish => {
-                        values.clone().try_for_each(|value| sender.post(value))?
-                    }
+                    Pattern::Post | Pattern::Publish => sender.post_all(values.clone())?,
                 }
                 outcome.messages += batch;
                 outcome.sum = outcome.sum.wrapping_add(values.sum());
@@ -163,7 +171,7 @@ pub fn wait_for_start(round: &Round) -> u64 {
     spin_until(round.start)
 }
 
-fn spin_until(time: u64) -> u64 {
+pub fn spin_until(time: u64) -> u64 {
     loop {
         let now = now();
         if now >= time {

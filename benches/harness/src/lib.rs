@@ -3,6 +3,8 @@
 //! This serves the `crossmem` command and the comparison with peers. It is not a stable
 //! interface.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed output")]
+
 mod audience;
 mod cases;
 mod coordinator;

@@ -36,6 +36,9 @@ pub struct Options {
     /// Send on a fixed schedule, and measure from when each message was due
     #[arg(long, value_name = "PER_SECOND", value_parser = value_parser!(u32).range(100..=100_000_000))]
     pub(crate) rate: Option<u32>,
+    /// Measure the latency and CPU time of posts at rates from 100 to 10 million a second, with default settings
+    #[arg(long, conflicts_with_all = ["memory", "size", "clients", "wait", "rate"])]
+    pub(crate) rates: bool,
     /// The sender's CPU and the receiver's, such as 2,3 [default: the first two cores]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     pub(crate) cores: Vec<usize>,
@@ -48,7 +51,7 @@ pub struct Options {
     /// Rounds per case [default: 61, or 5 with --quick]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
     pub(crate) rounds: Option<u32>,
-    /// Also write results.json, latency.hlog and latency.svg into this folder
+    /// Also write results.json, latency.hlog and latency.svg, or with --rates rates.svg, into this folder
     #[arg(long, value_name = "DIR")]
     pub(crate) out: Option<PathBuf>,
     /// Be one of the measured processes

@@ -13,11 +13,15 @@ use crate::results::{CaseResult, Row};
 use crate::{Options, machine, plot};
 
 /// Opened before the run, so that a wrong path costs no measurement.
-pub struct Files(Option<[File; 3]>);
+pub struct Files(Option<[File; 3]>, fn(&[CaseResult]) -> Result<String>);
 
 impl Files {
     pub fn create(options: &Options) -> Result<Self> {
-        let Some(dir) = &options.out else { return Ok(Self(None)) };
+        let (picture, draw): (_, fn(&[CaseResult]) -> _) = match options.rates {
+            true => ("rates.svg", plot::rates),
+            false => ("latency.svg", plot::latency),
+        };
+        let Some(dir) = &options.out else { return Ok(Self(None, draw)) };
         fs::create_dir_all(dir).with_context(|| format!("cannot create {dir:?}"))?;
         // Earlier results stay until there are new ones.
         let open = |name| {
@@ -28,16 +32,13 @@ impl Files {
                 .open(dir.join(name))
                 .with_context(|| format!("cannot write {:?}", dir.join(name)))
         };
-        Ok(Self(Some([open("results.json")?, open("latency.hlog")?, open("latency.svg")?])))
+        Ok(Self(Some([open("results.json")?, open("latency.hlog")?, open(picture)?]), draw))
     }
 
     pub fn write(self, results: &[CaseResult]) -> Result<()> {
         let Some(files) = self.0 else { return Ok(()) };
-        let contents = [
-            json(results)?.into_bytes(),
-            histogram_log(results)?,
-            plot::latency(results)?.into_bytes(),
-        ];
+        let contents =
+            [json(results)?.into_bytes(), histogram_log(results)?, self.1(results)?.into_bytes()];
         for (mut file, content) in files.into_iter().zip(contents) {
             file.set_len(0)
                 .and_then(|()| file.write_all(&content))

@@ -86,6 +86,7 @@ impl Sample {
 #[derive(Debug)]
 pub struct CaseResult {
     pub name: String,
+    pub rate: Option<u32>,
     /// In the order of the case's entrants.
     pub series: Vec<Series>,
     pub footprint: Option<Footprint>,
@@ -103,6 +104,8 @@ pub struct Row<'a> {
     pub rounds: usize,
     pub size: usize,
     pub clients: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<u32>,
     #[serde(flatten)]
     pub settings: Option<Settings>,
     #[serde(flatten)]
@@ -154,6 +157,7 @@ impl CaseResult {
                 rounds: series.ns.len(),
                 size: setup.size,
                 clients: *senders,
+                rate: self.rate,
                 settings: (*transport == CROSSMEM).then_some(Settings {
                     wait: setup.wait,
                     nc: setup.nc,

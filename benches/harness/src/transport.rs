@@ -32,14 +32,22 @@ pub enum Variation {
     IdleClients(u32),
     /// So many clients call in rotation.
     Rotation(u32),
+    /// Messages are sent and read in batches of so many.
+    Batches(u32),
+    /// The same, over a topic on which none may be lost.
+    TopicBatches(u32),
+    /// On tokio, so many tasks make one call each, and all wait at once.
+    Crowd(u32),
     /// The operation is to connect and to disconnect.
     Attach,
     /// Both ends run on tokio, and this many tasks make calls at once.
     Tasks(u32),
-    /// So many messages are sent a second.
-    Rate(u32),
     /// The target is elastic.
     Elastic,
+    /// Each message is a struct, which is encoded and decoded.
+    Typed,
+    /// The same with a struct that needs no serialising.
+    Plain,
     /// It has a name.
     Named,
     /// So many members share a name, each on a thread of the receiver.
@@ -58,7 +66,7 @@ impl Variation {
     /// How many subscribers there are, if it is about a topic.
     pub fn audience(self) -> Option<usize> {
         match self {
-            Self::Topic => Some(1),
+            Self::Topic | Self::TopicBatches(_) => Some(1),
             Self::Stopped(count) | Self::Sleepers(count) | Self::Readers(count) => {
                 Some(count as usize)
             }
@@ -102,6 +110,11 @@ pub trait Transport: Sync {
 
     /// Whether it can be measured on this case of a topic.
     fn broadcasts(&self, _setup: &Setup) -> bool {
+        false
+    }
+
+    /// Whether it can be measured on this case of batches.
+    fn batches(&self, _setup: &Setup) -> bool {
         false
     }
 

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use crossmem::Svc;
 use crossmem_svcd::Svcd;
 use serde::{Deserialize, Serialize};
+use std::io::Write;
 
 use crate::machine;
 use crate::transport::{Outcome, Receiver, Round, Sender, Setup, Transport};
@@ -60,7 +61,7 @@ pub fn run(transports: &[&dyn Transport]) -> Result<()> {
             Ok(Outcome::default())
         };
         let report: Report = obey().map_err(|error| format!("{error:#}"));
-        println!("{}", serde_json::to_string(&report)?);
+        writeln!(std::io::stdout(), "{}", serde_json::to_string(&report)?)?;
     }
     Ok(())
 }

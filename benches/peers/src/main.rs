@@ -1,9 +1,10 @@
-//! crossmem's benchmark, run against iceoryx2 and Aeron.
+//! crossmem's benchmark, run against iceoryx2, Aeron and shaq.
 
 #[cfg(feature = "aeron")]
 mod aeron;
 mod iceoryx;
 mod iceoryx_audience;
+mod shaq;
 
 use clap::Parser;
 use crossmem_harness::transport::Transport;
@@ -12,6 +13,7 @@ const PEERS: &[&dyn Transport] = &[
     &iceoryx::RequestResponse,
     &iceoryx::PublishSubscribe,
     &iceoryx_audience::Broadcast,
+    &shaq::Shaq,
     #[cfg(feature = "aeron")]
     &aeron::AeronIpc,
 ];

@@ -1,11 +1,12 @@
 //! crossmem through its public API, with svcd running and CT at its default.
 
-use std::collections::VecDeque;
 use std::sync::mpsc;
 
 use anyhow::{Result, bail};
 use crossmem::{Address, Client, ClientOptions, Size, Stopper, Target, Wait};
 
+use super::batches::{Batching, Gathering};
+use super::typed::{Orders, Readings};
 use super::{tasks, topics};
 use crate::payload;
 use crate::round::END;
@@ -30,6 +31,11 @@ impl Transport for Crossmem {
             .buffers(setup.nab)
             .elastic(setup.variation == Variation::Elastic || address.name().is_some())
             .wait(wait(setup));
+        match setup.variation {
+            Variation::Typed => return Ok(Box::new(options.register_typed::<Orders>()?)),
+            Variation::Plain => return Ok(Box::new(options.register_typed::<Readings>()?)),
+            _ => {}
+        }
         let serving = |target| Serving { target, touched: touched(setup) };
         if let Variation::Members(count) = setup.variation {
             let options = options.member(true);
@@ -37,8 +43,11 @@ impl Transport for Crossmem {
             return Ok(Box::new(Pool::Idle(members.collect::<Result<_, _>>()?)));
         }
         let target = options.register()?;
-        if let Variation::Tasks(_) = setup.variation {
+        if let Variation::Tasks(_) | Variation::Crowd(_) = setup.variation {
             return tasks::crossmem_receiver(target);
+        }
+        if let Variation::Batches(_) = setup.variation {
+            return Ok(Box::new(Gathering(target)));
         }
         Ok(Box::new(serving(target)))
     }
@@ -48,11 +57,16 @@ impl Transport for Crossmem {
             return topics::sender(setup);
         }
         let options = Client::at(&address(setup)).wait(wait(setup));
+        match setup.variation {
+            Variation::Typed => return Ok(Box::new(options.connect_typed::<Orders>()?)),
+            Variation::Plain => return Ok(Box::new(options.connect_typed::<Readings>()?)),
+            _ => {}
+        }
         let sending = Sending {
             client: options.connect()?,
             size: setup.size,
             touched: touched(setup),
-            idle: VecDeque::new(),
+            idle: Vec::new(),
             idle_wanted: 0,
             options,
         };
@@ -62,9 +76,12 @@ impl Transport for Crossmem {
                 Box::new(Sending { idle_wanted: count as usize, ..sending })
             }
             Variation::Rotation(count) => {
-                Box::new(Rotating(Sending { idle_wanted: count as usize - 1, ..sending }))
+                Box::new(Rotating(Sending { idle_wanted: count as usize - 1, ..sending }, 0))
             }
-            Variation::Tasks(count) => tasks::crossmem_sender(sending.client, setup.size, count)?,
+            Variation::Batches(count) => Box::new(Batching(sending.client, setup.size, count)),
+            Variation::Tasks(_) | Variation::Crowd(_) => {
+                tasks::crossmem_sender(sending.client, setup)?
+            }
             _ => Box::new(sending),
         })
     }
@@ -94,16 +111,23 @@ struct Sending {
     size: usize,
     touched: usize,
     options: ClientOptions,
-    idle: VecDeque<Client>,
+    idle: Vec<Client>,
     idle_wanted: usize,
+}
+
+impl Sending {
+    #[inline(always)]
+    fn call_on(&self, client: &Client, value: u64) -> Result<u64> {
+        let mut loan = client.loan(self.size)?;
+        payload::write(&mut loan[..self.touched], value);
+        Ok(payload::read(&loan.call()?.wait()?[..self.touched]))
+    }
 }
 
 impl Sender for Sending {
     #[inline(always)]
     fn call(&mut self, value: u64) -> Result<u64> {
-        let mut loan = self.client.loan(self.size)?;
-        payload::write(&mut loan[..self.touched], value);
-        Ok(payload::read(&loan.call()?.wait()?[..self.touched]))
+        self.call_on(&self.client, value)
     }
 
     #[inline(always)]
@@ -117,20 +141,19 @@ impl Sender for Sending {
         while self.idle.len() < self.idle_wanted {
             let client = self.options.connect()?;
             client.call(&vec![0; self.size])?;
-            self.idle.push_back(client);
+            self.idle.push(client);
         }
         Ok(())
     }
 }
 
-struct Rotating(Sending);
+/// With the place of the last caller among the idle ones.
+struct Rotating(Sending, usize);
 
 impl Sender for Rotating {
     fn call(&mut self, value: u64) -> Result<u64> {
-        if let Some(next) = self.0.idle.pop_front() {
-            self.0.idle.push_back(std::mem::replace(&mut self.0.client, next));
-        }
-        self.0.call(value)
+        self.1 = (self.1 + 1) % (self.0.idle.len() + 1);
+        self.0.call_on(self.0.idle.get(self.1).unwrap_or(&self.0.client), value)
     }
 
     fn post(&mut self, value: u64) -> Result<()> {

@@ -1,5 +1,6 @@
 //! crossmem, and the baselines that are always measured beside it.
 
+mod batches;
 mod crossmem;
 mod floor;
 mod kernel;
@@ -7,6 +8,7 @@ mod kernel;
 pub mod monitor;
 mod tasks;
 mod topics;
+mod typed;
 
 pub use crossmem::CROSSMEM;
 pub use floor::FLOOR;

@@ -15,7 +15,7 @@ use tokio::task::{JoinSet, LocalSet};
 
 use crate::ends;
 use crate::payload;
-use crate::round::{END, Outcome, Pace, Round, now};
+use crate::round::{END, Outcome, Pace, Round, cpu_time, now};
 use crate::transport::{Receiver, Sender, Setup, Transport, Variation};
 
 pub const TOKIO_SOCKET: TokioSocket = TokioSocket { batches: false };
@@ -38,6 +38,8 @@ trait Server {
 struct OnTokio<T> {
     end: T,
     tasks: u32,
+    /// Whether each task makes one call, however long that takes.
+    is_crowd: bool,
     local: LocalSet,
     runtime: tokio::runtime::Runtime,
 }
@@ -46,7 +48,8 @@ impl<T> OnTokio<T> {
     fn new(tasks: u32, open: impl AsyncFnOnce() -> Result<T>) -> Result<Box<Self>> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
         let local = LocalSet::new();
-        Ok(Box::new(Self { end: local.block_on(&runtime, open())?, tasks, local, runtime }))
+        let end = local.block_on(&runtime, open())?;
+        Ok(Box::new(Self { end, tasks, is_crowd: false, local, runtime }))
     }
 }
 
@@ -65,7 +68,7 @@ impl<C: Caller> Sender for OnTokio<Rc<C>> {
         let tally = Rc::new(Tally {
             round: *round,
             end: started + round.length,
-            is_over: Cell::new(false),
+            is_over: Cell::new(self.is_crowd),
             calls: Cell::new(0),
             latencies,
         });
@@ -92,18 +95,28 @@ struct Tally {
 }
 
 async fn keep_calling(caller: Rc<impl Caller>, tally: Rc<Tally>) -> Result<()> {
-    while !tally.is_over.get() {
+    let is_paced = matches!(tally.round.pace, Pace::Every(_));
+    loop {
         let value = tally.calls.replace(tally.calls.get() + 1);
-        let sent = (tally.round.pace == Pace::Timed).then(now);
+        let sent = match tally.round.pace {
+            Pace::Every(interval) => {
+                let due = tally.end - tally.round.length + value * interval;
+                ends::spin_until(due);
+                Some(due)
+            }
+            pace => (pace == Pace::Timed).then(now),
+        };
         ensure!(caller.call(value).await? == value, "a reply does not match its request");
         if let Some(sent) = sent {
             tally.latencies.borrow_mut().saturating_record(now() - sent);
         }
-        if value.is_multiple_of(CALLS_PER_CLOCK_READ) && now() >= tally.end {
+        if (is_paced || value.is_multiple_of(CALLS_PER_CLOCK_READ)) && now() >= tally.end {
             tally.is_over.set(true);
         }
+        if tally.is_over.get() {
+            return Ok(());
+        }
     }
-    Ok(())
 }
 
 impl<S: Server> Receiver for OnTokio<S> {
@@ -116,17 +129,19 @@ impl<S: Server> Receiver for OnTokio<S> {
     }
 
     fn run(&mut self, round: &Round) -> Result<Outcome> {
+        let cpu_before = cpu_time();
         self.local.block_on(&self.runtime, self.end.serve())?;
-        Ok(Outcome::ending_now(round))
+        Ok(Outcome { cpu: cpu_time() - cpu_before, ..Outcome::ending_now(round) })
     }
 }
 
-pub fn crossmem_sender(
-    client: crossmem::Client,
-    size: usize,
-    tasks: u32,
-) -> Result<Box<dyn Sender>> {
-    Ok(OnTokio::new(tasks, async || Ok(Rc::new((client.share()?, size))))?)
+pub fn crossmem_sender(client: crossmem::Client, setup: &Setup) -> Result<Box<dyn Sender>> {
+    let (Variation::Tasks(tasks) | Variation::Crowd(tasks)) = setup.variation else {
+        bail!("this needs tasks")
+    };
+    let mut sender = OnTokio::new(tasks, async || Ok(Rc::new((client.share()?, setup.size))))?;
+    sender.is_crowd = setup.variation == Variation::Crowd(tasks);
+    Ok(sender)
 }
 
 pub fn crossmem_receiver(target: crossmem::Target) -> Result<Box<dyn Receiver>> {

@@ -3,12 +3,16 @@
 use anyhow::Result;
 use crossmem::{Publisher, Subscriber, Wait};
 
+use super::batches::{Batching, Gathering};
 use crate::payload;
 use crate::transport::{Audience, Pattern, Receiver, Sender, Setup, Variation};
 
 pub fn receiver(setup: &Setup) -> Result<Box<dyn Receiver>> {
     if setup.variation == Variation::Topic {
         return Ok(Box::new(End::new(setup, "there", "back")?));
+    }
+    if let Variation::TopicBatches(_) = setup.variation {
+        return Ok(Box::new(Gathering(subscribe(setup, "there")?)));
     }
     let member = |_| {
         let subscriber = subscribe(setup, "there")?;
@@ -20,7 +24,11 @@ pub fn receiver(setup: &Setup) -> Result<Box<dyn Receiver>> {
 }
 
 pub fn sender(setup: &Setup) -> Result<Box<dyn Sender>> {
-    Ok(Box::new(End::new(setup, "back", "there")?))
+    let end = End::new(setup, "back", "there")?;
+    Ok(match setup.variation {
+        Variation::TopicBatches(count) => Box::new(Batching(end.publisher, end.size, count)),
+        _ => Box::new(end),
+    })
 }
 
 fn subscribe(setup: &Setup, way: &str) -> Result<Subscriber> {
