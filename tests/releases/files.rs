@@ -107,3 +107,18 @@ fn an_alternate_file_is_replayed() {
         assert!(!path("history.alt").exists());
     }
 }
+
+#[test]
+fn a_released_nucleus_is_sent_no_rule_that_it_cannot_read() {
+    for release in releases().iter().map(Version::Released) {
+        let site = Site::new();
+        let stop = "STOP summary-by-file,commands-by-hour,exceptional-response-codes";
+        let rules = "RULE CMD EQ L3\nRULE STATEMENT EQ 'SELECT '*\nRULE RB EQ *pets*";
+        site.write("reports", format!("{stop}\nREPORT NAME=mine\n{rules}"));
+        let _hub = site.serve("hub 7 --reports reports");
+        let mut nucleus = site.spawn(release.crossmem("nucleus 1 --review 7"));
+        nucleus.feed("CMD,RB\nL3,SELECT 1 FROM pets\nL3,SELECT 2\nA1,UPDATE pets\n").end_input();
+        nucleus.exits(0, &["2 records sent; 1 wanted by no report"]);
+        assert_eq!(commands(&rows(&site, release, "report 7 mine")), 1);
+    }
+}

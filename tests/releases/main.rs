@@ -1,5 +1,6 @@
 //! Each release, built from git history, against today's code.
 
+mod batches;
 mod elastic;
 mod examples;
 mod files;

@@ -1,4 +1,4 @@
-//! Names and topics, among programs that know nothing of them.
+//! Names, topics and types, among programs that know nothing of them.
 
 use crossmem::{Client, Publisher, Subscriber, Target};
 
@@ -26,6 +26,8 @@ fn a_released_svcd_is_named_as_too_old_and_released_tools_go_on() {
             errors.iter().all(|error| error.to_string().contains("too old for topics")),
             "{errors:?}"
         );
+        let error = site.target().message_type("msgpack").register().unwrap_err();
+        assert!(error.to_string().contains("too old for a typed target"), "{error}");
         assert!(site.svc.topics().unwrap().is_empty());
         site.svcd().terminate();
         site.start_svcd();

@@ -37,6 +37,7 @@ fn replace_svcd(versions: [Version; 2], sink: Version, signal: Signal) {
     let listed = targets.iter().map(|entry| (entry.pid(), entry.is_stale()));
     let expected = [&sink].into_iter().chain(&echoes).map(|target| (target.pid(), false));
     assert_eq!(Vec::from_iter(listed), Vec::from_iter(expected));
+    assert!(targets.iter().all(|entry| entry.is_local()), "{targets:?}");
     for (id, echo) in (8..).zip(&echoes) {
         site.run(&format!("echo {id} --force=stale")).exits(1, &["ADAM98"]);
         echo.thaw();

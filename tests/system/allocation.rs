@@ -25,6 +25,7 @@ fn calls_and_posts_allocate_nothing() {
             cue.go();
             cue.tell(allocations(|len| {
                 (0..POSTS_PER_CALL).for_each(|_| drop(target.receive().unwrap()));
+                assert_eq!(target.receive().unwrap().batch(usize::MAX).count(), 3);
                 target.receive().unwrap().reply(&[1; 4096][..len]).unwrap();
             }));
         });
@@ -33,6 +34,7 @@ fn calls_and_posts_allocate_nothing() {
         let client = Client::options(ID).svc(&site.svc).wait(wait).connect().unwrap();
         let by_client = allocations(|len| {
             (0..POSTS_PER_CALL).for_each(|_| client.post(&[0; 4096][..len]).unwrap());
+            client.post_batch(&[&[0; 4096][..len]; 3]).unwrap();
             client.flush().unwrap();
             client.call(&[0; 4096][..len]).unwrap();
         });

@@ -58,6 +58,19 @@ fn topics_are_measured_with_each_kind_of_audience() {
 }
 
 #[test]
+fn batches_and_everyday_rates_are_measured() {
+    let site = Site::without_svcd();
+    let cases = "post-64-batch-32,topic-64-batch-32,call-64-64-in-turn,call-64-tokio-every-1ms";
+    let rows = |flags: &str| rows(&site, flags);
+    let measured = rows(&format!("--case {cases}"));
+    assert!(measured.len() == 12 && measured.iter().all(|row| row["ns"].as_f64().unwrap() > 0.0));
+    let by_rate = rows("--rates --case post-64-at-1000,post-64-at-100000 --transport pipe --out .");
+    assert_eq!((&by_rate[0]["rate"], &by_rate[7]["rate"]), (&1000.into(), &100_000.into()));
+    let plot = fs::read_to_string(site.root().join("rates.svg")).unwrap();
+    assert!(["crossmem-spin", "CPU time", "10M"].iter().all(|label| plot.contains(label)));
+}
+
+#[test]
 fn at_a_fixed_rate_every_message_that_is_due_is_timed() {
     let flags = "--size 100 --rate 1000 --wait sleep --clients 2 --nc 50 --transport floor";
     let rows = rows(&Site::without_svcd(), flags);

@@ -34,17 +34,18 @@ fn report(site: &Site, name: &str) -> Value {
 fn everything_works(compiler: &str, package: &str, removed: &[&str]) {
     let site = Site::new();
     let library = CLibrary::install(&site);
-    let [api, elastic, names, topics, logging, peer] = [
+    let [api, elastic, names, topics, batches, logging, peer] = [
         "tests/api.c",
         "tests/elastic.c",
         "tests/names.c",
         "tests/topics.c",
+        "tests/batches.c",
         "tests/logging.c",
         "examples/peer.c",
     ]
     .map(|source| library.compile_with(compiler, package, source));
     removed.iter().for_each(|name| library.remove(name));
-    for program in [api, elastic, names, topics] {
+    for program in [api, elastic, names, topics, batches] {
         assert_eq!(run(&site, &program, "").succeeds(), "passed\n");
     }
 

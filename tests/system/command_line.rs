@@ -29,7 +29,7 @@ fn ids_has_the_documented_keys() {
     let row = json!({
         "id": 7, "name": null, "member": false, "nucid": 4, "job": "mirror", "pid": echo.pid(), "state": "active", "local": true,
         "nc": 30, "nab": 5, "cqes_in_use": 1, "buffers_in_use": 2, "clients": 1, "timeouts": 0,
-        "top_client": std::process::id(), "node": null,
+        "top_client": std::process::id(), "node": null, "type": null,
         "elastic": false, "max_message": 20480, "memory_limit": null, "bytes_in_use": 8192,
     });
     assert_eq!(site.ids(), [row]);
@@ -81,7 +81,7 @@ fn a_failure_exits_with_1_and_names_its_response() {
 }
 
 #[test]
-fn servers_end_normally_on_sigterm_and_sigint() {
+fn servers_end_normally_on_a_signal() {
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
         let mut site = Site::new();
         for command in ["echo 7", "echo 7 --wait spin", "hub 7"] {

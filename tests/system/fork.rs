@@ -14,7 +14,9 @@ fn reap(child: Pid) {
 
 /// Forks a child that keeps every descriptor until the test hangs up, and waits to be killed.
 fn leave_a_child(cue: &mut Cue) -> ! {
-    if split().is_some() {
+    // The bare call, as `fork` runs the handler that closes them.
+    // SAFETY: as for `split`.
+    if unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } != 0 {
         cue.go();
     }
     let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());

@@ -5,8 +5,9 @@ use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
-use crossmem::Client;
+use crossmem::{Client, Target, Wait};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 
 use crate::fixture::*;
@@ -99,6 +100,43 @@ fn overwrite(mapping: &str, offset: usize, garbage: u64) {
     let (range, _) = shared_mappings("rw-s").into_iter().find(|map| map.1 == mapping).unwrap();
     // SAFETY: the word is mapped, aligned and writable, and no reference to it lives.
     unsafe { ((range.start + offset) as *mut u64).write_volatile(garbage) };
+}
+
+/// Plays the target, its clients and the faulty one, so that it knows which lanes are parked.
+fn erase_knocks(cue: &mut Cue) {
+    let target = Target::options(ID).wait(Wait::Spin).register().unwrap();
+    let clients = [(); 70].map(|()| Client::connect(ID).unwrap());
+    let let_lanes_park = || assert!(target.receive_timeout(10 * BRIEFLY).is_err());
+    cue.pause();
+    let_lanes_park();
+    for (number, client) in (0..).zip(&clients) {
+        client.post(&message(number, 8)).unwrap();
+        assert!(!is_readable_within(&target, Duration::ZERO), "a client has rung");
+        assert!(
+            *target.try_receive().unwrap().expect("a knock went unheard") == message(number, 8)
+        );
+    }
+    let_lanes_park();
+    let post_unheard = |client: &Client| {
+        client.post(b"").unwrap();
+        overwrite("/memfd:crossmem-ledger", 8, 0);
+    };
+    post_unheard(&clients[69]);
+    target.receive_timeout(PATIENCE).unwrap();
+    post_unheard(&clients[3]);
+    target.arm().unwrap();
+    assert!(is_readable_within(&target, Duration::ZERO), "it would sleep on a message");
+}
+
+#[test]
+fn no_client_rings_a_spinning_target_and_an_erased_knock_loses_nothing() {
+    let mut site = Site::new();
+    let mut actor = site.actor(erase_knocks);
+    actor.wait();
+    // It would nudge the target.
+    site.svcd().freeze();
+    actor.go();
+    actor.succeeds();
 }
 
 const LANE: &str = "/memfd:crossmem-lane";

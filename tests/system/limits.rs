@@ -1,17 +1,18 @@
-//! A party that is short of descriptors or address space says so, and harms nobody else.
+//! A party that is short of descriptors, address space or file size says so, and harms nobody else.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::process::Command;
 
-use crossmem::{Client, Result, Target};
-use nix::sys::resource::Resource::{self, RLIMIT_AS, RLIMIT_NOFILE};
+use crossmem::{Client, Publisher, Result, Target};
+use nix::sys::resource::Resource::{self, RLIMIT_AS, RLIMIT_FSIZE, RLIMIT_NOFILE};
 use nix::sys::resource::{getrlimit, setrlimit};
 
 use crate::fixture::*;
 
 const DESCRIPTORS: &str = "ulimit -n";
 const ADDRESS_SPACE: &str = "ulimit -v";
+const FILE_SIZE: &str = "ulimit -f";
 /// Each of its lanes takes more than `SMALL_SPACE`, though hardly any memory.
 const VAST: Sink = Sink { buffers: 65_536, ..Sink::DEFAULT };
 const SMALL_SPACE: u64 = 1 << 30;
@@ -171,4 +172,88 @@ fn svcd_without_the_space_for_a_lane_says_so_and_ends_no_target() {
     assert_echoes(&veteran, b"still here");
     site.start_svcd();
     assert_echoes(&site.client(), b"hello");
+}
+
+#[test]
+fn svcd_with_a_limit_on_files_says_what_does_not_fit_and_serves_the_rest() {
+    let mut site = Site::without_svcd();
+    site.spawn(limited(crossmem("svcd"), RLIMIT_FSIZE, 1 << 20)).exits(1, &[FILE_SIZE]);
+    site.start_svcd_as(limited(crossmem("svcd"), RLIMIT_FSIZE, 100 << 20));
+    let echoes = ["7", "8 --nab 4096", "elastic"].map(|echo| site.serve(&format!("echo {echo}")));
+    for call in ["call 8", "call elastic"] {
+        site.run(call).end_input().exits(1, &[FILE_SIZE]);
+    }
+    let veteran = site.client();
+
+    // Now its log, a pool and a list are all too much.
+    let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    let svcd = site.svcd().pid() as i32;
+    // SAFETY: the kernel only reads the limit.
+    assert_eq!(unsafe { libc::prlimit(svcd, libc::RLIMIT_FSIZE, &none, std::ptr::null_mut()) }, 0);
+    site.run("echo 9").exits(1, &[FILE_SIZE]);
+    let [_small, mut logged, _elastic] = echoes;
+    logged.terminate();
+    site.run("ids").exits(1, &[FILE_SIZE]);
+    assert_echoes(&veteran, b"hello");
+    site.svcd().terminate();
+}
+
+#[test]
+fn a_program_with_a_limit_on_files_gets_errors_and_no_signal() {
+    let site = Site::new();
+    let _echo = site.serve("echo 7");
+    let mut program = site.actor(|_| {
+        let elsewhere = crossmem::Svc::default().with_number(1);
+        let (soft, hard) = getrlimit(RLIMIT_FSIZE).unwrap();
+        setrlimit(RLIMIT_FSIZE, 0, hard).unwrap();
+        let refused = [
+            crossmem_svcd::Svcd::start(&elsewhere).map(drop),
+            Publisher::new("topic").map(drop),
+            Client::options(ID).out_of_band(true).connect().map(drop),
+        ];
+        assert_echoes(&Client::connect(ID).unwrap(), b"hello");
+        setrlimit(RLIMIT_FSIZE, 100 << 20, hard).unwrap();
+        let _svcd = crossmem_svcd::Svcd::start(&elsewhere).unwrap();
+        let _vast = Target::options(ID).svc(&elsewhere).buffers(4096).register().unwrap();
+        let lane = Client::options(ID).svc(&elsewhere).connect().map(drop);
+        setrlimit(RLIMIT_FSIZE, soft, hard).unwrap();
+        for outcome in refused.into_iter().chain([lane]) {
+            assert!(unless_short(outcome, FILE_SIZE).is_none());
+        }
+    });
+    program.succeeds();
+}
+
+/// The figures of `docs/operations.md`.
+#[test]
+fn svcd_holds_as_many_descriptors_and_mappings_as_is_documented() {
+    let mut site = Site::new();
+    let (svc, svcd) = (site.svc.clone(), &*site.svcd());
+    let held = || {
+        let maps = std::fs::read_to_string(format!("/proc/{}/maps", svcd.pid())).unwrap();
+        [svcd.descriptors().count(), maps.matches("memfd:crossmem").count()]
+    };
+    svcd.until_asleep();
+    let mut expected = held();
+    let mut assert_adds = |what: &str, more: [usize; 2]| {
+        expected = [expected[0] + more[0], expected[1] + more[1]];
+        until(&format!("{what} has added {more:?}"), || held() == expected);
+    };
+    let targets = [Target::options(ID), Target::named("elastic")].map(|options| {
+        let target = options.svc(&svc).register().unwrap();
+        assert_adds("a target", [5, 2]);
+        target
+    });
+    let _clients = [Client::options(ID), Client::named("elastic")].map(|options| {
+        let client = options.svc(&svc).connect().unwrap();
+        targets.iter().for_each(|target| assert!(target.try_receive().unwrap().is_none()));
+        assert_adds("a client", [3, 1]);
+        client
+    });
+    let _subscriber = crossmem::Subscriber::options("topic").svc(&svc).create().unwrap();
+    assert_adds("a subscriber", [2, 0]);
+    let _unheard = Publisher::options("other").svc(&svc).create().unwrap();
+    assert_adds("a publisher", [5, 1]);
+    let _publisher = Publisher::options("topic").svc(&svc).create().unwrap();
+    assert_adds("a publisher and a seat", [5 + 1, 1 + 1]);
 }

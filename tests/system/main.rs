@@ -3,6 +3,8 @@
 //! Each test has a [`fixture::Site`] of its own, so they all run in parallel.
 
 mod allocation;
+mod barrier;
+mod batches;
 mod bench;
 mod c;
 mod churn;
@@ -10,6 +12,7 @@ mod clock;
 mod command_line;
 mod counters;
 mod crowd;
+mod daemons;
 mod death;
 mod elastic;
 #[cfg(debug_assertions)]
@@ -19,6 +22,7 @@ mod fixture;
 mod fork;
 mod home;
 mod identity;
+mod in_flight;
 mod isolation;
 mod languages;
 mod leaks;
@@ -32,6 +36,7 @@ mod network;
 mod operations;
 mod quota;
 mod readiness;
+mod refusals;
 mod registration;
 mod restart;
 mod shm;
@@ -41,6 +46,7 @@ mod threads;
 mod timeout;
 mod topics;
 mod torture;
+mod typed;
 mod users;
 mod versions;
 mod waiting;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crossmem::Client;
+use crossmem::{Client, Publisher, Subscriber, Target};
 use nix::sys::signal::Signal;
 
 use crate::fixture::*;
@@ -92,6 +92,90 @@ fn a_target_that_is_stopped_across_a_restart_keeps_its_id() {
         echo.thaw();
         assert_eq!(call.succeeds(), "hello");
     }
+}
+
+#[test]
+fn targets_that_cannot_hand_over_are_listed_as_they_registered() {
+    let mut site = Site::new();
+    let stopped = site.ready_actor(|cue| {
+        let _targets = [
+            Target::options(7),
+            Target::options(8).nucid(3).local(false).elements(30).job("offered"),
+            Target::options(9).elastic(true).message_type("msgpack Job"),
+            Target::named("private").member(true),
+            Target::named("offered").local(false).message_type("pickle"),
+        ]
+        .map(|options| options.register().unwrap());
+        cue.pause();
+    });
+    stopped.freeze();
+    let _busy = Target::options(10).svc(&site.svc).register().unwrap();
+    let listed = |site: &Site| (site.ids(), format!("{:?}", site.svc.targets().unwrap()));
+    let before = listed(&site);
+    for signal in [Signal::SIGTERM, Signal::SIGKILL, Signal::SIGTERM] {
+        end_svcd(&mut site, signal);
+        site.start_svcd();
+        assert_eq!(listed(&site), before);
+    }
+}
+
+#[test]
+fn a_target_of_which_nothing_is_known_is_local_until_it_has_handed_over() {
+    let mut site = Site::new();
+    let echo = site.serve("echo 7 --local no");
+    let folder = site.svc.dir().join("svc249/registrations");
+    let files = || folder.read_dir().unwrap().map(|file| file.unwrap().path());
+    let restart_under_stopped_echo = |site: &mut Site, meanwhile: &dyn Fn()| {
+        echo.freeze();
+        site.svcd().terminate();
+        meanwhile();
+        site.start_svcd();
+        (site.entry().is_local(), site.entry().elements())
+    };
+    let damage = || files().for_each(|file| std::fs::write(file, [1, 2, 3]).unwrap());
+    assert_eq!(restart_under_stopped_echo(&mut site, &damage), (true, 0));
+    echo.thaw();
+    assert_echoes(&site.client(), b"hello");
+    assert_eq!(restart_under_stopped_echo(&mut site, &|| {}), (false, 200));
+    drop(site.target().force(crossmem::Force::Yes).register().unwrap());
+    assert_eq!((site.ids().len(), files().count()), (0, 0));
+}
+
+#[test]
+fn a_stopped_subscriber_stays_local_and_a_stopped_publisher_is_not_offered() {
+    let mut site = Site::new();
+    let stopped = site.ready_actor(|cue| {
+        let _subscriber = Subscriber::options("in").local(true).create().unwrap();
+        let _publisher = Publisher::new("out").unwrap();
+        cue.pause();
+    });
+    let _publisher = Publisher::options("in").svc(&site.svc).create().unwrap();
+    stopped.freeze();
+    site.svcd().terminate();
+    site.start_svcd();
+    let topics = || site.svc.topics().unwrap();
+    until("the seat is known", || topics().iter().any(|topic| topic.subscribers().count() == 1));
+    let [topic] = &topics()[..] else { panic!("{:?}", topics()) };
+    assert!(topic.subscribers().all(|subscriber| subscriber.is_local()));
+}
+
+#[test]
+fn what_a_client_held_as_it_died_before_a_handover_is_freed_by_that() {
+    let mut site = Site::new();
+    let sink = Sink::DEFAULT.start(&site);
+    let mut holder = site.ready_actor(|cue| {
+        let client = Client::connect(ID).unwrap();
+        assert_echoes(&client, b"hello");
+        let _loan = client.loan(4096).unwrap();
+        cue.pause();
+    });
+    sink.freeze();
+    site.svcd().terminate();
+    site.start_svcd();
+    holder.kill();
+    sink.thaw();
+    let client = site.client();
+    until("the pool is whole", || can_take(&client, 200, 16));
 }
 
 #[test]

@@ -5,7 +5,10 @@ use crate::fixture::Site;
 #[test]
 fn a_brief_torture_finds_no_violation() {
     let report = Site::without_svcd().run("torture --seed 1 --seconds 3").succeeds();
-    assert_counts(&report, &[" faults", " calls", " posts", " large requests", " streams"]);
+    assert_counts(
+        &report,
+        &[" faults", " calls", " posts", " large requests", " streams", " deaths timed"],
+    );
 }
 
 fn assert_counts(report: &str, kinds: &[&str]) {
@@ -55,9 +58,17 @@ fn a_leak_is_caught() {
 }
 
 #[test]
+fn a_death_that_is_noticed_late_is_caught() {
+    assert_caught("late", "is noticed late");
+}
+
+#[test]
 fn a_brief_torture_of_topics_finds_no_violation() {
     let report = Site::without_svcd().run("torture --topics --seed 1 --seconds 2").succeeds();
-    assert_counts(&report, &[" faults", " received", " balances of received + missed = published"]);
+    assert_counts(
+        &report,
+        &[" faults", " received", " balances of received + missed = published", " deaths timed"],
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::process::Command;
 
+use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{setgid, setgroups, setuid};
 
@@ -107,4 +108,24 @@ fn only_a_hubs_own_user_and_svcds_can_operate_it() {
     site.spawn(as_user(SERVER, "oper 7 RESET=summary-by-file")).succeeds();
     site.spawn(as_user(OPERATOR, "oper 7 ADAEND")).succeeds();
     hub.succeeds();
+}
+
+/// Linux exempts root from the limit on descriptors in flight.
+#[test]
+fn stopped_targets_leave_svcds_user_room_to_pass_descriptors() {
+    if !is_root() {
+        return;
+    }
+    let site = site_of_operator("svcd");
+    let echoes = ["echo 7", "echo 8", "echo 9"].map(|echo| site.serve(echo));
+    for (id, echo) in (8..).zip(&echoes[1..]) {
+        echo.freeze();
+        for _ in 0..190 {
+            crossmem::Client::options(id).svc(&site.svc).connect().unwrap().post(b"").unwrap();
+        }
+    }
+    let usual_limit = || setrlimit(Resource::RLIMIT_NOFILE, 1024, 1024);
+    // SAFETY: the closure makes one system call.
+    let mut call = site.spawn(unsafe { before_exec(as_user(OPERATOR, "call 7"), usual_limit) });
+    assert_eq!(call.feed("hello").end_input().succeeds(), "hello");
 }

@@ -48,3 +48,18 @@ fn svc_and_idtname_select_another_table() {
     hub.terminate();
     svcd.terminate();
 }
+
+#[test]
+fn the_manuals_decks_work() {
+    let site = Site::new();
+    site.write("hub", "ADARUN PROG=ADAREV,NC=500,LOGBMAX=4,UEX5=RAOSEXIT");
+    site.write("nucleus", "ADARUN PROG=ADANUC,REVIEW=LOCA");
+    assert_eq!(site.json("adarun hub --check")["NC"], 500);
+    assert_eq!(site.json("adarun nucleus --check")["REVIEW"], "LOCAL");
+    site.run("adarun hub").exits(2, &["--review 202"]);
+    site.write("reports", "REPORT NAME=mine\nDISPLAY RB");
+    let hub = site.serve("adarun hub --review 7 --reports reports");
+    site.log("RB\nlonger\n");
+    assert_eq!(site.json("report 7 mine --format json")[0]["RB"], "long");
+    assert!(hub.log().contains("name exits") && !hub.log().contains("tune"), "{}", hub.log());
+}

@@ -2,8 +2,11 @@
 
 mod agreement;
 mod decks;
+mod following;
 mod library;
 mod operator;
+mod postgres;
+mod reports;
 mod sql;
 mod storage;
 

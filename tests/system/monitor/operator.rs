@@ -23,6 +23,7 @@ fn dclient_shows_databases_and_cluster_members() {
     assert_eq!(rows[3], ["00129", "03/01", "-R-V--"]);
     assert_eq!((rows[4][0], rows[4][2].len(), rows[4][3]), ("00129-00177", 8, "3"));
     assert!(rows[4][2].starts_with(char::is_numeric));
+    assert_eq!(rows[6][0], "REXH13");
     site.run("oper 129 ADAEND").exits(2, &["NUCIDs: 177, 178"]);
     nuclei[1].kill();
     nuclei[2].end_input().succeeds();
@@ -62,7 +63,8 @@ fn dnc_and_dcq_show_the_queue_of_a_stopped_hub() {
         [&second["job"], &second["user_hex"], &second["request"]],
         ["PAYROLL", &format!("{uid:08X}"), "POST"]
     );
-    assert!(site.run("oper 7 DCQ").succeeds().starts_with("Next expected sequence number: 2\n"));
+    let table = site.run("oper 7 DCQ").succeeds();
+    assert!(table.starts_with("Next expected sequence number: 2\n") && table.contains("\nAREV07 "));
 }
 
 #[test]

@@ -23,9 +23,3 @@ fn target(site: &Site) -> TargetOptions {
 fn client(site: &Site) -> ClientOptions {
     Client::named(NAME).svc(&site.svc).patience(PATIENCE)
 }
-
-fn python_example(name: &str, arguments: &[&str]) -> Command {
-    let mut command = python::with_package(Path::new("python3"));
-    command.arg(Path::new(python::BINDING).join("examples").join(name)).args(arguments);
-    command
-}

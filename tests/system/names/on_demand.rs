@@ -16,7 +16,7 @@ fn the_first_examples_work_in_either_order() {
     let rust = || {
         [env!("CARGO_BIN_EXE_shout-tested"), env!("CARGO_BIN_EXE_hello-tested")].map(Command::new)
     };
-    let python = || ["shout.py", "hello.py"].map(|name| python_example(name, &[]));
+    let python = || ["shout.py", "hello.py"].map(|name| python::example(name, &[]));
     for (examples, is_server_first) in
         [(rust(), true), (rust(), false), (python(), true), (python(), false)]
     {

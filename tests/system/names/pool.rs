@@ -107,5 +107,5 @@ fn in_rust() {
 #[test]
 fn in_python() {
     assert!(include_str!("../../../bindings/python/examples/pool.py").lines().count() <= 25);
-    each_call_is_answered_once_or_reported(|words| python_example("pool.py", words));
+    each_call_is_answered_once_or_reported(|words| python::example("pool.py", words));
 }

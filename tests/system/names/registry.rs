@@ -26,7 +26,7 @@ fn any_name_stays_text_and_survives_a_restart_of_svcd() {
     let mut site = Site::new();
     let names = ["../../x", "a \"b\"} 1\\", &"ü".repeat(127), "*.>"];
     let _targets = names.map(|name| Target::named(name).svc(&site.svc).register().unwrap());
-    std::fs::remove_dir_all(site.svc.dir().join("svc249/names")).unwrap();
+    std::fs::remove_dir_all(site.svc.dir().join("svc249/registrations")).unwrap();
     assert_eq!(site.ids().len(), names.len());
     site.svcd().kill();
     site.start_svcd();

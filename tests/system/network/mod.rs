@@ -2,10 +2,14 @@
 
 mod calls;
 mod directory;
+mod limits;
 mod monitor;
 mod names;
 mod nats;
 mod posts;
 mod rig;
+mod rotation;
 mod security;
+mod slow;
+mod systemd;
 mod topics;

@@ -60,3 +60,36 @@ fn members_on_several_nodes_share_the_calls_but_hidden_ones_get_none() {
     assert_eq!(held.map(|held| held.len()), [4, 4, 8, 0]);
     assert!(!a.gateway.log().contains("conflict"));
 }
+
+#[test]
+fn a_type_crosses_and_a_client_can_refuse_other_machines() {
+    let broker = Broker::new();
+    let [a, b] = two_nodes(&broker);
+    let offered = Target::named(NAME).svc(&b.svc).local(false).message_type("pickle Job/1");
+    let _target = offered.register().unwrap();
+    let client = Client::named(NAME).svc(&a.svc).patience(PATIENCE);
+    client.clone().message_type("pickle Job/1").connect().unwrap();
+    assert_eq!(response(client.clone().message_type("pickle Job/2").connect()), 253);
+    let error = client.own_only(true).connect().unwrap_err();
+    assert!(error.response() == Some(200) && error.to_string().contains("node b"), "{error}");
+}
+
+#[test]
+fn python_refuses_pickles_from_another_machine() {
+    let broker = Broker::new();
+    let [a, b] = two_nodes(&broker);
+    let python = |code: &str| {
+        let mut command = python::with_package("python3".as_ref());
+        command.args(["-c", &format!("from crossmem import *; {code}")]);
+        command
+    };
+    let _servers = [("wary", "False"), ("trusting", "True")].map(|(name, trusts)| {
+        let options = format!("codec='pickle', local=False, trust_all={trusts}");
+        b.serve_as(python(&format!("Target('{name}', {options}).serve(len)")))
+    });
+    let call = |name| {
+        python(&format!("print(Client('{name}', codec='pickle', trust_all=True).call([1]))"))
+    };
+    a.spawn(call("wary")).exits(1, &["a pickle from another machine is refused"]);
+    assert_eq!(a.spawn(call("trusting")).succeeds(), "1\n");
+}

@@ -1,7 +1,6 @@
 //! Posts to another node, while the broker, the gateways and the target come and go.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::thread::scope;
 
 use async_nats::jetstream::consumer;
@@ -10,18 +9,6 @@ use futures_util::StreamExt;
 
 use super::rig::*;
 use crate::fixture::*;
-
-fn post(client: &Client, numbers: Range<u64>) {
-    numbers.for_each(|number| client.post_timeout(&message(number, 368), PATIENCE).unwrap());
-}
-
-#[track_caller]
-fn expect(target: &Target, numbers: Range<u64>) {
-    for number in numbers {
-        let post = target.receive_timeout(PATIENCE).unwrap();
-        assert!(*post == message(number, 368), "post {number} is lost, repeated or out of order");
-    }
-}
 
 /// Nodes `a` and `b`, with a target on `b` that has had post 0 from a client on `a`.
 fn after_first_post(broker: &Broker) -> (Node, Node, Target, Client) {
@@ -32,6 +19,22 @@ fn after_first_post(broker: &Broker) -> (Node, Node, Target, Client) {
     post(&client, 0..1);
     expect(&target, 0..1);
     (a, b, target, client)
+}
+
+#[test]
+fn the_messages_of_batches_arrive_in_order() {
+    let broker = Broker::new();
+    let (_a, _b, target, client) = after_first_post(&broker);
+    let numbers = || (0..7000_u32).map(u32::to_ne_bytes);
+    scope(|scope| {
+        scope.spawn(move || {
+            Vec::from_iter(numbers())
+                .chunks(3000)
+                .for_each(|batch| client.post_batch(batch).unwrap());
+            client.flush_timeout(PATIENCE).unwrap();
+        });
+        numbers().for_each(|number| assert_eq!(*target.receive_timeout(PATIENCE).unwrap(), number));
+    });
 }
 
 /// Streams posts through a small proxy, and calls `upset` at several points on the way.
@@ -282,8 +285,9 @@ fn posts_that_the_broker_loses_are_stored_again_before_later_ones() {
     client.flush_timeout(PATIENCE).unwrap();
 }
 
+/// A stream that is being made looks empty too, and NATS 2.9 crashes on a look into that.
 #[test]
-fn a_purged_batch_is_not_taken_for_processed() {
+fn a_purged_batch_is_stored_again_without_a_look_into_the_empty_stream() {
     let broker = Broker::new();
     let [a, mut b] = two_nodes(&broker);
     let target = b.offer();
@@ -294,8 +298,14 @@ fn a_purged_batch_is_not_taken_for_processed() {
     post(&client, 0..1);
     until("the post is accepted", || broker.stored_for("b") == Some(1));
     broker.visit(async |nats| {
-        let stream = async_nats::jetstream::new(nats).get_stream("crossmem-b").await.unwrap();
-        stream.purge().await.unwrap();
+        let jetstream = async_nats::jetstream::new(nats.clone());
+        jetstream.get_stream("crossmem-b").await.unwrap().purge().await.unwrap();
+        let mut traffic = nats.subscribe(">").await.unwrap();
+        while let subject = traffic.next().await.unwrap().subject
+            && !subject.starts_with("crossmem.store")
+        {
+            assert!(!subject.contains("MSG.GET"));
+        }
     });
     b.restart_gateway();
     expect(&target, 0..1);

@@ -1,12 +1,14 @@
-//! A broker, a cable to it that can be cut, and nodes.
+//! A broker, a cable to it that can be cut or slow, and nodes.
 
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use crossmem::{Target, TargetInfo};
+use crossmem::{Client, Target, TargetInfo};
 
 use super::nats;
 use crate::fixture::*;
@@ -29,15 +31,24 @@ impl Broker {
 
     pub fn at(host: &str, configuration: &str) -> Self {
         let site = Site::without_svcd();
-        std::fs::write(site.root().join("nats.conf"), format!("{configuration}\ndebug: false\n"))
-            .unwrap();
+        Self::configure(&site, configuration);
         let (server, url) = Self::start(&site, host, "-1");
         Self { server, url, site }
     }
 
+    fn configure(site: &Site, configuration: &str) {
+        // Not as flags, which NATS 2.9 forgets at a reload. A later block replaces this one.
+        site.write("nats.conf", format!("jetstream {{}}\n{configuration}\nstore_dir: store\n"));
+    }
+
+    /// For its next reload or restart.
+    pub fn reconfigure(&self, configuration: &str) {
+        Self::configure(&self.site, configuration);
+    }
+
     fn start(site: &Site, host: &str, port: &str) -> (Process, String) {
         let mut command = Command::new(nats::server_program().unwrap());
-        command.args(["-c", "nats.conf", "-js", "-sd", "store", "--ports_file_dir", "."]);
+        command.args(["-c", "nats.conf", "--ports_file_dir", "."]);
         command.args(["-a", host, "-p", port]);
         let mut server = site.spawn(command);
         let url = |server: &Process| nats::url_of(site.root(), server.pid());
@@ -98,6 +109,11 @@ pub struct Cable {
 
 impl Cable {
     pub fn to(broker: &Broker) -> Self {
+        Self::with(broker, None)
+    }
+
+    /// The rate holds for each direction of each connection.
+    pub fn with(broker: &Broker, bytes_per_second: Option<u32>) -> Self {
         let listener = TcpListener::bind((own_address(), 0)).unwrap();
         let url = format!("nats://{}", listener.local_addr().unwrap());
         let sockets = Arc::new(Mutex::new(Some(Vec::new())));
@@ -112,7 +128,10 @@ impl Cable {
                         let (mut from, mut to) =
                             (from.try_clone().unwrap(), to.try_clone().unwrap());
                         to.set_nodelay(true).unwrap();
-                        std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+                        std::thread::spawn(move || match bytes_per_second {
+                            Some(rate) => trickle(from, to, rate),
+                            None => io::copy(&mut from, &mut to).map(drop),
+                        });
                     }
                     sockets.extend([near, far]);
                 }
@@ -130,6 +149,18 @@ impl Cable {
     pub fn mend(&self) {
         self.sockets.lock().unwrap().get_or_insert_default();
     }
+}
+
+fn trickle(mut from: TcpStream, mut to: TcpStream, bytes_per_second: u32) -> io::Result<()> {
+    let (mut packet, mut due) = ([0; 1460], Instant::now());
+    while let len @ 1.. = from.read(&mut packet)? {
+        // Makes up for a sleep that was too long, but not for idleness.
+        due = due.max(Instant::now() - BRIEFLY);
+        due += Duration::from_secs(len as u64) / bytes_per_second;
+        std::thread::sleep(due - Instant::now());
+        to.write_all(&packet[..len])?;
+    }
+    to.shutdown(Shutdown::Write)
 }
 
 impl Drop for Cable {
@@ -219,4 +250,16 @@ impl Drop for Node {
 /// Node `a`, for clients, and node `b`, for targets.
 pub fn two_nodes(broker: &Broker) -> [Node; 2] {
     ["a", "b"].map(|name| Node::new(name, &broker.url))
+}
+
+pub fn post(client: &Client, numbers: Range<u64>) {
+    numbers.for_each(|number| client.post_timeout(&message(number, 368), PATIENCE).unwrap());
+}
+
+#[track_caller]
+pub fn expect(target: &Target, numbers: Range<u64>) {
+    for number in numbers {
+        let post = target.receive_timeout(PATIENCE).unwrap();
+        assert!(*post == message(number, 368), "post {number} is lost, repeated or out of order");
+    }
 }

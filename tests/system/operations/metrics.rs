@@ -154,3 +154,15 @@ fn silent_slow_and_wrong_scrapers_do_not_keep_another_out() {
     site.run("metrics --listen nowhere").exits(2, &["expected a port"]);
     exporter.process.terminate();
 }
+
+#[test]
+fn each_message_of_a_batch_is_counted() {
+    let site = Site::new();
+    let _sink = Sink::DEFAULT.start(&site);
+    let client = site.client();
+    client.post_batch(&[0, 1, 2].map(|number| message(number, 64))).unwrap();
+    client.flush().unwrap();
+    let page = page(&site);
+    let counts = ["client_messages_total", "target_messages_total"].map(|name| value(&page, name));
+    assert_eq!(counts, [Some(3); 2]);
+}

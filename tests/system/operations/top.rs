@@ -32,6 +32,10 @@ impl Terminal {
     }
 
     fn top(&self, site: &Site) -> Process {
+        self.run(site, "top --interval 0.1")
+    }
+
+    fn run(&self, site: &Site, arguments: &str) -> Process {
         let slave = self.slave.as_raw_fd();
         let take_terminal = move || {
             setsid()?;
@@ -42,7 +46,7 @@ impl Terminal {
             results.into_iter().try_for_each(|result| nix::errno::Errno::result(result).map(drop))
         };
         // SAFETY: the closure makes only system calls.
-        site.spawn(unsafe { before_exec(crossmem("top --interval 0.1"), take_terminal) })
+        site.spawn(unsafe { before_exec(crossmem(arguments), take_terminal) })
     }
 
     /// Only cells that change are drawn, so `word` must come where there were blanks.
@@ -79,6 +83,19 @@ fn the_terminal_is_restored_after_each_way_out_even_while_svcd_is_stopped() {
 }
 
 #[test]
+fn a_table_fits_the_terminal_and_keeps_its_figures() {
+    let site = Site::without_svcd();
+    let row = |index| format!("{}t{index},{index}\n", "SELECT a FROM ".repeat(40));
+    site.write("trace", format!("RB,ADADURA\n{}", String::from_iter((1..=30).map(row))));
+    let mut terminal = Terminal::new();
+    terminal.run(&site, "analyze trace").exits(0, &["30 rows in all"]);
+    terminal.until_drawn(" 11.000000\r\n");
+    let shown = String::from_utf8_lossy(&terminal.output);
+    assert_eq!(Vec::from_iter(shown.lines().map(|line| line.chars().count())), [80; 21], "{shown}");
+    assert!(shown.lines().nth(1).unwrap().ends_with("t30              1     30.000000"), "{shown}");
+}
+
+#[test]
 fn top_shows_a_hubs_running_report() {
     let site = Site::new();
     let _hub = site.serve("hub 7");
@@ -89,12 +106,11 @@ fn top_shows_a_hubs_running_report() {
     let mut terminal = Terminal::new();
     let _top = terminal.top(&site);
     terminal.until_drawn("TIMEOUTS");
-    // On through the panes, until one of them has the report's content.
-    until("the report is drawn", || {
-        terminal.master.write_all(b"\t").unwrap();
-        let _ = terminal.master.read_to_end(&mut terminal.output);
-        String::from_utf8_lossy(&terminal.output).contains("ORDERS")
-    });
+    // On through the nuclei and the list of reports, to the first of them.
+    terminal.master.write_all(b"\t\t").unwrap();
+    terminal.until_drawn("exceptional");
+    terminal.master.write_all(b"\t").unwrap();
+    terminal.until_drawn("ORDERS");
 }
 
 #[test]

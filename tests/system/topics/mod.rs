@@ -1,5 +1,6 @@
 //! Publishers and subscribers.
 
+mod batches;
 mod commands;
 mod delivery;
 mod faults;
