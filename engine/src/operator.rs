@@ -15,11 +15,10 @@ use crossmem::{Address, Client, Element, ElementState, Svc};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::record::text::nearest;
-use crate::report::{Cell, Definition, Definitions, Report};
+use crate::report::{Cell, Definition, Definitions, Report, unknown};
 pub use crate::wire::Response;
 use crate::wire::{self, Question};
-use crate::{Error, Result, printable};
+use crate::{Error, Result};
 
 /// Each with what it takes after `=`, if anything.
 const COMMANDS: [(&str, Option<&str>); 15] = [
@@ -200,15 +199,7 @@ fn parse(text: &str) -> Result<(&'static str, Option<&str>)> {
     let Some(&(name, takes)) =
         COMMANDS.iter().find(|command| command.0.eq_ignore_ascii_case(word.trim()))
     else {
-        let names = COMMANDS.map(|command| command.0);
-        let hint = nearest(word, names).map_or_else(
-            || format!("there are {}", names.join(", ")),
-            |near| format!("did you mean {near}?"),
-        );
-        return Err(Error::invalid(format!(
-            "there is no command {}; {hint}",
-            printable::quote(word)
-        )));
+        return Err(unknown("command", word, &COMMANDS.map(|command| command.0)));
     };
     match (takes, value) {
         (None, Some(_)) => Err(Error::invalid(format!("{name} takes no value"))),

@@ -36,8 +36,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let mut definitions = monitor_flags::definitions(arguments.reports.as_ref())?;
-    arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
+    let mut definitions =
+        monitor_flags::definitions(arguments.reports.as_deref(), arguments.report.as_deref())?;
     let chooses = arguments.reports.is_none() && arguments.report.is_none();
     if chooses {
         definitions.add_text(DEFAULT_REPORTS.as_bytes())?;

@@ -36,8 +36,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             Ok(())
         });
     }
-    let mut definitions = monitor_flags::definitions(arguments.reports.as_ref())?;
-    arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
+    let definitions =
+        monitor_flags::definitions(arguments.reports.as_deref(), arguments.report.as_deref())?;
     let limit = definitions.input_limit().unwrap_or(u64::MAX);
     let mut monitor = MonitorOptions::default().reports(definitions).start()?;
     let mut log = LogReader::open(&arguments.logs)?;

@@ -31,7 +31,7 @@ pub struct Arguments {
 
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let signals = EndSignals::hold()?;
-    let mut monitor = arguments.monitor.options(arguments.monitor.definitions()?)?;
+    let mut monitor = arguments.monitor.options(arguments.monitor.definitions(None)?)?;
     if arguments.revlogbmax.or(arguments.revlogmax).is_some() {
         let record = arguments.revlogmax.unwrap_or(MOST_RECORD_BYTES);
         let buffer = record.saturating_sub(2000).min(MOST_BUFFER_BYTES);

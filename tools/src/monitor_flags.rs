@@ -1,6 +1,6 @@
 //! The flags of whatever runs reports: a hub, or a nucleus with its own.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -60,10 +60,11 @@ fn buffer_letters(text: &str) -> Result<String, &'static str> {
     is_sound.then_some(letters).ok_or("expected letters out of FRSVIM, or -")
 }
 
-/// The supplied reports, and those of `file`.
-pub fn definitions(file: Option<&PathBuf>) -> Result<Definitions> {
+/// The supplied reports, and those of `file`. If `only` names one, no other starts.
+pub fn definitions(file: Option<&Path>, only: Option<&str>) -> Result<Definitions> {
     let mut definitions = Definitions::supplied();
     file.into_iter().try_for_each(|file| definitions.add_file(file))?;
+    only.into_iter().try_for_each(|name| definitions.start_only(name))?;
     Ok(definitions)
 }
 
@@ -72,8 +73,8 @@ impl MonitorFlags {
         self.reports.is_some() || self.repository.is_some()
     }
 
-    pub fn definitions(&self) -> Result<Definitions> {
-        definitions(self.reports.as_ref())
+    pub fn definitions(&self, only: Option<&str>) -> Result<Definitions> {
+        definitions(self.reports.as_deref(), only)
     }
 
     pub fn options(&self, definitions: Definitions) -> Result<MonitorOptions> {

@@ -148,8 +148,7 @@ fn options(svc: &Svc, arguments: &Arguments, ending: &Arc<Ending>) -> Result<Nuc
     let holder = Operator::new(svc, arguments.dbid).nucid(target.nucid);
     let local = |definitions| anyhow::Ok(monitor.options(definitions)?.take_over_from(&holder)?);
     if arguments.review == Review::Local {
-        let mut definitions = monitor.definitions()?;
-        arguments.report.iter().try_for_each(|name| definitions.start_only(name))?;
+        let definitions = monitor.definitions(arguments.report.as_deref())?;
         return Ok(options.local(local(definitions)?));
     }
     if monitor.asks_for_reports() || arguments.report.is_some() {

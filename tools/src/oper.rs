@@ -54,7 +54,8 @@ pub struct Arguments {
 pub fn run(svc: &Svc, arguments: &Arguments) -> Result<()> {
     let mut operator = arguments.target.operator(svc);
     if arguments.reports.is_some() {
-        operator = operator.definitions(monitor_flags::definitions(arguments.reports.as_ref())?);
+        operator =
+            operator.definitions(monitor_flags::definitions(arguments.reports.as_deref(), None)?);
     }
     let at_stake = operator.records_at_stake(&arguments.command)?;
     if at_stake > 0 {

@@ -247,9 +247,10 @@ impl History {
         let count = self.even_on_full_disk(|connection| {
             in_transaction(connection, TransactionBehavior::Immediate, delete)
         });
+        let count = count.map_err(|failure| failure.at(&self.path))?;
         // If this fails, the space is used again all the same.
         let _ = self.even_on_full_disk(|connection| Ok(connection.execute_batch("VACUUM")?));
-        count.map_err(|failure| failure.at(&self.path))
+        Ok(count)
     }
 
     fn even_on_full_disk<T>(&mut self, work: impl Fn(&mut Connection) -> Outcome<T>) -> Outcome<T> {

@@ -25,6 +25,7 @@ pub use definition::Definitions;
 pub(crate) use definition::{Definition, Shape};
 pub(crate) use detail::Detail;
 pub(crate) use memory::{Change, Memory};
+pub(crate) use operands::unknown;
 pub(crate) use packing::Key;
 pub use render::{Format, UnknownFormat};
 pub(crate) use summary::{Summary, Sums, Tally};
