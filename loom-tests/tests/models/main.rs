@@ -1,5 +1,10 @@
 //! One file for each protocol. What precedes `race` in a model only sets the scene.
 
+// Its `#[test]` gives each model a process. Loom maps new stacks for every schedule, and threads
+// that do so side by side interrupt each other, which doubles the time.
+#[macro_use]
+extern crate test_fork;
+
 mod admission;
 mod batches;
 mod death;
