@@ -195,6 +195,24 @@ fn a_target_forced_out_before_it_met_the_new_svcd_is_told() {
     assert_eq!(site.entry().pid(), new.pid());
 }
 
+/// Its keeper thread, which hears of FORCE, wakes no sooner than the thread that receives.
+#[test]
+fn a_named_target_forced_out_before_it_met_the_new_svcd_serves_nothing_more() {
+    let mut site = Site::new();
+    let mut old = site.serve("echo shout");
+    let client =
+        crossmem::Client::named("shout").svc(&site.svc).reconnect(false).connect().unwrap();
+    assert_echoes(&client, b"hello");
+    old.freeze();
+    let pending = client.loan(0).unwrap().call().unwrap();
+    site.svcd().kill();
+    site.start_svcd();
+    let _new = site.serve("echo shout --force=yes");
+    old.thaw();
+    old.exits(1, &["FORCE"]);
+    assert_eq!(response(pending.wait()), 148);
+}
+
 #[test]
 fn a_call_in_hand_is_not_answered_after_a_new_svcd_has_forced_its_target_out() {
     let mut site = Site::new();

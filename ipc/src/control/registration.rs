@@ -105,11 +105,12 @@ impl Registration {
         self.epoch.word(0).load(Ordering::Relaxed) != self.epoch_seen
     }
 
-    /// Call before looking at the descriptors.
-    pub fn note_epoch(&mut self) {
-        self.epoch_seen = self.epoch.word(0).load(Ordering::Relaxed);
+    /// Call before looking at the descriptors. True if it has changed.
+    pub fn note_epoch(&mut self) -> bool {
+        let epoch = self.epoch.word(0).load(Ordering::Relaxed);
         // Acquire: svcd connects before it changes the epoch, so that look finds it.
         fence(Ordering::Acquire);
+        std::mem::replace(&mut self.epoch_seen, epoch) != epoch
     }
 
     /// All that svcd has said, but for its epoch.

@@ -103,7 +103,7 @@ impl Tie {
             match incoming {
                 Ok(Incoming::Message(Message::Lane(info), fds)) => self.take_lane(info, fds),
                 Ok(Incoming::Message(Message::ForcedOut, _)) => {
-                    self.has_ended = true;
+                    (self.has_ended, self.handover) = (true, Handover::Done);
                     self.news.push_back(News::ForcedOut);
                 }
                 Ok(Incoming::Message(Message::Nudge(account), _)) => {

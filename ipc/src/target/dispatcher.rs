@@ -306,16 +306,18 @@ impl Dispatcher {
     #[cold]
     pub(super) fn poll(&mut self, limit: Option<Duration>) -> Result<()> {
         self.pool.reset_attention(self.no_news);
-        self.registration.note_epoch();
+        let has_new_epoch = self.registration.note_epoch();
         let events = self.poller.wait::<EVENTS_PER_POLL>(limit)?;
-        if events.len() > 0 {
+        // It may mean FORCE, whose event can be late: behind a full poll, or until the keeper has run.
+        let has_new_epoch = has_new_epoch || self.registration.has_new_epoch();
+        if events.len() > 0 || has_new_epoch {
             self.readiness.raise();
         }
         if events.len() == EVENTS_PER_POLL {
             // The rest after the next message, so that no flood of events holds it up.
             self.pool.call_attention();
         }
-        let mut svcd_has_news = self.registration.is_handing_over();
+        let mut svcd_has_news = has_new_epoch || self.registration.is_handing_over();
         for event in events {
             match event.token {
                 REGISTRATION => svcd_has_news = true,

@@ -140,6 +140,13 @@ impl Svcd {
         next
     }
 
+    /// FORCE before the handover, when only the socket and the epoch can tell of it.
+    pub fn force_without_board(self) {
+        let epoch = self.epoch;
+        self.end(Life::ForcedOut);
+        sys::write_file(epoch, 2);
+    }
+
     pub fn await_handover(&mut self) {
         while !self.supervisor.is_complete() {
             assert!(self.poller.wait::<8>(None).unwrap().len() > 0);

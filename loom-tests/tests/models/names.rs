@@ -48,6 +48,22 @@ fn the_keeper_and_the_target_share_a_handover_and_lose_no_post() {
 }
 
 #[test]
+fn force_before_a_handover_does_not_wait_for_the_keeper() {
+    explore(2, || {
+        let ([client], target, svcd, keeper) = named_site();
+        post(&client, SMALL, 1);
+        let force_and_receive = move || {
+            receive(&target);
+            post(&client, SMALL, 2);
+            svcd.restart().force_without_board();
+            target.try_receive().map(|request| request.map(serve))
+        };
+        let (received, ()) = race(force_and_receive, keeper);
+        assert!(matches!(received, Err(Error::ForcedOut)), "{received:?}");
+    });
+}
+
+#[test]
 fn a_post_that_races_a_stop_goes_to_one_target_or_is_reported() {
     let places = explore(2, || {
         let ([], first, mut svcd) = site(1, 1);
