@@ -159,15 +159,12 @@ impl Conductor<'_> {
         (0..PARTS)
             .filter(|&index| CAST[index].1 != Role::Publisher)
             .try_for_each(|index| self.balance(index, is_exact))?;
-        for topic in self.installation.svc().topics()? {
-            // With nothing left to read, a dead publisher's log stays only for what is held of it.
-            let (memory, bound) = (topic.memory(), parts::TOPIC_BYTES);
-            ensure!(
-                memory <= bound,
-                "VIOLATION: {} takes {memory} bytes, beyond its bound of {bound}",
-                topic.name()
-            );
-        }
+        // With nothing left to read, a dead publisher's log stays only for what is held of it.
+        // But a new svcd keeps them all for 2 s.
+        self.wait("a topic's memory stays beyond its bound", |own| {
+            let topics = own.installation.svc().topics();
+            topics.is_ok_and(|all| all.iter().all(|topic| topic.memory() <= parts::TOPIC_BYTES))
+        })?;
         let svcd = self.victims[PARTS].as_ref().context("svcd is away")?;
         self.deaths.check(Mortal::Subscriber, &svcd.process)?;
         scoreboard.audit.add_one();
