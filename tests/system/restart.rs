@@ -178,20 +178,27 @@ fn what_a_client_held_as_it_died_before_a_handover_is_freed_by_that() {
     until("the pool is whole", || can_take(&client, 200, 16));
 }
 
-#[test]
-fn a_target_forced_out_before_it_met_the_new_svcd_is_told() {
-    let mut site = Site::new();
-    let mut old = site.serve("echo 7");
-    let client = site.client();
+/// Freezes the target that `command` serves, with a call waiting, and has a new svcd give its place
+/// to another. It must end without serving that call. Returns its successor.
+fn force_out_while_frozen(site: &mut Site, command: &str, connect: fn(&Site) -> Client) -> Process {
+    let mut old = site.serve(command);
+    let client = connect(site);
     assert_echoes(&client, b"hello");
     old.freeze();
     let pending = client.loan(0).unwrap().call().unwrap();
     site.svcd().kill();
     site.start_svcd();
-    let new = site.serve("echo 7 --force=yes");
+    let new = site.serve(&format!("{command} --force=yes"));
     old.thaw();
     old.exits(1, &["FORCE"]);
     assert_eq!(response(pending.wait()), 148);
+    new
+}
+
+#[test]
+fn a_target_forced_out_before_it_met_the_new_svcd_is_told() {
+    let mut site = Site::new();
+    let new = force_out_while_frozen(&mut site, "echo 7", Site::client);
     assert_eq!(site.entry().pid(), new.pid());
 }
 
@@ -199,18 +206,9 @@ fn a_target_forced_out_before_it_met_the_new_svcd_is_told() {
 #[test]
 fn a_named_target_forced_out_before_it_met_the_new_svcd_serves_nothing_more() {
     let mut site = Site::new();
-    let mut old = site.serve("echo shout");
-    let client =
-        crossmem::Client::named("shout").svc(&site.svc).reconnect(false).connect().unwrap();
-    assert_echoes(&client, b"hello");
-    old.freeze();
-    let pending = client.loan(0).unwrap().call().unwrap();
-    site.svcd().kill();
-    site.start_svcd();
-    let _new = site.serve("echo shout --force=yes");
-    old.thaw();
-    old.exits(1, &["FORCE"]);
-    assert_eq!(response(pending.wait()), 148);
+    force_out_while_frozen(&mut site, "echo shout", |site| {
+        Client::named("shout").svc(&site.svc).reconnect(false).connect().unwrap()
+    });
 }
 
 #[test]
