@@ -164,6 +164,12 @@ impl Conductor<'_> {
         self.wait("a topic's memory stays beyond its bound", |own| {
             let topics = own.installation.svc().topics();
             topics.is_ok_and(|all| all.iter().all(|topic| topic.memory() <= parts::TOPIC_BYTES))
+        })
+        .with_context(|| {
+            let sizes = self.installation.svc().topics().map(|all| {
+                Vec::from_iter(all.iter().map(|topic| (topic.name().to_owned(), topic.memory())))
+            });
+            format!("a topic may take {} bytes, and svcd lists {sizes:?}", parts::TOPIC_BYTES)
         })?;
         let svcd = self.victims[PARTS].as_ref().context("svcd is away")?;
         self.deaths.check(Mortal::Subscriber, &svcd.process)?;
